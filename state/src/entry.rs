@@ -1,0 +1,315 @@
+//! The tree model. Trees are immutable and share their entries, so the base, an index and both
+//! sides of a run cost little more memory than one tree.
+
+use crate::{Digest, Hasher, RelPath};
+use std::cell::{Cell, OnceCell};
+use std::rc::Rc;
+
+/// A named file, link or folder, with all that is below it. A tree is its root's entry.
+pub type Entry = Rc<Node>;
+
+/// The nine permission bits. `None` where the filesystem or the peer cannot tell: such a side has
+/// no opinion, so its loss never travels back.
+pub type Mode = Option<u16>;
+
+#[derive(Debug)]
+pub struct Node {
+    pub name: Box<[u8]>,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+pub enum Kind {
+    File(File),
+    Link(Box<[u8]>),
+    Folder(Folder),
+    /// Something is there, but the run must leave it alone. It is never taken for deleted.
+    Skipped(Skip),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Skip {
+    Ignored,
+    /// A socket, pipe or device.
+    Special,
+    TooLarge,
+    /// Not among the paths to which the run is limited.
+    Outside,
+    Unreadable(Box<str>),
+}
+
+impl Skip {
+    /// A hidden entry is no part of its folder's digest, and the base forgets its path.
+    pub fn hides(&self) -> bool {
+        matches!(self, Self::Ignored | Self::Special)
+    }
+}
+
+/// A file's modification time. Packed, to keep an entry within one small allocation.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(4))]
+pub struct Time {
+    pub seconds: i64,
+    pub nanos: u32,
+}
+
+impl Time {
+    /// Whole seconds since 1970, where a reference to the packed field will not do.
+    pub fn unix(self) -> i64 {
+        self.seconds
+    }
+
+    pub fn as_nanos(self) -> i128 {
+        i128::from(self.seconds) * 1_000_000_000 + i128::from(self.nanos)
+    }
+
+    /// Whether a coarse filesystem could have made one of the other. FAT counts in two seconds.
+    pub fn is_near(self, other: Self) -> bool {
+        (self.as_nanos() - other.as_nanos()).abs() < 2_000_000_000
+    }
+}
+
+/// A hash of what `stat` says about a file. While it stays the same, so does the content.
+/// It means something only to the replica that made it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp(pub u64);
+
+impl Stamp {
+    /// The entry did not come from this process's replica.
+    pub const NONE: Self = Self(0);
+    /// The file was too fresh: it could change again without its stamp moving.
+    pub const UNTRUSTED: Self = Self(1);
+
+    pub fn of(numbers: &[u64]) -> Self {
+        let mut hasher = Hasher::default();
+        numbers.iter().for_each(|&number| _ = hasher.number(number));
+        Self(hasher.digest().short().max(2))
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct File {
+    pub size: u64,
+    pub time: Time,
+    pub mode: Mode,
+    /// Empty until something has read this version, so that a new file is read only as it is sent.
+    pub fingerprint: OnceCell<Digest>,
+    pub stamp: Cell<Stamp>,
+    /// The time may have been rounded by up to two seconds.
+    pub coarse: bool,
+    /// The content no longer matches the fingerprint, though the stamp never moved.
+    pub corrupt: bool,
+}
+
+impl File {
+    /// An unread file is the same as no other.
+    pub fn same_content(&self, other: &Self) -> bool {
+        self.size == other.size
+            && self.fingerprint.get().is_some_and(|own| other.fingerprint.get() == Some(own))
+    }
+
+    pub fn same_attributes(&self, other: &Self) -> bool {
+        (self.mode, self.time, self.coarse) == (other.mode, other.time, other.coarse)
+    }
+
+    /// Notes the fingerprint that reading gave. False if another was known.
+    pub fn learn(&self, fingerprint: Digest) -> bool {
+        *self.fingerprint.get_or_init(|| fingerprint) == fingerprint
+    }
+
+    /// This content with the mode and time of `other`, and no stamp.
+    pub fn with_attributes(&self, other: &Self) -> Self {
+        let (mode, time, coarse) = (other.mode, other.time, other.coarse);
+        Self { mode, time, coarse, stamp: Cell::default(), corrupt: false, ..self.clone() }
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Folder {
+    pub mode: Mode,
+    /// Stands for the inode, by which a scan recognizes a renamed folder.
+    pub stamp: Stamp,
+    children: Rc<[Entry]>,
+    digest: OnceCell<Box<Digest>>,
+    totals: OnceCell<Box<Totals>>,
+}
+
+/// Counts over an entry and all below it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Totals {
+    /// Files and links.
+    pub files: u64,
+    pub folders: u64,
+    pub bytes: u64,
+    /// Entries that their folder's digest leaves out.
+    pub hidden: u64,
+    /// Other skipped entries, and corrupt files.
+    pub skipped: u64,
+}
+
+impl std::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        // Sizes come from peers, and one shared folder can be counted many times.
+        self.files = self.files.saturating_add(other.files);
+        self.folders = self.folders.saturating_add(other.folders);
+        self.bytes = self.bytes.saturating_add(other.bytes);
+        self.hidden = self.hidden.saturating_add(other.hidden);
+        self.skipped = self.skipped.saturating_add(other.skipped);
+    }
+}
+
+impl Folder {
+    /// `children` must be sorted by name, with no name twice.
+    pub fn new(mode: Mode, stamp: Stamp, children: Vec<Entry>) -> Self {
+        debug_assert!(children.is_sorted_by(|a, b| a.name < b.name));
+        Self { mode, stamp, children: children.into(), ..Self::default() }
+    }
+
+    pub fn with_mode(&self, mode: Mode) -> Self {
+        Self { mode, ..self.clone() }
+    }
+
+    /// The Merkle digest of the children. `None` while a file below is unread.
+    pub fn digest(&self) -> Option<Digest> {
+        if self.digest.get().is_none() {
+            let digest = Self::digest_of(self.children.iter())?;
+            self.digest.get_or_init(|| Box::new(digest));
+        }
+        self.digest.get().map(|digest| **digest)
+    }
+
+    /// The digest of a folder that holds just these.
+    pub fn digest_of<'a>(children: impl Iterator<Item = &'a Entry>) -> Option<Digest> {
+        let mut hasher = Hasher::default();
+        let mode = |mode: Mode| u64::from(mode.unwrap_or(u16::MAX));
+        for child in children.filter(|child| !child.is_hidden()) {
+            hasher.field(&child.name);
+            match &child.kind {
+                Kind::File(file) => {
+                    hasher.add(&[b'f', file.coarse.into(), file.corrupt.into()]).number(mode(file.mode));
+                    hasher.number(file.size).number(file.time.seconds as u64).number(file.time.nanos.into());
+                    hasher.add(&file.fingerprint.get()?.0)
+                }
+                Kind::Link(target) => hasher.add(b"l").field(target),
+                Kind::Folder(folder) => hasher.add(b"d").number(mode(folder.mode)).add(&folder.digest()?.0),
+                Kind::Skipped(_) => hasher.add(b"s"),
+            };
+        }
+        Some(hasher.digest())
+    }
+
+    /// Whether both are known to hold the same, hidden entries aside.
+    pub fn same_children(&self, other: &Self) -> bool {
+        self.digest().is_some_and(|digest| other.digest() == Some(digest))
+    }
+}
+
+impl Node {
+    pub fn new(name: &[u8], kind: Kind) -> Entry {
+        Rc::new(Self { name: name.into(), kind })
+    }
+
+    /// A tree with nothing in it.
+    pub fn empty() -> Entry {
+        Self::new(b"", Kind::Folder(Folder::default()))
+    }
+
+    pub fn named(self: &Entry, name: &[u8]) -> Entry {
+        if *self.name == *name { self.clone() } else { Self::new(name, self.kind.clone()) }
+    }
+
+    /// This folder with other children; the very same entry if they are the very same.
+    pub fn with_children(self: &Entry, children: Vec<Entry>) -> Entry {
+        let same = children.iter().map(Rc::as_ptr).eq(self.children().iter().map(Rc::as_ptr));
+        match self.folder() {
+            Some(folder) if !same => {
+                Self::new(&self.name, Kind::Folder(Folder::new(folder.mode, folder.stamp, children)))
+            }
+            _ => self.clone(),
+        }
+    }
+
+    pub fn file(&self) -> Option<&File> {
+        if let Kind::File(file) = &self.kind { Some(file) } else { None }
+    }
+
+    pub fn folder(&self) -> Option<&Folder> {
+        if let Kind::Folder(folder) = &self.kind { Some(folder) } else { None }
+    }
+
+    pub fn skip(&self) -> Option<&Skip> {
+        if let Kind::Skipped(skip) = &self.kind { Some(skip) } else { None }
+    }
+
+    pub fn is_folder(&self) -> bool {
+        self.folder().is_some()
+    }
+
+    pub fn is_hidden(&self) -> bool {
+        self.skip().is_some_and(Skip::hides)
+    }
+
+    pub fn mode(&self) -> Mode {
+        match &self.kind {
+            Kind::File(File { mode, .. }) | Kind::Folder(Folder { mode, .. }) => *mode,
+            Kind::Link(_) | Kind::Skipped(_) => None,
+        }
+    }
+
+    /// A folder's digest.
+    pub fn digest(&self) -> Option<Digest> {
+        self.folder()?.digest()
+    }
+
+    /// Sorted by name; empty unless this is a folder.
+    pub fn children(&self) -> &[Entry] {
+        self.folder().map_or(&[], |folder| &folder.children)
+    }
+
+    pub fn child(&self, name: &[u8]) -> Option<&Entry> {
+        let children = self.children();
+        children.binary_search_by(|child| (*child.name).cmp(name)).ok().map(|at| &children[at])
+    }
+
+    pub fn at<'a>(self: &'a Entry, path: &RelPath) -> Option<&'a Entry> {
+        path.parts().try_fold(self, |entry, name| entry.child(name))
+    }
+
+    /// Whether both are files with one content, or links with one target.
+    pub fn same_content(&self, other: &Self) -> bool {
+        match (&self.kind, &other.kind) {
+            (Kind::File(own), Kind::File(other)) => own.same_content(other),
+            (Kind::Link(own), Kind::Link(other)) => own == other,
+            _ => false,
+        }
+    }
+
+    /// Whether both are known to be alike in all that travels, at any depth.
+    pub fn same(&self, other: &Self) -> bool {
+        match (&self.kind, &other.kind) {
+            (Kind::File(own), Kind::File(other)) => own.same_content(other) && own.same_attributes(other),
+            (Kind::Folder(own), Kind::Folder(other)) => own.mode == other.mode && own.same_children(other),
+            _ => self.same_content(other),
+        }
+    }
+
+    pub fn totals(&self) -> Totals {
+        let none = Totals::default();
+        match &self.kind {
+            Kind::File(file) => Totals { files: 1, bytes: file.size, skipped: file.corrupt.into(), ..none },
+            Kind::Link(_) => Totals { files: 1, ..none },
+            Kind::Skipped(skip) if skip.hides() => Totals { hidden: 1, ..none },
+            Kind::Skipped(_) => Totals { skipped: 1, ..none },
+            Kind::Folder(folder) => **folder.totals.get_or_init(|| {
+                let mut totals = Box::new(Totals { folders: 1, ..none });
+                folder.children.iter().for_each(|child| *totals += child.totals());
+                totals
+            }),
+        }
+    }
+
+    /// Whether nothing here or below is skipped, hidden or corrupt.
+    pub fn is_whole(&self) -> bool {
+        matches!(self.totals(), Totals { hidden: 0, skipped: 0, .. })
+    }
+}

@@ -1,0 +1,34 @@
+//! What a synchronizer knows and decides: trees, the reconciler, and the format that stores trees.
+//!
+//! Everything here is pure. This crate never touches a disk, a socket or a clock.
+
+mod agree;
+mod draft;
+mod entry;
+mod fingerprint;
+pub mod ledger;
+mod path;
+mod plan;
+mod problem;
+mod reconcile;
+mod reuse;
+mod rules;
+mod step;
+pub mod text;
+mod walk;
+
+pub use agree::agree;
+pub use draft::Draft;
+pub use entry::{Entry, File, Folder, Kind, Mode, Node, Skip, Stamp, Time, Totals};
+pub use fingerprint::{Digest, Hasher};
+pub use path::{BadPath, RelPath};
+pub use plan::{Action, Aside, Conflict, Effect, Plan, Side, Sides, Trouble};
+pub use problem::{Cause, Problem};
+pub use reconcile::{Direction, Policy, Settings, reconcile};
+pub use reuse::{Reuse, files_to_read};
+pub use rules::{RuleSource, Rules};
+pub use step::{Origin, Source, Step};
+pub use walk::{Change, align, changes, walk};
+
+#[cfg(test)]
+mod tests;

@@ -1,0 +1,143 @@
+//! What a run intends to do.
+
+use crate::{Entry, RelPath};
+use std::fmt;
+use std::ops::{Index, IndexMut};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Side {
+    Local,
+    Remote,
+}
+
+impl Side {
+    pub const BOTH: [Self; 2] = [Self::Local, Self::Remote];
+
+    pub fn other(self) -> Self {
+        if self == Self::Local { Self::Remote } else { Self::Local }
+    }
+}
+
+impl fmt::Display for Side {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(if *self == Self::Local { "local" } else { "remote" })
+    }
+}
+
+/// One value for each side: local, then remote.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Sides<T>(pub [T; 2]);
+
+impl<T> Index<Side> for Sides<T> {
+    type Output = T;
+
+    fn index(&self, side: Side) -> &T {
+        &self.0[side as usize]
+    }
+}
+
+impl<T> IndexMut<Side> for Sides<T> {
+    fn index_mut(&mut self, side: Side) -> &mut T {
+        &mut self.0[side as usize]
+    }
+}
+
+/// A change to one path of one side. A whole new or deleted folder is one action.
+#[derive(Clone, Debug)]
+pub struct Action {
+    /// The side that is changed.
+    pub side: Side,
+    /// The folder of the path, which siblings share: a plan may have a million actions.
+    pub folder: RelPath,
+    pub effect: Effect,
+}
+
+#[derive(Clone, Debug)]
+pub enum Effect {
+    /// `new` comes from the other side, in place of `old`.
+    Write {
+        old: Option<Entry>,
+        new: Entry,
+    },
+    Delete {
+        old: Entry,
+    },
+    /// Only the mode or the time changes.
+    Adjust {
+        old: Entry,
+        new: Entry,
+    },
+}
+
+impl Action {
+    /// What the path will hold, or for a deletion what it held.
+    pub fn entry(&self) -> &Entry {
+        let (Effect::Write { new: entry, .. }
+        | Effect::Adjust { new: entry, .. }
+        | Effect::Delete { old: entry }) = &self.effect;
+        entry
+    }
+
+    pub fn path(&self) -> RelPath {
+        self.folder.join(&self.entry().name)
+    }
+
+    /// Whether it only tells a lossy replica what to remember, which no user needs to hear.
+    pub fn is_silent(&self) -> bool {
+        let Effect::Adjust { old, new } = &self.effect else { return false };
+        let time_stays = old
+            .file()
+            .zip(new.file())
+            .is_none_or(|(old, new)| old.time == new.time || (old.coarse && old.time.is_near(new.time)));
+        time_stays && (old.mode().is_none() || old.mode() == new.mode())
+    }
+}
+
+/// A path that both sides changed, each in its own way.
+#[derive(Clone, Debug)]
+pub struct Conflict {
+    pub path: RelPath,
+    pub base: Option<Entry>,
+    pub versions: Sides<Option<Entry>>,
+    /// The content is not in dispute, only the permission bits.
+    pub mode_only: bool,
+}
+
+/// A version that is renamed on its own side, so that both versions of a conflict can be kept.
+#[derive(Clone, Debug)]
+pub struct Aside {
+    pub side: Side,
+    pub from: RelPath,
+    pub to: RelPath,
+}
+
+/// Why a path is left as it is.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Trouble {
+    Unreadable(Box<str>),
+    Corrupt,
+    TooLarge,
+    /// The folder was deleted on the other side, but holds entries that are not synchronized.
+    Remains,
+    /// The side has changed, but the run goes only the other way.
+    Held,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Plan {
+    /// These come before every action.
+    pub asides: Vec<Aside>,
+    pub actions: Vec<Action>,
+    /// Those that stay open.
+    pub conflicts: Vec<Conflict>,
+    pub troubles: Vec<(Side, RelPath, Trouble)>,
+}
+
+impl Plan {
+    pub(crate) fn append(&mut self, other: Self) {
+        self.asides.extend(other.asides);
+        self.actions.extend(other.actions);
+        self.conflicts.extend(other.conflicts);
+        self.troubles.extend(other.troubles);
+    }
+}

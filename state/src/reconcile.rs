@@ -1,0 +1,435 @@
+//! The reconciler: three trees in, a plan out.
+
+use crate::{
+    Action, Aside, Conflict, Digest, Effect, Entry, File, Kind, Mode, Node, Plan, RelPath, Rules, Side,
+    Sides, Skip, Time, Trouble, align, walk,
+};
+use std::collections::BTreeSet;
+
+/// How a conflict is settled.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Policy {
+    Skip,
+    KeepBoth,
+    Newer,
+    Prefer(Side),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Direction {
+    #[default]
+    Both,
+    /// Only this side is changed. Its own changes are left.
+    Toward(Side),
+    /// This side becomes a copy of the other.
+    Mirror(Side),
+}
+
+/// All that the reconciler is told beside the trees.
+pub struct Settings<'a> {
+    pub policy: &'a dyn Fn(&RelPath) -> Policy,
+    pub direction: Direction,
+    /// Folders that must never become a mixture of both sides' changes.
+    pub atomic: &'a Rules,
+    /// Replace a corrupt file with the other side's.
+    pub repair: bool,
+    /// False for a version 1 server. Then it is always the local version that is set aside.
+    pub remote_renames: bool,
+    /// The time, as it goes into the name of a version that is set aside.
+    pub date: &'a str,
+}
+
+type Versions<'a> = Sides<Option<&'a Entry>>;
+
+/// Decides what makes `trees` the same, given the `base` that they last had in common.
+pub fn reconcile(base: &Entry, trees: &Sides<Entry>, settings: &Settings<'_>) -> Plan {
+    let mut reconciler =
+        Reconciler { settings, trees, plan: Plan::default(), taken: BTreeSet::new(), probing: false };
+    reconciler.children(&RelPath::default(), Some(base), Sides(trees.0.each_ref().map(Some)));
+    reconciler.plan
+}
+
+struct Reconciler<'a> {
+    settings: &'a Settings<'a>,
+    trees: &'a Sides<Entry>,
+    plan: Plan,
+    /// The names given to versions that are set aside.
+    taken: BTreeSet<RelPath>,
+    /// Set while finding out what an atomic folder needs: no policy or direction applies.
+    probing: bool,
+}
+
+impl Reconciler<'_> {
+    fn children(&mut self, path: &RelPath, base: Option<&Entry>, Sides([local, remote]): Versions<'_>) {
+        for (name, [base, local, remote]) in align([base, local, remote]) {
+            let settled = match (local, remote) {
+                (Some(local), Some(remote)) => {
+                    local.same(remote) && local.totals().skipped == 0 && remote.totals().skipped == 0
+                }
+                (local, remote) => local.or(remote).is_none(),
+            };
+            if !settled {
+                self.entry(path, &path.join(name), base, Sides([local, remote]));
+            }
+        }
+    }
+
+    fn entry(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Versions<'_>) {
+        if self.left_alone(folder, path, now) {
+            return;
+        }
+        if let Sides([Some(local), Some(remote)]) = now {
+            if local.is_folder() && remote.is_folder() {
+                return self.folders(folder, path, base, Sides([local, remote]));
+            }
+            if local.file().is_some() && remote.file().is_some() {
+                return self.files(folder, path, base, Sides([local, remote]));
+            }
+        }
+        // From here on the kinds differ, one is missing, or both are links. A side that has only
+        // removed things has no work to lose, unless a deletion meets an edit of the same thing.
+        let gives_way = |side: Side| match (base, now[side], now[side.other()]) {
+            (Some(base), None, Some(other)) => {
+                std::mem::discriminant(&base.kind) != std::mem::discriminant(&other.kind)
+            }
+            (_, own, _) => !has_work(base, own),
+        };
+        match self.mirror().or_else(|| Side::BOTH.into_iter().find(|&side| gives_way(side))) {
+            Some(side) => self.follow(side, folder, now),
+            None => self.conflict(folder, path, base, now),
+        }
+    }
+
+    /// Deals with a path that is skipped or corrupt on either side.
+    fn left_alone(&mut self, folder: &RelPath, path: &RelPath, now: Versions<'_>) -> bool {
+        let corrupt = |side: Side| now[side].and_then(|entry| entry.file()).is_some_and(|file| file.corrupt);
+        let mut alone = false;
+        for side in Side::BOTH {
+            let Some(entry) = now[side].filter(|entry| entry.skip().is_some() || corrupt(side)) else {
+                continue;
+            };
+            alone = true;
+            let good = now[side.other()].filter(|other| other.file().is_some() && !corrupt(side.other()));
+            match good {
+                Some(good) if corrupt(side) && self.settings.repair && good.same_content(entry) => {
+                    let effect = Effect::Write { old: Some(entry.clone()), new: good.clone() };
+                    self.plan.actions.push(Action { side, folder: folder.clone(), effect });
+                }
+                // An edit on the other side replaces the damage in the usual way.
+                Some(good) if corrupt(side) && self.settings.repair && !good.same_content(entry) => {
+                    alone = false
+                }
+                _ => self.note(side, path.clone(), entry),
+            }
+        }
+        alone
+    }
+
+    fn note(&mut self, side: Side, path: RelPath, entry: &Entry) {
+        let trouble = match &entry.kind {
+            Kind::Skipped(Skip::Unreadable(reason)) => Trouble::Unreadable(reason.clone()),
+            Kind::Skipped(Skip::TooLarge) => Trouble::TooLarge,
+            Kind::File(File { corrupt: true, .. }) => Trouble::Corrupt,
+            _ => return,
+        };
+        self.plan.troubles.push((side, path, trouble));
+    }
+
+    fn folders(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) {
+        let versions = Sides(now.0.map(Some));
+        let atomic = !self.probing && self.mirror().is_none() && self.settings.atomic.matches(path, true);
+        if atomic && self.would_mix(path, base, versions) {
+            return self.conflict(folder, path, base, versions);
+        }
+        let mode = self.mode(path, base.filter(|base| base.is_folder()), now);
+        for side in Side::BOTH {
+            let mode = mode.or(now[side].mode());
+            if let Some(old) = now[side].folder().filter(|old| old.mode != mode) {
+                let new = Node::new(path.name(), Kind::Folder(old.with_mode(mode)));
+                self.act(side, folder, Effect::Adjust { old: now[side].clone(), new });
+            }
+        }
+        self.children(path, base, versions);
+    }
+
+    /// Whether merging would leave a folder that neither side had. One that an interrupted run
+    /// updated in part has changed on both sides, but needs changes in one direction only.
+    fn would_mix(&mut self, path: &RelPath, base: Option<&Entry>, now: Versions<'_>) -> bool {
+        let mut probe = Reconciler { plan: Plan::default(), taken: BTreeSet::new(), probing: true, ..*self };
+        probe.children(path, base, now);
+        let changes = |side| {
+            probe
+                .plan
+                .actions
+                .iter()
+                .any(|action| action.side == side && !matches!(action.effect, Effect::Adjust { .. }))
+        };
+        !probe.plan.conflicts.is_empty() || Side::BOTH.into_iter().all(changes)
+    }
+
+    fn files(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) {
+        let unedited = |side: Side| base.is_some_and(|base| base.same_content(now[side]));
+        let stale = if now[Side::Local].same_content(now[Side::Remote]) {
+            None
+        } else if let Some(side) =
+            self.mirror().or_else(|| Side::BOTH.into_iter().find(|&side| unedited(side)))
+        {
+            Some(side)
+        } else {
+            return self.conflict(folder, path, base, Sides(now.0.map(Some)));
+        };
+        let (Some(local), Some(remote)) = (now[Side::Local].file(), now[Side::Remote].file()) else { return };
+        let (files, base) = (Sides([local, remote]), base.filter(|base| base.file().is_some()));
+        let clock = match stale.or(self.mirror()) {
+            Some(side) => files[side.other()],
+            None => timekeeper(base.and_then(|base| base.file()), files),
+        };
+        let mode = self.mode(path, base, now);
+        for side in Side::BOTH {
+            let attributes = File { mode: mode.or(files[side].mode), time: clock.time, ..File::default() };
+            let source = if stale == Some(side) { side.other() } else { side };
+            let new = if files[source].same_attributes(&attributes) {
+                now[source].clone()
+            } else {
+                Node::new(path.name(), Kind::File(files[source].with_attributes(&attributes)))
+            };
+            if stale == Some(side) {
+                self.act(side, folder, Effect::Write { old: Some(now[side].clone()), new });
+            } else if !files[side].same_attributes(&attributes) {
+                self.act(side, folder, Effect::Adjust { old: now[side].clone(), new });
+            }
+        }
+    }
+
+    /// The mode for both sides, or `None` if each keeps its own.
+    fn mode(&mut self, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) -> Mode {
+        let old = base.and_then(|base| base.mode());
+        let modes = match now.0.map(|entry| entry.mode()) {
+            [Some(local), Some(remote)] if local != remote => Sides([local, remote]),
+            [local, remote] => return local.or(remote).or(old),
+        };
+        let versions = Sides(now.0.map(Some));
+        let stale = self.mirror().or_else(|| Side::BOTH.into_iter().find(|&side| Some(modes[side]) == old));
+        match (stale, self.policy(path)) {
+            (Some(side), _) => return Some(modes[side.other()]),
+            (None, Policy::Prefer(side)) if self.may_change(side.other()) => return Some(modes[side]),
+            // One file cannot keep two modes, and a change of mode has no time. Nobody gains access.
+            (None, Policy::KeepBoth | Policy::Newer) => {
+                let [local, remote] = modes.0;
+                return Some((local | remote) & 0o700 | local & remote);
+            }
+            _ => self.leave_open(path, base, versions, true),
+        }
+        None
+    }
+
+    fn conflict(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Versions<'_>) {
+        let [local, remote] = now.0.map(|entry| entry.map(|entry| (newest(entry), tie_breaker(entry))));
+        let older = if local < remote { Side::Local } else { Side::Remote };
+        let policy = self.policy(path);
+        let loser = match (policy, self.settings.direction) {
+            (Policy::Prefer(winner), _) => winner.other(),
+            (Policy::KeepBoth, Direction::Toward(side)) if now[side.other()].is_some() => side,
+            _ => older,
+        };
+        // A link or an empty folder has no time to lose by, so both are kept.
+        let timeless = now.0.iter().flatten().any(|entry| newest(entry).is_none());
+        match (policy, now[loser], now[loser.other()]) {
+            _ if policy == Policy::Skip || !self.may_change(loser) => self.leave_open(path, base, now, false),
+            (Policy::KeepBoth | Policy::Newer, None, Some(work))
+                if work.is_folder() && !self.is_atomic(path) =>
+            {
+                self.keep_work(loser, folder, path, base, work);
+            }
+            (Policy::KeepBoth, Some(_), Some(_)) => self.keep_both(loser, folder, path, now),
+            (Policy::Newer, Some(_), Some(_)) if timeless => self.keep_both(loser, folder, path, now),
+            (_, Some(old), Some(new)) if old.is_folder() && new.is_folder() => {
+                let settings = Settings { direction: Direction::Mirror(loser), ..*self.settings };
+                let mut mirror = Reconciler {
+                    settings: &settings,
+                    plan: Plan::default(),
+                    taken: BTreeSet::new(),
+                    ..*self
+                };
+                mirror.entry(folder, path, base, now);
+                self.plan.append(mirror.plan);
+            }
+            _ => self.follow(loser, folder, now),
+        }
+    }
+
+    fn leave_open(&mut self, path: &RelPath, base: Option<&Entry>, now: Versions<'_>, mode_only: bool) {
+        let versions = Sides(now.0.map(Option::<&Entry>::cloned));
+        self.plan.conflicts.push(Conflict { path: path.clone(), base: base.cloned(), versions, mode_only });
+    }
+
+    fn keep_both(&mut self, side: Side, folder: &RelPath, path: &RelPath, mut now: Versions<'_>) {
+        let side = if self.settings.remote_renames { side } else { Side::Local };
+        // Renaming a folder would carry off what is skipped in it.
+        let Some(old) = now[side].filter(|old| old.is_whole() && self.may_change(side)) else {
+            return self.leave_open(path, None, now, false);
+        };
+        let is_free =
+            |to: &RelPath| !self.taken.contains(to) && self.trees.0.iter().all(|tree| tree.at(to).is_none());
+        let names = (1..).map(|attempt| folder.join(&aside_name(&old.name, self.settings.date, attempt)));
+        let Some(to) = names.into_iter().find(is_free) else { return };
+        self.taken.insert(to.clone());
+        self.write(side.other(), folder, None, &old.named(to.name()));
+        self.plan.asides.push(Aside { side, from: path.clone(), to });
+        now[side] = None;
+        self.follow(side, folder, now);
+    }
+
+    /// `side` deleted a folder in which the other did `work`. The work is kept; the rest goes.
+    fn keep_work(
+        &mut self,
+        side: Side,
+        folder: &RelPath,
+        path: &RelPath,
+        base: Option<&Entry>,
+        work: &Entry,
+    ) {
+        let new = self.work_in(side.other(), path, base, work);
+        self.write(side, folder, None, &new);
+    }
+
+    fn work_in(&mut self, side: Side, path: &RelPath, base: Option<&Entry>, entry: &Entry) -> Entry {
+        if !entry.is_folder() || self.is_atomic(path) {
+            return entry.clone();
+        }
+        let mut kept = Vec::new();
+        for (name, [base, child]) in align([base, Some(entry)]) {
+            match child {
+                Some(child) if has_work(base, Some(child)) => {
+                    kept.push(self.work_in(side, &path.join(name), base, child))
+                }
+                Some(child) if child.skip().is_none() => self.delete(side, path, child),
+                _ => {}
+            }
+        }
+        entry.with_children(kept)
+    }
+
+    /// Makes `side` what the other side is.
+    fn follow(&mut self, side: Side, folder: &RelPath, now: Versions<'_>) {
+        match (now[side], now[side.other()]) {
+            (Some(old), new) if new.is_none() || (old.is_folder() && !old.is_whole()) => {
+                self.delete(side, folder, old);
+                // What is skipped keeps its folder, which then blocks what should take its name.
+                if new.is_some() {
+                    self.leave_open(&folder.join(&old.name), None, now, false);
+                }
+            }
+            (old, Some(new)) => self.write(side, folder, old, new),
+            (_, None) => {}
+        }
+    }
+
+    fn write(&mut self, side: Side, folder: &RelPath, old: Option<&Entry>, new: &Entry) {
+        if new.totals().skipped > 0 {
+            walk(folder.join(&new.name), new).for_each(|(path, entry)| self.note(side.other(), path, &entry));
+        }
+        if let Some(new) = travelling(new) {
+            self.act(side, folder, Effect::Write { old: old.cloned(), new });
+        }
+    }
+
+    fn delete(&mut self, side: Side, folder: &RelPath, old: &Entry) {
+        if !old.is_whole() && self.may_change(side) {
+            self.plan.troubles.push((side, folder.join(&old.name), Trouble::Remains));
+        }
+        self.delete_around_skipped(side, folder, old);
+    }
+
+    fn delete_around_skipped(&mut self, side: Side, folder: &RelPath, old: &Entry) {
+        if old.is_whole() {
+            return self.act(side, folder, Effect::Delete { old: old.clone() });
+        }
+        let path = folder.join(&old.name);
+        old.children().iter().for_each(|child| self.delete_around_skipped(side, &path, child));
+        self.note(side, path, old);
+    }
+
+    fn act(&mut self, side: Side, folder: &RelPath, effect: Effect) {
+        let action = Action { side, folder: folder.clone(), effect };
+        if self.may_change(side) || action.is_silent() {
+            self.plan.actions.push(action);
+        } else {
+            self.plan.troubles.push((side.other(), action.path(), Trouble::Held));
+        }
+    }
+
+    fn may_change(&self, side: Side) -> bool {
+        match self.settings.direction {
+            Direction::Toward(receiver) | Direction::Mirror(receiver) => self.probing || receiver == side,
+            Direction::Both => true,
+        }
+    }
+
+    fn mirror(&self) -> Option<Side> {
+        if let Direction::Mirror(side) = self.settings.direction { Some(side) } else { None }
+    }
+
+    fn policy(&self, path: &RelPath) -> Policy {
+        if self.probing { Policy::Skip } else { (self.settings.policy)(path) }
+    }
+
+    fn is_atomic(&self, path: &RelPath) -> bool {
+        self.settings.atomic.matches(path, true)
+    }
+}
+
+/// Whether `now` holds content that `base` did not. Removals, modes and times are not work.
+fn has_work(base: Option<&Entry>, now: Option<&Entry>) -> bool {
+    match (base, now) {
+        (_, None) => false,
+        (_, Some(now)) if now.skip().is_some() => false,
+        (Some(base), Some(now)) if base.is_folder() && now.is_folder() => {
+            !base.same(now) && align([Some(base), Some(now)]).any(|(_, [base, now])| has_work(base, now))
+        }
+        (base, Some(now)) => !base.is_some_and(|base| base.same_content(now)),
+    }
+}
+
+/// Of two files with one content, the one whose time both get.
+fn timekeeper<'a>(base: Option<&'a File>, Sides([local, remote]): Sides<&'a File>) -> &'a File {
+    let passes_for =
+        |file: &File, other: &File| file.time == other.time || (file.coarse && file.time.is_near(other.time));
+    let untouched = |file| base.is_some_and(|base| passes_for(file, base));
+    match (base, untouched(local), untouched(remote)) {
+        (Some(base), true, true) => base,
+        (_, true, false) => remote,
+        (_, false, true) => local,
+        _ if !remote.coarse && passes_for(local, remote) => remote,
+        _ if !local.coarse && passes_for(remote, local) => local,
+        _ => std::cmp::max_by_key(local, remote, |file| file.time),
+    }
+}
+
+/// `entry` without what is skipped or corrupt.
+fn travelling(entry: &Entry) -> Option<Entry> {
+    if entry.is_whole() {
+        return Some(entry.clone());
+    }
+    entry.is_folder().then(|| entry.with_children(entry.children().iter().filter_map(travelling).collect()))
+}
+
+fn newest(entry: &Entry) -> Option<Time> {
+    entry.file().map(|file| file.time).or_else(|| entry.children().iter().filter_map(newest).max())
+}
+
+/// Orders versions of one age in a way that does not depend on which side is local.
+fn tie_breaker(entry: &Entry) -> (u64, Option<Digest>) {
+    (entry.totals().bytes, crate::Folder::digest_of(std::iter::once(entry)))
+}
+
+/// `report.txt` becomes `report.conflict-DATE.txt`, cut to fit in 255 bytes.
+fn aside_name(name: &[u8], date: &str, attempt: u32) -> Vec<u8> {
+    let dot = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0 && name.len() - dot <= 16);
+    let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
+    let mark = if attempt == 1 { format!(".conflict-{date}") } else { format!(".conflict-{date}-{attempt}") };
+    let room = stem.len().min(255 - mark.len() - extension.len());
+    let splits_a_letter = |at: usize| stem.get(at).is_some_and(|byte| byte & 0xc0 == 0x80);
+    let cut = (room.saturating_sub(3)..=room).rfind(|&at| !splits_a_letter(at)).unwrap_or(room);
+    [&stem[..cut], mark.as_bytes(), extension].concat()
+}

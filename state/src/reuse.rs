@@ -1,0 +1,261 @@
+//! Finding moves and copies, and putting one side's steps in an order that works.
+
+use crate::{Action, Digest, Effect, Entry, Origin, Plan, RelPath, Side, Sides, Step, align, walk};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+
+/// A smaller file costs less to send again than to name.
+const WORTH_COPYING: u64 = 256;
+
+/// The unread files of `side` whose fingerprints the run needs before it can plan.
+///
+/// Files of different sizes differ, so most new files need not be read until they are sent. With
+/// `anywhere`, a file is also compared with those at other paths, to find moves and copies.
+pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: bool) -> Vec<RelPath> {
+    let mut elsewhere = HashSet::new();
+    if anywhere && trees[side].digest().is_none() {
+        sizes(&trees[side.other()], &mut elsewhere);
+    }
+    let mut paths = Vec::new();
+    unread(
+        &RelPath::default(),
+        [Some(&trees[side]), Some(&trees[side.other()]), Some(base)],
+        &elsewhere,
+        &mut paths,
+    );
+    paths
+}
+
+fn sizes(entry: &Entry, found: &mut HashSet<u64>) {
+    found.extend(entry.file().map(|file| file.size));
+    entry.children().iter().for_each(|child| sizes(child, found));
+}
+
+fn unread(
+    folder: &RelPath,
+    entries: [Option<&Entry>; 3],
+    elsewhere: &HashSet<u64>,
+    paths: &mut Vec<RelPath>,
+) {
+    for (name, row @ [own, other, base]) in align(entries) {
+        let Some(own) = own else { continue };
+        if let Some(file) = own.file().filter(|file| file.fingerprint.get().is_none()) {
+            let is_rival = |rival: Option<&Entry>| {
+                rival.and_then(|rival| rival.file()).is_some_and(|rival| rival.size == file.size)
+            };
+            if is_rival(other) || is_rival(base) || elsewhere.contains(&file.size) {
+                paths.push(folder.join(name));
+            }
+        } else if own.is_folder() && own.digest().is_none() {
+            unread(&folder.join(name), row, elsewhere, paths);
+        }
+    }
+}
+
+/// The content that one side already has, and so need not be sent.
+#[derive(Debug, Default)]
+pub struct Reuse {
+    /// New path to old path, of files and whole folders.
+    pub moves: BTreeMap<RelPath, RelPath>,
+    /// New path to the file that it is copied from.
+    pub copies: BTreeMap<RelPath, RelPath>,
+    /// The old paths of `moves`.
+    pub sources: BTreeSet<RelPath>,
+    /// The new folders that moves and copies go into.
+    scaffold: BTreeSet<RelPath>,
+}
+
+/// What a file or folder is matched by. Empty files are all alike, so their time has to match too.
+type Key = (bool, Digest, Option<crate::Time>);
+
+fn key(entry: &Entry) -> Option<Key> {
+    match entry.file() {
+        Some(file) => Some((false, *file.fingerprint.get()?, (file.size == 0).then_some(file.time))),
+        None => Some((true, entry.digest().filter(|_| entry.totals().files > 0)?, None)),
+    }
+}
+
+/// The writes of one side that nothing stands in the way of, each with what it replaces.
+fn writes(plan: &Plan, side: Side) -> impl Iterator<Item = (RelPath, &Entry, Option<&Entry>)> {
+    plan.actions.iter().filter(move |action| action.side == side).filter_map(|action| match &action.effect {
+        Effect::Write { old, new } if !old.as_ref().is_some_and(|old| old.is_folder()) => {
+            Some((action.path(), new, old.as_ref()))
+        }
+        _ => None,
+    })
+}
+
+/// What an action removes before anything else takes its name.
+fn removed(action: &Action) -> Option<&Entry> {
+    match &action.effect {
+        Effect::Delete { old } => Some(old),
+        Effect::Write { old, .. } => old.as_ref().filter(|old| old.is_folder()),
+        Effect::Adjust { .. } => None,
+    }
+}
+
+impl Reuse {
+    /// Looks through `tree`, which is `side` as the plan found it.
+    ///
+    /// Only what the plan deletes is moved. In a swap or a chain, a file whose name is used again is
+    /// copied instead: then no name is ever vacant, which after a crash would pass for a deletion.
+    pub fn find(plan: &Plan, side: Side, tree: &Entry) -> Self {
+        let mut reuse = Self::default();
+        if writes(plan, side).next().is_none() || tree.totals().files == 0 {
+            return reuse;
+        }
+        // Folders first, so that no single file is taken out of one that can move whole.
+        reuse.find_moves(plan, side, true);
+        reuse.find_moves(plan, side, false);
+        reuse.find_copies(plan, side, tree);
+        let parents = reuse.moves.keys().chain(reuse.copies.keys()).flat_map(|path| path.parent().lineage());
+        reuse.scaffold = parents.collect();
+        reuse
+    }
+
+    fn find_moves(&mut self, plan: &Plan, side: Side, folders: bool) {
+        let mut leaving = BTreeMap::<Key, Vec<RelPath>>::new();
+        for action in plan.actions.iter().filter(|action| action.side == side) {
+            let Some(old) = removed(action) else { continue };
+            for (path, entry) in walk_except(action.path(), old, |path| self.sources.contains(path)) {
+                if let Some(key) = key(&entry).filter(|key| key.0 == folders) {
+                    leaving.entry(key).or_default().push(path);
+                }
+            }
+        }
+        if leaving.is_empty() {
+            return;
+        }
+        leaving.values_mut().for_each(|paths| paths.reverse());
+        for (top, new, old) in writes(plan, side) {
+            // A folder cannot be renamed over a file.
+            let mut pending =
+                if old.is_some() && new.is_folder() { children(&top, new) } else { vec![(top, new)] };
+            while let Some((path, entry)) = pending.pop() {
+                if self.moves.contains_key(&path) {
+                    continue;
+                }
+                let candidates = key(entry).and_then(|key| leaving.get_mut(&key));
+                match candidates
+                    .and_then(|paths| std::iter::from_fn(|| paths.pop()).find(|from| self.is_intact(from)))
+                {
+                    Some(from) => {
+                        self.sources.insert(from.clone());
+                        self.moves.insert(path, from);
+                    }
+                    None => pending.extend(children(&path, entry)),
+                }
+            }
+        }
+    }
+
+    /// Whether no move takes `path`, something in it, or a folder around it.
+    fn is_intact(&self, path: &RelPath) -> bool {
+        !self.sources.range(path..).next().is_some_and(|next| next.is_within(path))
+            && !self.sources.range(..path).next_back().is_some_and(|before| path.is_within(before))
+    }
+
+    fn find_copies(&mut self, plan: &Plan, side: Side, tree: &Entry) {
+        let mut wanted = BTreeMap::<Digest, Vec<RelPath>>::new();
+        for (top, new, _) in writes(plan, side) {
+            for (path, entry) in walk_except(top, new, |path| self.moves.contains_key(path)) {
+                if let Some(fingerprint) = copyable(&entry) {
+                    wanted.entry(fingerprint).or_default().push(path);
+                }
+            }
+        }
+        let set_aside =
+            plan.asides.iter().filter(|aside| aside.side == side).map(|aside| &aside.from).collect();
+        self.copy_from(&RelPath::default(), tree, &set_aside, &mut wanted);
+    }
+
+    fn copy_from(
+        &mut self,
+        folder: &RelPath,
+        entry: &Entry,
+        set_aside: &BTreeSet<&RelPath>,
+        wanted: &mut BTreeMap<Digest, Vec<RelPath>>,
+    ) {
+        for child in entry.children() {
+            let fingerprint = copyable(child).filter(|fingerprint| wanted.contains_key(fingerprint));
+            if wanted.is_empty() || (fingerprint.is_none() && !child.is_folder()) {
+                continue;
+            }
+            let from = folder.join(&child.name);
+            if !set_aside.contains(&from) {
+                let paths =
+                    fingerprint.and_then(|fingerprint| wanted.remove(&fingerprint)).unwrap_or_default();
+                self.copies.extend(paths.into_iter().map(|path| (path, from.clone())));
+                self.copy_from(&from, child, set_aside, wanted);
+            }
+        }
+    }
+
+    /// How many files and links the plan takes from `side` without moving them elsewhere.
+    pub fn deletions(&self, plan: &Plan, side: Side, tree: &Entry) -> u64 {
+        let of_side = plan.actions.iter().filter(|action| action.side == side);
+        let moved = self.sources.iter().filter_map(|path| tree.at(path));
+        let files = |entry: &Entry| entry.totals().files;
+        of_side.filter_map(removed).map(files).sum::<u64>().saturating_sub(moved.map(files).sum())
+    }
+
+    /// The writes, moves and removals of `side`, made one by one so that a huge new folder costs
+    /// no memory. Copies come while their sources are untouched, moves before the removal of the
+    /// folders that they empty, and removals before the writes that may need their names or space.
+    pub fn steps<'a>(&'a self, plan: &'a Plan, side: Side) -> impl Iterator<Item = Step> + 'a {
+        let actions = move || plan.actions.iter().filter(move |action| action.side == side);
+        let writes = move || actions().filter_map(move |action| self.writes_of(action)).flatten();
+        let early =
+            move |step: &Step| self.scaffold.contains(step.path()) || self.copies.contains_key(step.path());
+        let reused =
+            move || (!self.moves.is_empty() || !self.copies.is_empty()).then(writes).into_iter().flatten();
+        let is_move = |step: &Step| matches!(step, Step::Move { .. });
+        let removals = actions().filter(|action| removed(action).is_some()).map(Action::path);
+        (reused().filter(early))
+            .chain(reused().filter(is_move))
+            .chain(removals.filter(|path| !self.sources.contains(path)).map(|path| Step::Remove { path }))
+            .chain(writes().filter(move |step| !early(step) && !is_move(step)))
+    }
+
+    fn writes_of<'a>(&'a self, action: &Action) -> Option<impl Iterator<Item = Step> + use<'a>> {
+        let Effect::Write { old, new } = &action.effect else { return None };
+        let mut replaces = old.as_ref().is_some_and(|old| !old.is_folder());
+        let moved_whole = |path: &RelPath| !self.moves.is_empty() && self.moves.contains_key(&path.parent());
+        Some(walk_except(action.path(), new, moved_whole).map(move |(path, entry)| {
+            let (entry, replace) = (entry.with_children(Vec::new()), std::mem::take(&mut replaces));
+            match self.moves.get(&path) {
+                Some(from) => Step::Move { from: from.clone(), path, entry, replace },
+                None => {
+                    let origin = match self.copies.get(&path) {
+                        Some(from) => Origin::Own(from.clone().into()),
+                        None => Origin::Peer(path.clone().into()),
+                    };
+                    Step::Write { path, entry, origin, replace }
+                }
+            }
+        }))
+    }
+}
+
+fn copyable(entry: &Entry) -> Option<Digest> {
+    entry.file().filter(|file| file.size >= WORTH_COPYING && !file.corrupt)?.fingerprint.get().copied()
+}
+
+/// Last first, for a stack.
+fn children<'a>(path: &RelPath, entry: &'a Entry) -> Vec<(RelPath, &'a Entry)> {
+    entry.children().iter().rev().map(|child| (path.join(&child.name), child)).collect()
+}
+
+/// [`walk`], without the paths that `excluded` names and all below them.
+fn walk_except<F: Fn(&RelPath) -> bool>(
+    path: RelPath,
+    entry: &Entry,
+    excluded: F,
+) -> impl Iterator<Item = (RelPath, Entry)> + use<F> {
+    let mut skipping: Option<RelPath> = None;
+    walk(path, entry).filter(move |(path, _)| {
+        if !skipping.as_ref().is_some_and(|top| path.is_within(top)) {
+            skipping = excluded(path).then(|| path.clone());
+        }
+        skipping.is_none()
+    })
+}

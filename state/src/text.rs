@@ -1,0 +1,112 @@
+//! Bytes to text and back: names for terminals, files as editors save them, sizes as people read them.
+
+use std::fmt::Write;
+
+/// `bytes` as one line that cannot steer a terminal or pass for another name.
+pub fn printable(bytes: &[u8]) -> String {
+    escape(bytes, true)
+}
+
+/// Like [`printable`], for prose that may hold names which were escaped already.
+pub fn harmless(text: &str) -> String {
+    escape(text.as_bytes(), false)
+}
+
+fn escape(bytes: &[u8], backslashes: bool) -> String {
+    let mut out = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        for letter in chunk.valid().chars() {
+            let reorders =
+                matches!(letter, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            if letter.is_control() || reorders || (backslashes && letter == '\\') {
+                out.extend(letter.escape_default());
+            } else {
+                out.push(letter);
+            }
+        }
+        for byte in chunk.invalid() {
+            let _ = write!(out, "\\x{byte:02x}");
+        }
+    }
+    out
+}
+
+/// `word` as a shell reads it back, whatever it holds.
+pub fn shell_quoted(word: &[u8]) -> Vec<u8> {
+    if !word.is_empty() && word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-:@+,".contains(byte))
+    {
+        return word.to_vec();
+    }
+    let parts: Vec<_> = word.split(|&byte| byte == b'\'').collect();
+    [b"'", &parts.join(&b"'\\''"[..])[..], b"'"].concat()
+}
+
+pub fn hex(bytes: &[u8]) -> String {
+    let digit = |value: u8| char::from(b"0123456789abcdef"[usize::from(value)]);
+    let mut out = String::with_capacity(bytes.len() * 2);
+    out.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
+    out
+}
+
+/// The inverse of [`hex`], for exactly `N` bytes.
+pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
+    let (pairs, []) = text.as_bytes().as_chunks::<2>() else { return None };
+    let mut bytes = [0; N];
+    for (byte, &[high, low]) in bytes.iter_mut().zip(pairs) {
+        *byte = (char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?) as u8;
+    }
+    (pairs.len() == N).then_some(bytes)
+}
+
+/// A size such as `1.5 MiB`.
+pub fn size(bytes: u64) -> String {
+    match bytes.max(1).ilog2() / 10 {
+        0 => format!("{bytes} B"),
+        power => {
+            let unit = ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"][power as usize - 1];
+            format!("{:.1} {unit}", bytes as f64 / (1u64 << (10 * power)) as f64)
+        }
+    }
+}
+
+/// `1 file`, `2 files`.
+pub fn count(number: u64, noun: &str) -> String {
+    format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
+}
+
+/// Decodes a file that a person saved: UTF-8, UTF-16 or UTF-32, with or without a byte-order mark,
+/// and with any kind of line end. A legacy code page cannot be told from another, so it is an
+/// error, which gives the line and the fix.
+pub fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
+    let (width, big, body) = match bytes {
+        [0xff, 0xfe, 0, 0, rest @ ..] => (4, false, rest),
+        [0, 0, 0xfe, 0xff, rest @ ..] => (4, true, rest),
+        [0xff, 0xfe, rest @ ..] => (2, false, rest),
+        [0xfe, 0xff, rest @ ..] => (2, true, rest),
+        [1..=255, 0, ..] => (2, false, bytes),
+        [0, 1..=255, ..] => (2, true, bytes),
+        _ => (1, false, bytes),
+    };
+    // A unit that is cut short becomes a lone surrogate, which no encoding allows.
+    let units = body.chunks(width).map(|unit| match (unit.len() == width, big) {
+        (false, _) => 0xd800,
+        (true, true) => unit.iter().fold(0, |value, &byte| value << 8 | u32::from(byte)),
+        (true, false) => unit.iter().rfold(0, |value, &byte| value << 8 | u32::from(byte)),
+    });
+    // So a zero stands for whatever did not decode: text holds none of its own.
+    let text: String = match width {
+        1 => body
+            .utf8_chunks()
+            .flat_map(|chunk| [chunk.valid(), &"\0"[..chunk.invalid().len().min(1)]])
+            .collect(),
+        2 => char::decode_utf16(units.map(|unit| unit as u16)).map(|letter| letter.unwrap_or('\0')).collect(),
+        _ => units.map(|unit| char::from_u32(unit).unwrap_or('\0')).collect(),
+    };
+    // Joined files have a mark in the middle, and DOS tools end a file with Ctrl-Z.
+    let text = text.trim_end_matches('\x1a').replace('\u{feff}', "").replace("\r\r\n", "\n");
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.lines().position(|line| line.contains('\0')) {
+        Some(line) => Err((line + 1, "this is not UTF-8 or UTF-16 text; save the file as UTF-8")),
+        None => Ok(text),
+    }
+}
