@@ -1,0 +1,118 @@
+//! Sending only what the receiver lacks, by content-defined chunks.
+
+use crate::disk::Handle;
+use fastcdc::v2020::FastCDC;
+use state::{Digest, Problem};
+use std::collections::HashMap;
+
+/// What the receiver of a file already has.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Basis {
+    /// The length and hash of what an interrupted transfer left.
+    pub partial: Option<(u64, Digest)>,
+    /// The chunks of the old version average 2 to this power in bytes.
+    pub scale: u8,
+    /// Each chunk of the old version, in order: six bytes of its hash, and three of its length.
+    /// A hash this short is safe because the whole file's fingerprint is checked afterwards.
+    pub chunks: Vec<u8>,
+}
+
+const RECORD: usize = 9;
+const SCALES: std::ops::RangeInclusive<u8> = 11..=20;
+/// Of a larger file, only the first half terabyte or so is offered.
+const MAX_CHUNKS: usize = 500_000;
+
+fn short_hash(chunk: &[u8]) -> u64 {
+    Digest::of(chunk).short() >> 16
+}
+
+impl Basis {
+    /// Below this size a delta saves less than its round trip costs.
+    pub const WORTHWHILE: u64 = 64 * 1024;
+
+    /// Lists the chunks of the old version. Their size is near the square root of the file's, which
+    /// balances this list against the one chunk that a small edit costs.
+    pub(crate) async fn add_chunks(&mut self, old: &Handle, size: u64) -> Result<(), Problem> {
+        self.scale = ((size.max(1).ilog2() as u8).div_ceil(2)).clamp(*SCALES.start(), *SCALES.end());
+        let mut chunks = Chunks::new(old, 0, size, self.scale);
+        while let Some(chunk) = chunks.next().await?.filter(|_| self.chunks.len() < MAX_CHUNKS * RECORD) {
+            self.chunks.extend(&short_hash(chunk).to_be_bytes()[2..]);
+            self.chunks.extend(&(chunk.len() as u32).to_be_bytes()[1..]);
+        }
+        Ok(())
+    }
+
+    /// Where each chunk lies in the old version. `None` if there is nothing to look up.
+    pub(crate) fn table(&self) -> Option<Table> {
+        let number = |bytes: &[u8]| bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
+        let (mut table, mut offset) = (HashMap::new(), 0);
+        for record in self.chunks.as_chunks::<RECORD>().0.iter().take(MAX_CHUNKS) {
+            let length = number(&record[6..]);
+            table.entry(number(&record[..6])).or_insert(offset << 24 | length);
+            offset += length;
+        }
+        (SCALES.contains(&self.scale) && !table.is_empty()).then_some(Table(table))
+    }
+}
+
+/// From a chunk's hash to its offset and length, packed in one number.
+pub(crate) struct Table(HashMap<u64, u64>);
+
+impl Table {
+    pub(crate) fn offset_of(&self, chunk: &[u8]) -> Option<u64> {
+        self.0
+            .get(&short_hash(chunk))
+            .filter(|&&found| found & 0xff_ffff == chunk.len() as u64)
+            .map(|found| found >> 24)
+    }
+}
+
+/// Reads part of a file through a bounded buffer, cut by content or, at scale 0, into equal blocks.
+pub(crate) struct Chunks<'a> {
+    file: &'a Handle,
+    offset: u64,
+    end: u64,
+    scale: u8,
+    buffer: Vec<u8>,
+    used: usize,
+}
+
+/// The most that one read or one piece of a transfer holds.
+pub(crate) const BLOCK: usize = 128 * 1024;
+
+impl<'a> Chunks<'a> {
+    pub(crate) fn new(file: &'a Handle, offset: u64, end: u64, scale: u8) -> Self {
+        Self { file, offset, end, scale, buffer: Vec::new(), used: 0 }
+    }
+
+    pub(crate) fn blocks(file: &'a Handle, offset: u64, end: u64) -> Self {
+        Self::new(file, offset, end, 0)
+    }
+
+    /// A file that ends early has changed.
+    pub(crate) async fn next(&mut self) -> Result<Option<&[u8]>, Problem> {
+        let longest = 4 << self.scale;
+        let left = self.buffer.len() - self.used;
+        if self.offset < self.end && left < longest {
+            if turn::stopping() {
+                return Err(Problem::stopped());
+            }
+            let count = (self.end - self.offset).min(BLOCK.max(longest) as u64) as usize;
+            self.buffer.copy_within(self.used.., 0);
+            self.buffer.resize(left + count, 0);
+            self.used = 0;
+            if self.file.read_at(&mut self.buffer[left..], self.offset)? < count {
+                return Err(Problem::changed());
+            }
+            self.offset += count as u64;
+            turn::spend_bytes(count + 4000).await;
+        }
+        let rest = &self.buffer[self.used..];
+        let length = match self.scale {
+            0 => rest.len(),
+            scale => FastCDC::new(rest, 1 << (scale - 2), 1 << scale, longest).cut(0, rest.len()).1,
+        };
+        self.used += length;
+        Ok(Some(&rest[..length]).filter(|chunk| !chunk.is_empty()))
+    }
+}

@@ -1,0 +1,165 @@
+//! Every filesystem call that tlvsync makes. The simulation puts a failing disk in its place.
+//!
+//! All calls but [`Disk::open`] take one name in an open folder, and none of them follows a link.
+
+use state::Time;
+use std::any::Any;
+use std::io::{ErrorKind, Result};
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+pub trait Disk {
+    /// Opens a folder that the user named.
+    fn open(&self, path: &Path) -> Result<Handle>;
+    fn canonical(&self, path: &Path) -> Result<PathBuf>;
+    /// The clock that stamps files: no later change gets an earlier time.
+    fn now(&self) -> Time;
+    /// Unique enough for names and ids; not for secrets.
+    fn random(&self) -> u64;
+    /// The same for all processes whose inode numbers can be compared.
+    fn machine(&self) -> Vec<u8>;
+}
+
+/// An open file or folder.
+pub type Handle = Rc<dyn Inode>;
+
+pub trait Inode: Any {
+    fn stat(&self) -> Result<Stat>;
+    fn filesystem(&self) -> Result<Filesystem>;
+    fn set_mode(&self, mode: u16) -> Result<()>;
+    fn set_time(&self, time: Time) -> Result<()>;
+    fn flush(&self) -> Result<()>;
+    /// Flushes the whole filesystem.
+    fn flush_all(&self) -> Result<()>;
+    /// Starts writing back, so that a later flush has less to wait for.
+    fn start_flush(&self) {}
+    /// Locks until the handle is dropped. False if another handle is in the way.
+    fn lock(&self, lock: Lock) -> Result<bool>;
+
+    fn list(&self) -> Result<Vec<Box<[u8]>>>;
+    fn stat_at(&self, name: &[u8]) -> Result<Stat>;
+    fn open(&self, name: &[u8], how: Open) -> Result<Handle>;
+    fn create_folder(&self, name: &[u8], mode: u16) -> Result<()>;
+    fn create_link(&self, name: &[u8], target: &[u8]) -> Result<()>;
+    fn read_link(&self, name: &[u8]) -> Result<Vec<u8>>;
+    fn rename(&self, name: &[u8], to: &Handle, new_name: &[u8], how: Rename) -> Result<()>;
+    fn remove(&self, name: &[u8]) -> Result<()>;
+    fn remove_folder(&self, name: &[u8]) -> Result<()>;
+
+    /// Fills `buffer` unless the file ends first, and gives the count.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize>;
+    fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()>;
+    fn set_size(&self, size: u64) -> Result<()>;
+    /// Makes this file share the blocks of `source`.
+    fn reflink(&self, _source: &Handle) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Open {
+    Folder,
+    Read,
+    Write,
+    /// A file that must not exist yet, private to the user.
+    Create,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Rename {
+    Replace,
+    NoReplace,
+    /// Swaps two entries atomically. Some filesystems cannot.
+    Exchange,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lock {
+    WaitShared,
+    Wait,
+    Try,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Type {
+    File,
+    Folder,
+    Link,
+    Special,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub kind: Type,
+    /// With the set-id and sticky bits.
+    pub mode: u16,
+    pub size: u64,
+    pub has_holes: bool,
+    pub modified: Time,
+    pub changed: Time,
+    pub born: Option<Time>,
+    pub inode: u64,
+    pub device: u64,
+    /// Tells two mounts of one device apart, where the kernel can.
+    pub mount: u64,
+}
+
+impl Stat {
+    /// Whether both are the same file, folder or link.
+    pub fn same_inode(&self, other: &Self) -> bool {
+        (self.device, self.inode, self.born) == (other.device, other.inode, other.born)
+    }
+
+    /// Whether nothing wrote to it between the two looks. A rename or chmod does not count.
+    pub fn same_data(&self, later: &Self) -> bool {
+        (self.kind, self.size, self.modified) == (later.kind, later.size, later.modified)
+    }
+
+    /// Within which a rename is possible.
+    pub fn volume(&self) -> (u64, u64) {
+        (self.device, self.mount)
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Filesystem {
+    /// A kernel filesystem known to keep all that ext4 does, so that no probe is needed.
+    pub native: bool,
+    /// Others can change it without inotify hearing.
+    pub networked: bool,
+    pub reflinks: bool,
+    pub free: u64,
+}
+
+/// Turns "there is no such entry" into `None`.
+pub fn if_present<T>(result: Result<T>) -> Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        result => result.map(Some),
+    }
+}
+
+/// Opens a folder of ours, making it first if need be.
+pub(crate) fn ensure_folder(parent: &Handle, name: &[u8]) -> Result<Handle> {
+    if let Some(folder) = if_present(parent.open(name, Open::Folder))? {
+        return Ok(folder);
+    }
+    match parent.create_folder(name, 0o700) {
+        Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
+        _ => parent.open(name, Open::Folder),
+    }
+}
+
+/// Removes an entry of ours with all below it.
+pub(crate) async fn destroy(parent: &Handle, name: &[u8]) -> Result<()> {
+    turn::spend(20).await;
+    if parent.stat_at(name)?.kind != Type::Folder {
+        return parent.remove(name);
+    }
+    let folder = parent.open(name, Open::Folder)?;
+    let _ = folder.set_mode(0o700);
+    for child in folder.list()? {
+        Box::pin(destroy(&folder, &child)).await?;
+    }
+    parent.remove_folder(name)
+}

@@ -1,0 +1,170 @@
+//! What all users of one root share.
+
+use crate::abilities::Abilities;
+use crate::disk::{Disk, Handle, Open, Type, if_present};
+use crate::history::Retention;
+use crate::root::staging_name;
+use crate::store::{Ledger, Store};
+use crate::watch::Watcher;
+use state::ledger::escape;
+use state::text::printable;
+use state::{Digest, Problem, RelPath, RuleSource, Time};
+use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::rc::{Rc, Weak};
+
+#[derive(Clone, Default)]
+pub struct Options {
+    pub retention: Retention,
+    /// The most bytes that the tree, its history and staged files may take together.
+    pub quota: Option<u64>,
+    /// The other root of a local pair, from which files can be reflinked.
+    pub sibling: Option<PathBuf>,
+}
+
+/// A root, by its path. The directory found there may be missing, or another than last time.
+pub struct Replica {
+    pub(crate) path: PathBuf,
+    pub(crate) options: Options,
+    /// The whole state folder, which no run may read or write, even where it lies in a root.
+    pub(crate) home: Store,
+    pub(crate) store: Store,
+    /// Notes about the path: which directory was there, and what its filesystems can keep.
+    pub(crate) record: RefCell<Ledger>,
+    /// The index of the directory that was last opened, by that directory's identity.
+    pub(crate) index: RefCell<Option<(String, Rc<RefCell<Ledger>>)>>,
+    probed: RefCell<BTreeMap<(u64, u64), Abilities>>,
+    /// The read-only folders that this process has opened up and closed again.
+    pub(crate) unlocked: RefCell<BTreeSet<RelPath>>,
+    pub(crate) usage: crate::quota::Usage,
+    /// The size of the history at its last count, plus later runs, and the time of that count.
+    pub(crate) history_size: Cell<Option<(u64, i64)>>,
+    history_time: Cell<Time>,
+    pub(crate) watcher: RefCell<Weak<Watcher>>,
+}
+
+impl Replica {
+    /// Looks up the root at `path`, with its state under `home`. Writes nothing.
+    pub fn new(home: &Store, path: &Path, options: Options) -> Result<Rc<Self>, Problem> {
+        let path = locate(&*home.disk, path)?;
+        let store = home.at("replicas").at(&Digest::of(path.as_os_str().as_bytes()).to_string()[..16]);
+        Ok(Rc::new(Self {
+            record: Ledger::load(&store, "root", None)?.into(),
+            path,
+            options,
+            home: home.clone(),
+            store,
+            index: RefCell::default(),
+            probed: RefCell::default(),
+            unlocked: RefCell::default(),
+            usage: Default::default(),
+            history_size: Cell::default(),
+            history_time: Cell::default(),
+            watcher: RefCell::default(),
+        }))
+    }
+
+    /// The root's absolute path, without links.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The path, fit to print.
+    pub fn name(&self) -> String {
+        printable(self.path.as_os_str().as_bytes())
+    }
+
+    /// Whether a run has opened this root before.
+    pub fn is_known(&self) -> bool {
+        self.record.borrow().note("directory").is_some()
+    }
+
+    /// The private folder for what belongs to this root.
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    pub(crate) fn disk(&self) -> &dyn Disk {
+        &*self.home.disk
+    }
+
+    /// The time for a new folder in the history: now, but never the same twice.
+    pub(crate) fn history_time(&self) -> Time {
+        let nanos = self.disk().now().as_nanos().max(self.history_time.get().as_nanos() + 1);
+        self.history_time
+            .set(Time { seconds: (nanos / 1_000_000_000) as i64, nanos: (nanos % 1_000_000_000) as u32 });
+        self.history_time.get()
+    }
+
+    pub(crate) fn open_folder(&self) -> Result<Option<Handle>, Problem> {
+        if_present(self.disk().open(&self.path)).map_err(|error| match error.kind() {
+            ErrorKind::NotADirectory => Problem::failed(format_args!("{} is not a folder", self.name())),
+            _ => Problem::from(error).during(format_args!("cannot open {}", self.name())),
+        })
+    }
+
+    /// The root's `.syncignore`, if it has one.
+    pub fn rules(&self) -> Result<Option<RuleSource>, Problem> {
+        let Some(root) = self.open_folder()? else { return Ok(None) };
+        let rules = read_rules(&root, &RelPath::default().join(b".syncignore"));
+        let in_root = |text: &str| format!("{}/{text}", self.name());
+        let rules = rules.map_err(|problem| Problem::failed(in_root(&problem.text)))?;
+        Ok(rules.map(|rules| RuleSource { origin: in_root(&rules.origin), ..rules }))
+    }
+
+    /// What the filesystem that starts at `folder` can keep. A dry run may not probe, so the
+    /// answer is stored for it.
+    pub(crate) fn abilities(&self, folder: &Handle, path: &RelPath, dry_run: bool) -> io::Result<Abilities> {
+        if folder.filesystem()?.native {
+            return Ok(Abilities::NATIVE);
+        }
+        let (volume, key) = (folder.stat()?.volume(), format!("abilities:{}", escape(path.bytes())));
+        if let Some(&abilities) = self.probed.borrow().get(&volume) {
+            return Ok(abilities);
+        }
+        let mut record = self.record.borrow_mut();
+        let Some(Ok(abilities)) = (!dry_run).then(|| Abilities::probe(folder, &staging_name(self.disk())))
+        else {
+            return Ok(record.note(&key).map_or(Abilities::LEAST, Abilities::decode));
+        };
+        self.probed.borrow_mut().insert(volume, abilities);
+        let _ = record.set_note(&key, Some(abilities.encode()));
+        Ok(abilities)
+    }
+}
+
+/// Resolves links and dots, so that a root's state does not depend on how its path is spelled.
+fn locate(disk: &dyn Disk, path: &Path) -> Result<PathBuf, Problem> {
+    let name = printable(path.as_os_str().as_bytes());
+    let failed = |error| Problem::from(error).during(format_args!("cannot open {name}"));
+    if let Some(path) = if_present(disk.canonical(path)).map_err(failed)? {
+        return Ok(path);
+    }
+    let parent =
+        path.parent().map(|parent| if parent.as_os_str().is_empty() { Path::new(".") } else { parent });
+    let parent =
+        parent.map(|parent| if_present(disk.canonical(parent))).transpose().map_err(failed)?.flatten();
+    parent.zip(path.file_name()).map(|(parent, name)| parent.join(name)).ok_or_else(|| {
+        Problem::refused(format_args!(
+            "neither {name} nor the folder above it exists. Nothing was changed. Check the path, and that its disk is mounted"
+        ))
+    })
+}
+
+/// The rules in the file `path`, which lies in `folder`.
+pub(crate) fn read_rules(folder: &Handle, path: &RelPath) -> Result<Option<RuleSource>, Problem> {
+    let failed = |error| Problem::from(error).during(format_args!("{path}: cannot read these rules"));
+    let Some(stat) = if_present(folder.stat_at(path.name())).map_err(failed)? else { return Ok(None) };
+    if stat.kind != Type::File {
+        return Err(Problem::failed(format_args!(
+            "{path}: rules must be a regular file, not a link or a folder"
+        )));
+    }
+    let mut bytes = vec![0; stat.size.min(RuleSource::MAX_SIZE as u64) as usize + 1];
+    let count =
+        folder.open(path.name(), Open::Read).and_then(|file| file.read_at(&mut bytes, 0)).map_err(failed)?;
+    RuleSource::from_file(path, &bytes[..count]).map(Some)
+}

@@ -1,0 +1,273 @@
+//! The user's private state folder, and the ledger files in it.
+
+use crate::disk::{Disk, Handle, Lock, Open, Rename, Stat, ensure_folder, if_present};
+use state::ledger::{self, Contents, Flaw, Notes};
+use state::text::printable;
+use state::{Entry, Problem};
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+/// A private folder, which need not exist until something is written to it.
+#[derive(Clone)]
+pub struct Store {
+    pub disk: Rc<dyn Disk>,
+    pub path: PathBuf,
+}
+
+impl Store {
+    pub fn at(&self, name: impl AsRef<Path>) -> Self {
+        Self { disk: self.disk.clone(), path: self.path.join(name) }
+    }
+
+    pub fn open(&self) -> io::Result<Option<Handle>> {
+        if_present(self.disk.open(&self.path))
+    }
+
+    pub fn create(&self) -> io::Result<Handle> {
+        if let Some(folder) = self.open()? {
+            return Ok(folder);
+        }
+        let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::NotFound)?;
+        let parent = Self { disk: self.disk.clone(), path: parent.into() }.create()?;
+        let folder = ensure_folder(&parent, name.as_bytes())?;
+        parent.flush().map(|()| folder)
+    }
+
+    /// Says where `error` happened.
+    pub fn problem(&self, attempt: &str, error: io::Error) -> Problem {
+        Problem::from(error).during(format_args!(
+            "cannot {attempt} the state in {}",
+            printable(self.path.as_os_str().as_bytes())
+        ))
+    }
+}
+
+/// A tree and notes, in a file that several processes may read and update.
+pub struct Ledger {
+    store: Store,
+    name: String,
+    stamps: bool,
+    contents: Contents,
+    read: Option<Progress>,
+    damaged: bool,
+}
+
+/// How much of which file `contents` reflects.
+#[derive(Clone, Copy)]
+struct Progress {
+    file: Stat,
+    /// Where the journal starts.
+    snapshot: u64,
+    /// Where the last good batch ends.
+    end: u64,
+}
+
+/// A journal may grow to half its snapshot, or to this, before the file is written anew.
+const SMALL_JOURNAL: u64 = 64 * 1024;
+
+impl Ledger {
+    /// Reads the file, if there is one. Files equal to those of `like` are shared with it.
+    pub fn load(store: &Store, name: &str, like: Option<&Entry>) -> Result<Self, Problem> {
+        let (store, name, contents) = (store.clone(), name.into(), Contents::default());
+        let mut ledger = Self { store, name, stamps: false, contents, read: None, damaged: false };
+        ledger.catch_up(like)?;
+        Ok(ledger)
+    }
+
+    /// Stores the stamps of entries too, as an index does.
+    pub fn keeping_stamps(self) -> Self {
+        Self { stamps: true, ..self }
+    }
+
+    pub fn tree(&self) -> &Entry {
+        &self.contents.tree
+    }
+
+    pub fn notes(&self) -> &Notes {
+        &self.contents.notes
+    }
+
+    pub fn note(&self, key: &str) -> Option<&str> {
+        self.contents.notes.get(key).map(String::as_str)
+    }
+
+    /// The notes whose keys start with `prefix`, without it.
+    pub fn notes_under<'a>(&'a self, prefix: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
+        self.notes().iter().filter_map(move |(key, value)| Some((key.strip_prefix(prefix)?, value.as_str())))
+    }
+
+    /// Whether there is a file, of which nothing could be used.
+    pub fn is_damaged(&self) -> bool {
+        self.damaged
+    }
+
+    /// Takes in what other processes wrote. One `stat` if they wrote nothing.
+    pub fn refresh(&mut self) -> Result<(), Problem> {
+        self.catch_up(Some(&self.contents.tree.clone()).filter(|_| !self.stamps))
+    }
+
+    fn catch_up(&mut self, like: Option<&Entry>) -> Result<(), Problem> {
+        match self.read_on(like) {
+            Ok(()) => Ok(()),
+            // A journal that ends in a torn batch is what a crash leaves; the batches before it hold.
+            Err(Flaw::Damaged) => {
+                self.damaged = self.read.is_none();
+                Ok(())
+            }
+            Err(Flaw::Io(error)) => Err(self.store.problem("read", error)),
+            Err(Flaw::Newer(version)) => Err(Problem::refused(format_args!(
+                "{} has format version {version}, from a newer tlvsync. Nothing was changed. Upgrade this program",
+                printable(self.store.path.join(&self.name).as_os_str().as_bytes())
+            ))),
+        }
+    }
+
+    fn read_on(&mut self, like: Option<&Entry>) -> Result<(), Flaw> {
+        let folder = self.store.open().map_err(Flaw::Io)?;
+        let file = folder.map(|folder| if_present(folder.open(self.name.as_bytes(), Open::Read))).transpose();
+        let Some(handle) = file.map_err(Flaw::Io)?.flatten() else {
+            (self.contents, self.read, self.damaged) = (Contents::default(), None, false);
+            return Ok(());
+        };
+        let file = handle.stat().map_err(Flaw::Io)?;
+        let known = self
+            .read
+            .filter(|read| read.file.same_inode(&file) && (read.file == file || read.file.size < file.size));
+        if known.is_some_and(|read| read.file == file) {
+            return Ok(());
+        }
+        let offset = known.map_or(0, |read| read.end);
+        let mut input = BufReader::with_capacity(128 * 1024, Cursor { handle, offset });
+        let mut read = match known {
+            Some(read) => read,
+            None => {
+                (self.contents, self.read, self.damaged) = (Contents::default(), None, false);
+                let end = ledger::read_header(&mut input)?
+                    + ledger::read_batch(&mut input, &mut self.contents, like)?;
+                Progress { file, snapshot: end, end }
+            }
+        };
+        read.file = file;
+        loop {
+            self.read = Some(read);
+            let more = input.fill_buf().map(|rest| !rest.is_empty()).map_err(Flaw::Io);
+            match more.and_then(|more| {
+                more.then(|| ledger::read_batch(&mut input, &mut self.contents, like)).transpose()
+            }) {
+                Ok(Some(length)) => read.end += length,
+                Ok(None) => return Ok(()),
+                Err(Flaw::Io(error)) => {
+                    self.read = None;
+                    return Err(Flaw::Io(error));
+                }
+                Err(flaw) => return Err(flaw),
+            }
+        }
+    }
+
+    /// Applies `edit` to the latest contents, and makes the result durable. Writes nothing if it
+    /// changes nothing. On failure the old contents stand, here and on disk.
+    pub fn update<T>(
+        &mut self,
+        edit: impl FnOnce(&mut Contents) -> Result<T, Problem>,
+    ) -> Result<T, Problem> {
+        let locked = self.store.create().and_then(|folder| folder.lock(Lock::Wait).map(|_| folder));
+        let folder = locked.map_err(|error| self.store.problem("lock", error))?;
+        self.refresh()?;
+        let mut new = self.contents.clone();
+        let result = edit(&mut new)?;
+        let same_tree = state::changes(&self.contents.tree, &new.tree, self.stamps, &mut |_| Err(())).is_ok();
+        if !same_tree || new.notes != self.contents.notes {
+            let written = match self.read.filter(|read| Self::has_room(read, &new)) {
+                Some(read) => self.append(&folder, read, &new),
+                None => self.rewrite(&folder, &new),
+            };
+            self.read = Some(written.map_err(|error| self.store.problem("save", error))?);
+            self.damaged = false;
+        }
+        self.contents = new;
+        Ok(result)
+    }
+
+    /// [`Self::update`] for one note; `None` removes it.
+    pub fn set_note(&mut self, key: &str, value: Option<String>) -> Result<(), Problem> {
+        if self.note(key) == value.as_deref() {
+            return Ok(());
+        }
+        self.update(|contents| {
+            contents.notes.remove(key);
+            contents.notes.extend(value.map(|value| (key.into(), value)));
+            Ok(())
+        })
+    }
+
+    /// Notes without a tree get no journal: a revoked key must not come back when a tail is lost.
+    fn has_room(read: &Progress, new: &Contents) -> bool {
+        let intact = read.end == read.file.size;
+        intact
+            && !new.tree.children().is_empty()
+            && read.end - read.snapshot < SMALL_JOURNAL.max(read.snapshot / 2)
+    }
+
+    fn append(&self, folder: &Handle, read: Progress, new: &Contents) -> io::Result<Progress> {
+        let handle = folder.open(self.name.as_bytes(), Open::Write)?;
+        let written = self.write(&handle, read.end, "", &self.contents, new);
+        let file = written.inspect_err(|_| _ = handle.set_size(read.end))?;
+        // A batch that dwarfs the snapshot, as a first sync's does, is as good as one.
+        let snapshot = if file.size - read.end > read.end { file.size } else { read.snapshot };
+        Ok(Progress { file, snapshot, end: file.size })
+    }
+
+    fn rewrite(&self, folder: &Handle, new: &Contents) -> io::Result<Progress> {
+        let draft = format!("{}.new", self.name).into_bytes();
+        if_present(folder.remove(&draft))?;
+        let handle = folder.open(&draft, Open::Create)?;
+        let written = self.write(&handle, 0, &ledger::header(), &Contents::default(), new);
+        let placed =
+            written.and_then(|_| folder.rename(&draft, folder, self.name.as_bytes(), Rename::Replace));
+        placed.inspect_err(|_| _ = folder.remove(&draft))?;
+        folder.flush()?;
+        handle.stat().map(|file| Progress { file, snapshot: file.size, end: file.size })
+    }
+
+    fn write(
+        &self,
+        handle: &Handle,
+        offset: u64,
+        header: &str,
+        old: &Contents,
+        new: &Contents,
+    ) -> io::Result<Stat> {
+        let mut out = BufWriter::with_capacity(128 * 1024, Cursor { handle: handle.clone(), offset });
+        out.write_all(header.as_bytes())?;
+        ledger::write_batch(&mut out, old, new, self.stamps)?;
+        out.flush()?;
+        handle.flush()?;
+        handle.stat()
+    }
+}
+
+struct Cursor {
+    handle: Handle,
+    offset: u64,
+}
+
+impl Read for Cursor {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        self.handle.read_at(buffer, self.offset).inspect(|&count| self.offset += count as u64)
+    }
+}
+
+impl Write for Cursor {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.handle.write_at(bytes, self.offset)?;
+        self.offset += bytes.len() as u64;
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,398 @@
+//! One user's picture of a replica.
+
+use crate::disk::{Disk, Rename, destroy};
+use crate::history::{self, Kept, Run};
+use crate::read::Reader;
+use crate::replica::Replica;
+use crate::root::{Folders, Root, staging_name};
+use crate::scan::{Scanner, TICK};
+use crate::watch::{Subscription, Wake};
+use crate::write::{Outcome, Writer};
+use crate::{Piece, Retention, guard, index, unlock};
+use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step};
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+const MAX_PEERS: usize = 10_000;
+
+/// What a run covers, and what the user has consented to. Both sides get the same.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Scope {
+    /// Write nothing: no file, no state, no probe.
+    pub dry_run: bool,
+    pub allow_mass_delete: bool,
+    /// Take the root as it is now, even if it is new or missing.
+    pub merge: bool,
+    /// Read every file, whatever its stamp says.
+    pub verify: bool,
+    pub gitignore: bool,
+    pub max_size: Option<u64>,
+    /// If not empty, only these paths.
+    pub only: Vec<RelPath>,
+    pub rules: Vec<RuleSource>,
+}
+
+impl Scope {
+    /// Whether `path` is one that the run is limited to, lies in one, or leads to one.
+    pub fn covers(&self, path: &RelPath) -> bool {
+        self.only.is_empty() || self.only.iter().any(|only| path.is_within(only) || only.is_within(path))
+    }
+
+    /// All its ignore rules.
+    pub fn compile(&self) -> Result<Rules, Problem> {
+        let mut rules = Rules::default();
+        self.rules.iter().try_for_each(|source| rules.add(source)).map(|()| rules)
+    }
+}
+
+/// Who a replica is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Opened {
+    /// Empty for a new replica in a dry run.
+    pub id: String,
+    /// Tokens for the root and the folders above it, the root first.
+    pub ancestry: Vec<u64>,
+    /// Its `.syncignore`.
+    pub rules: Option<RuleSource>,
+    /// Whether files can be reflinked from the other root.
+    pub reflinks: bool,
+}
+
+/// A replica as one client last saw it. A step applies only where the disk still agrees with this
+/// view, so no client can overwrite what it has not seen.
+pub struct View {
+    replica: Rc<Replica>,
+    /// Held only during a run, so that a watched disk can be unmounted.
+    root: Option<Rc<Root>>,
+    scope: Scope,
+    rules: Rules,
+    id: String,
+    /// Read before the scan, so that a client can tell when another run has overtaken that scan.
+    generations: BTreeMap<String, u64>,
+    tree: Draft,
+    /// The id and scope for which `tree` is whole.
+    complete: Option<(String, Scope)>,
+    /// The part of `tree` that the index has heard of.
+    saved: Entry,
+    /// New identities of mount points, and whether peers must start afresh because of them.
+    mounts: Option<(BTreeMap<RelPath, String>, bool)>,
+    writer: Option<Writer>,
+    retention: Retention,
+    subscription: Option<Subscription>,
+    seen: Rc<Cell<u64>>,
+}
+
+impl View {
+    pub fn new(replica: &Rc<Replica>) -> Self {
+        Self {
+            replica: replica.clone(),
+            root: None,
+            scope: Scope::default(),
+            rules: Rules::default(),
+            id: String::new(),
+            generations: BTreeMap::new(),
+            tree: Draft::default(),
+            complete: None,
+            saved: Node::empty(),
+            mounts: None,
+            writer: None,
+            retention: replica.options.retention,
+            subscription: None,
+            seen: Rc::default(),
+        }
+    }
+
+    pub fn replica(&self) -> &Rc<Replica> {
+        &self.replica
+    }
+
+    /// Replaces the limits that the replica sets on its history.
+    pub fn set_retention(&mut self, retention: Retention) {
+        self.retention = retention;
+    }
+
+    /// How many entries the scan at hand has looked at.
+    pub fn scan_counter(&self) -> Rc<Cell<u64>> {
+        self.seen.clone()
+    }
+
+    /// Refuses what [`Self::open`] would and can be told cheaply, before anything is created.
+    pub fn check(&self, scope: &Scope) -> Result<(), Problem> {
+        scope.compile()?;
+        guard::find(&self.replica, scope).map(drop)
+    }
+
+    /// Begins a run: opens the root, and applies its guards and its own rules.
+    pub fn open(&mut self, scope: &Scope) -> Result<Opened, Problem> {
+        self.abort();
+        let own_rules = self.replica.rules()?;
+        let mut scope = scope.clone();
+        scope.rules.extend(own_rules.clone().filter(|own| !scope.rules.contains(own)));
+        self.adopt(&scope)?;
+        self.root = guard::open(&self.replica, &scope)?;
+        self.id = self
+            .root
+            .as_ref()
+            .and_then(|root| root.index.borrow().note("id").map(String::from))
+            .unwrap_or_default();
+        self.generations =
+            self.root.as_ref().map(|root| index::generations(&root.index.borrow())).unwrap_or_default();
+        if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run) {
+            unlock::recover(root)?;
+        }
+        let reflinks = self.root.as_ref().is_some_and(|root| crate::stage::can_reflink(root));
+        Ok(Opened {
+            id: self.id.clone(),
+            ancestry: guard::ancestry(&self.replica),
+            rules: own_rules,
+            reflinks,
+        })
+    }
+
+    /// Changes the scope of the run before its scan, once the other side's rules are known.
+    pub fn adopt(&mut self, scope: &Scope) -> Result<(), Problem> {
+        (self.rules, self.scope) = (scope.compile()?, scope.clone());
+        Ok(())
+    }
+
+    /// Brings the view up to date, and gives what the user should know. With `places`, only those
+    /// and what the watcher has reported are looked at, if that is enough.
+    pub async fn scan(&mut self, places: Option<Vec<RelPath>>) -> Result<Vec<String>, Problem> {
+        let Some(root) = self.root.clone() else {
+            self.tree = Draft::default();
+            return Ok(Vec::new());
+        };
+        let complete = self.complete.take().is_some_and(|(id, scope)| id == self.id && scope == self.scope);
+        let mut places = places.filter(|_| complete);
+        if let Some(subscription) = &self.subscription {
+            places = subscription.take(&self.rules, places);
+        }
+        if let Some(places) = &mut places {
+            let rules_changed = |path: &RelPath| self.scope.gitignore && path.name() == b".gitignore";
+            places.iter_mut().filter(|path| rules_changed(path)).for_each(|path| *path = path.parent());
+            places.sort();
+        }
+        self.seen.set(0);
+        let mut scanner =
+            Scanner::new(&root, &self.scope, &self.rules, self.subscription.as_ref(), &self.seen);
+        let mounts = scanner.mounts.clone();
+        match places.filter(|places| !places.first().is_some_and(RelPath::is_root)) {
+            Some(places) => scanner.places(&mut self.tree, &places).await?,
+            None => {
+                self.subscription.as_ref().inspect(|subscription| subscription.begin_whole_scan());
+                self.saved = root.index.borrow().tree().clone();
+                self.tree = Draft::new(scanner.everything().await?);
+                self.subscription.as_ref().inspect(|subscription| subscription.end_whole_scan());
+            }
+        }
+        self.complete = Some((self.id.clone(), self.scope.clone()));
+        self.mounts = (scanner.mounts != mounts).then_some((scanner.mounts, scanner.replaced));
+        if !root.dry_run && self.writer.is_none() {
+            sweep(&root, &scanner.litter).await;
+        }
+        scanner.notices.extend(self.subscription.as_ref().and_then(Subscription::take_warning));
+        Ok(scanner.notices)
+    }
+
+    pub fn tree(&mut self) -> Entry {
+        self.tree.tree()
+    }
+
+    pub fn get(&self, path: &RelPath) -> Option<&Entry> {
+        self.tree.get(path)
+    }
+
+    /// Like [`Self::get`], with a folder's children up to date.
+    pub fn subtree(&mut self, path: &RelPath) -> Option<Entry> {
+        self.tree.subtree(path)
+    }
+
+    /// How many bases this replica had shared with `peer` when the run began; 0 if it knows of none.
+    pub fn generation(&self, peer: &str) -> u64 {
+        self.generations.get(peer).copied().filter(|_| !matches!(self.mounts, Some((_, true)))).unwrap_or(0)
+    }
+
+    fn root(&self) -> Result<&Rc<Root>, Problem> {
+        self.root.as_ref().ok_or_else(|| Problem::failed("the folder is not open"))
+    }
+
+    /// Reads files as this view has them now, while the view goes on changing.
+    pub fn reader(&mut self) -> Reader {
+        Reader::new(self.root.as_ref(), self.tree.tree())
+    }
+
+    /// Like [`Self::reader`] for one file, without the cost of bringing the whole tree up to date.
+    pub fn reader_of(&self, path: &RelPath) -> Reader {
+        Reader::new(self.root.as_ref(), self.tree.only(path))
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.root.is_some()
+    }
+
+    /// Whether this run has begun to take steps.
+    pub fn is_changing(&self) -> bool {
+        self.writer.is_some()
+    }
+
+    /// Names the run under which history keeps what the next steps take away.
+    pub fn begin_changes(&mut self, run: &str) -> Result<(), Problem> {
+        if self.scope.dry_run {
+            return Err(Problem::refused("a dry run changes nothing"));
+        }
+        if self.writer.is_none() {
+            self.writer = Some(Writer::new(self.root()?, run, self.retention)?);
+        }
+        Ok(())
+    }
+
+    /// Takes a step, pulling its content from `next` if the peer sends it. The step may wait for a
+    /// later [`Self::commit`]. Only a failure of `next` is an error; others are outcomes.
+    pub async fn apply(
+        &mut self,
+        step: Step,
+        next: impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
+    ) -> Result<(), Problem> {
+        let writer =
+            self.writer.as_mut().ok_or_else(|| Problem::failed("a step came before its run began"))?;
+        let hidden = step
+            .path()
+            .lineage()
+            .any(|path| self.rules.matches(&path, path != *step.path() || is_folder(&step)));
+        let allowed =
+            if hidden { Err(Problem::failed("the ignore rules leave this path alone")) } else { Ok(()) };
+        writer.apply(&mut self.tree, step, allowed, next).await
+    }
+
+    /// Flushes what is staged, and puts it in place.
+    pub async fn commit(&mut self) {
+        if let Some(writer) = &mut self.writer {
+            writer.commit(&mut self.tree).await;
+        }
+    }
+
+    /// The results of the steps that have finished since the last call, in the order given.
+    pub fn outcomes(&mut self) -> Vec<Outcome> {
+        self.writer.as_mut().map(Writer::outcomes).unwrap_or_default()
+    }
+
+    /// Makes all that the view has seen and done durable, and notes a peer's new generation.
+    pub async fn save(&mut self, generation: Option<(&str, u64)>) -> Result<(), Problem> {
+        self.commit().await;
+        let Some(root) = self.root.clone().filter(|root| !root.dry_run) else { return Ok(()) };
+        if generation.is_some_and(|(peer, _)| {
+            self.generations.len() >= MAX_PEERS && !self.generations.contains_key(peer)
+        }) {
+            return Err(Problem::refused(format_args!(
+                "this folder has been synchronized with {MAX_PEERS} others already"
+            )));
+        }
+        unlock::release(&root)?;
+        let known = index::known(&self.tree.tree());
+        index::save(&root, &self.saved, &known, |notes| {
+            if let Some((mounts, replaced)) = &self.mounts {
+                notes.retain(|key, _| !(*replaced && key.starts_with(index::PEER)));
+                index::set_mounts(notes, mounts);
+            }
+            notes.extend(
+                generation.map(|(peer, number)| (format!("{}{peer}", index::PEER), number.to_string())),
+            );
+        })?;
+        (self.saved, self.mounts) = (known, None);
+        Ok(())
+    }
+
+    /// Ends a run in good order: seals and prunes the history. Gives what the user should know.
+    pub async fn finish(&mut self) -> Vec<String> {
+        self.commit().await;
+        let mut notices = Vec::new();
+        let wrote = self.writer.is_some();
+        let clean = self.writer.as_ref().is_none_or(Writer::all_succeeded) && self.scope.only.is_empty();
+        let sealed = self.writer.take().map_or(0, |writer| writer.finish(&mut notices));
+        if let Some(root) = self.root.clone().filter(|root| !root.dry_run) {
+            history::tidy(&root, self.retention, sealed, wrote && clean).await;
+        }
+        if wrote {
+            // An edit that follows the run must not share a change time with our last write.
+            next_tick(self.replica.disk()).await;
+        }
+        self.abort();
+        notices
+    }
+
+    /// Lets go of the root at once. Whatever is still staged is removed.
+    pub fn abort(&mut self) {
+        self.writer.take().map(|writer| writer.finish(&mut Vec::new()));
+        self.root = None;
+    }
+
+    /// The runs in the history, oldest first.
+    pub async fn runs(&self) -> Result<Vec<Run>, Problem> {
+        let Some(root) = &self.root else { return Ok(Vec::new()) };
+        history::runs(root).await
+    }
+
+    /// Tells `visit` of each version kept at or below `path`, in all runs or in the one named.
+    pub async fn versions(
+        &self,
+        run: Option<&str>,
+        path: &RelPath,
+        visit: impl AsyncFnMut(Kept) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        let Some(root) = &self.root else { return Ok(()) };
+        history::versions(root, run, path, visit).await
+    }
+
+    /// From the next whole scan on, follows changes through inotify.
+    pub fn watch(&mut self, wake: &Wake) {
+        if self.subscription.is_none() {
+            (self.subscription, self.complete) = (Some(Subscription::new(&self.replica, wake)), None);
+        }
+    }
+
+    /// Whether some change could go unheard, so that the caller has to poll.
+    pub fn is_deaf(&self) -> bool {
+        self.subscription.as_ref().is_none_or(Subscription::is_deaf)
+    }
+
+    /// Whether changes have come to rest that the next scan would pick up.
+    pub fn has_changes(&self) -> bool {
+        self.subscription.as_ref().is_some_and(|subscription| subscription.is_ripe(&self.rules))
+    }
+}
+
+fn is_folder(step: &Step) -> bool {
+    matches!(step, Step::Write { entry, .. } | Step::Move { entry, .. } | Step::Adjust { entry, .. } if entry.is_folder())
+}
+
+/// Waits until the clock that stamps files has moved.
+pub(crate) async fn next_tick(disk: &dyn Disk) {
+    let (start, deadline) = (disk.now(), turn::now() + 3 * TICK);
+    // Recent kernels may stamp a file up to a tick ahead of that clock.
+    let ahead = start.as_nanos() + 4_000_000;
+    while disk.now().as_nanos() <= ahead && turn::now() < deadline {
+        turn::sleep(Duration::from_millis(1)).await;
+    }
+}
+
+/// Removes staged entries, if no run in any process is staging: then their owners are dead.
+async fn sweep(root: &Rc<Root>, litter: &[RelPath]) {
+    if litter.is_empty() || !crate::write::is_quiet(root) {
+        return;
+    }
+    let mut folders = Folders::new(root);
+    for path in litter {
+        let Ok(place) = folders.open(&path.parent()) else { continue };
+        // A run on a root around or inside this one has another lock. If the entry is that run's,
+        // it must fail to find it, not commit a folder that is half swept.
+        let name = staging_name(root.replica.disk());
+        let renamed = unlock::writable(root, &[&place], || {
+            place.handle.rename(path.name(), &place.handle, &name, Rename::NoReplace)
+        });
+        if renamed.is_ok() && destroy(&place.handle, &name).await.is_err() {
+            crate::stage::discard(root, &place, &name);
+        }
+    }
+}

@@ -1,0 +1,407 @@
+//! Taking steps in batches: stage many, flush once, then put each in place.
+
+use crate::commit::Committer;
+use crate::disk::{Handle, Lock, Open, Stat};
+use crate::index::FEW;
+use crate::read::{self, Opened, Piece, Reader};
+use crate::root::{Place, Root, Volume, is_reserved};
+use crate::stage::{Filling, RESUMABLE, Staged, open_in_sibling};
+use crate::{Retention, history, quota};
+use state::{Cause, Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step};
+use std::collections::BTreeMap;
+use std::io::{self, ErrorKind};
+use std::rc::Rc;
+use std::time::Duration;
+
+/// The folder in the store that every run locks, shared, while it has anything staged.
+const STAGING_LOCK: &str = "staging";
+
+/// Whether no run, in any process, is changing this replica.
+pub(crate) fn is_quiet(root: &Root) -> bool {
+    root.replica.store.at(STAGING_LOCK).create().and_then(|folder| folder.lock(Lock::Try)).unwrap_or(false)
+}
+
+/// A batch ends at whichever comes first. The limits bound what an interruption loses, how long a
+/// flush holds up other clients, and how many partial files are open.
+const BATCH_STEPS: usize = 16 * 1024;
+const BATCH_BYTES: u64 = 256 << 20;
+const BATCH_TIME: Duration = Duration::from_secs(3);
+/// Copies stay in one batch up to this many, since in a swap each reads what the other replaces.
+const BATCH_COPIES: usize = 128 * 1024;
+
+/// A step and how it ended.
+pub type Outcome = (Step, Result<(), Problem>);
+
+/// A write whose content is on disk, though not yet flushed or in place.
+enum Prepared {
+    Staged(Staged, Stat),
+    /// Made under its own name in a new folder, which is this item of the batch and takes it along.
+    Inside(usize, Stat),
+}
+
+pub(crate) struct Writer {
+    committer: Committer,
+    batch: Vec<(Step, Result<Prepared, Problem>)>,
+    /// The batch's new folders: the item that is staged for each, and where it lies until then.
+    new_folders: BTreeMap<RelPath, (usize, RelPath)>,
+    bytes: u64,
+    began: Duration,
+    /// The batch's files while they are few, and the filesystems that it touches.
+    few: Vec<Handle>,
+    volumes: BTreeMap<(u64, u64), Rc<Volume>>,
+    reservation: quota::Reservation,
+    outcomes: Vec<Outcome>,
+    all_succeeded: bool,
+    /// Declared last, so that it is let go of after the batch is cleaned up.
+    _staging: Option<Handle>,
+}
+
+impl Writer {
+    pub(crate) fn new(root: &Rc<Root>, run: &str, retention: Retention) -> Result<Self, Problem> {
+        // Without the lock, as on a full disk, a sweep can at worst make a step fail.
+        let staging = root
+            .replica
+            .store
+            .at(STAGING_LOCK)
+            .create()
+            .ok()
+            .filter(|folder| folder.lock(Lock::WaitShared).is_ok());
+        Ok(Self {
+            committer: Committer::new(root, history::Keeper::new(root, run, retention)?),
+            batch: Vec::new(),
+            new_folders: BTreeMap::new(),
+            bytes: 0,
+            began: turn::now(),
+            few: Vec::new(),
+            volumes: BTreeMap::new(),
+            reservation: quota::Reservation::new(&root.replica),
+            outcomes: Vec::new(),
+            all_succeeded: true,
+            _staging: staging,
+        })
+    }
+
+    pub(crate) fn outcomes(&mut self) -> Vec<Outcome> {
+        std::mem::take(&mut self.outcomes)
+    }
+
+    pub(crate) fn all_succeeded(&self) -> bool {
+        self.all_succeeded
+    }
+
+    /// Seals the run's history, and gives its size.
+    pub(crate) fn finish(self, notices: &mut Vec<String>) -> u64 {
+        self.committer.keeper.seal(notices)
+    }
+
+    fn conclude(&mut self, step: Step, result: Result<(), Problem>) {
+        self.all_succeeded &= result.is_ok();
+        self.outcomes.push((step, result));
+    }
+
+    pub(crate) async fn apply(
+        &mut self,
+        tree: &mut Draft,
+        step: Step,
+        allowed: Result<(), Problem>,
+        mut next: impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
+    ) -> Result<(), Problem> {
+        turn::spend(30).await;
+        let allowed = allowed.and_then(|()| check_path(step.path()));
+        let Step::Write { path, entry, origin, replace } = &step else {
+            self.commit(tree).await;
+            let result = match allowed {
+                Ok(()) => self.committer.rearrange(tree, &step).await,
+                Err(problem) => Err(problem),
+            };
+            self.conclude(step, result);
+            return Ok(());
+        };
+        let is_full = self.batch.len() >= BATCH_STEPS
+            || self.bytes >= BATCH_BYTES
+            || turn::now() > self.began + BATCH_TIME;
+        let copying = !matches!(origin, Origin::Peer(_)) || entry.is_folder();
+        if self.batch.len() >= BATCH_COPIES || (is_full && !copying) {
+            self.commit(tree).await;
+        }
+        if self.batch.is_empty() {
+            self.began = turn::now();
+        }
+        let (mut unfinished, mut lost) = (step.transfer().is_some(), None);
+        let mut pull = async || {
+            let piece = next().await.inspect_err(|problem| lost = Some(problem.clone()))?;
+            unfinished = !piece.is_last();
+            Ok(piece)
+        };
+        let prepared = match allowed {
+            Ok(()) => self.prepare(tree, path, entry, origin, *replace, &mut pull).await,
+            Err(problem) => Err(problem),
+        };
+        self.batch.push((step, prepared));
+        lost.map_or(Ok(()), Err)?;
+        while unfinished {
+            unfinished = !next().await?.is_last();
+        }
+        Ok(())
+    }
+
+    async fn prepare(
+        &mut self,
+        tree: &mut Draft,
+        path: &RelPath,
+        entry: &Entry,
+        origin: &Origin,
+        replace: bool,
+        next: &mut impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
+    ) -> Result<Prepared, Problem> {
+        let root = self.committer.folders.root.clone();
+        let within = self.new_folders.get(&path.parent()).cloned();
+        if within.is_none() {
+            crate::commit::expected(tree, path, replace)?;
+        }
+        let place = self
+            .committer
+            .folders
+            .open(&within.as_ref().map_or_else(|| path.parent(), |(_, real)| real.clone()))?;
+        if !place.volume.abilities.trailing_dots && path.name().ends_with(b".") {
+            return Err(Problem::failed("this filesystem cannot store a name that ends in a dot"));
+        }
+        let size = entry.totals().bytes;
+        self.reservation.add(&root, &self.committer.keeper, size).await?;
+        self.volumes.entry(place.volume.id).or_insert_with(|| place.volume.clone());
+        self.bytes = self.bytes.saturating_add(size);
+        let top = within.as_ref().map(|(top, _)| *top);
+        let mut attempt = self.create(&place, path, entry, origin, top.is_some());
+        if attempt.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
+            && self.committer.keeper.make_room(&place, size).await
+        {
+            attempt = self.create(&place, path, entry, origin, top.is_some());
+        }
+        let (staged, handle) = attempt?;
+        let name = staged.as_ref().map_or(path.name(), |staged| &staged.name).to_vec();
+        let stat = match (entry.file(), handle) {
+            (Some(file), Some(handle)) => {
+                let partial = staged.as_ref().is_some_and(|staged| staged.elsewhere.is_some());
+                match self.fill(tree, &place, path, Filling::new(&handle, file, partial), origin, next).await
+                {
+                    Ok(()) => self.finish_file(&place, &handle, file),
+                    Err(problem) => Err(problem),
+                }
+            }
+            _ => place.handle.stat_at(&name).map_err(Problem::from),
+        };
+        match (stat, staged) {
+            (Ok(stat), staged) => {
+                if entry.is_folder() {
+                    self.new_folders
+                        .insert(path.clone(), (top.unwrap_or(self.batch.len()), place.path.join(&name)));
+                }
+                Ok(staged.map_or(Prepared::Inside(top.unwrap_or_default(), stat), |staged| {
+                    Prepared::Staged(staged, stat)
+                }))
+            }
+            (Err(problem), Some(staged)) => {
+                if !matches!(problem.cause, Cause::Lost | Cause::Stopped) {
+                    staged.abandon();
+                }
+                Err(problem)
+            }
+            (Err(problem), None) => {
+                // A half-written file must not ride into the tree with its folder.
+                let removed = if entry.is_folder() {
+                    place.handle.remove_folder(&name)
+                } else {
+                    place.handle.remove(&name)
+                };
+                if let (Err(error), Some(top)) = (removed, top) {
+                    self.batch[top].1 = Err(error.into());
+                }
+                Err(problem)
+            }
+        }
+    }
+
+    /// Makes the empty file, the link or the folder: under its own name `inside` a staged folder,
+    /// and elsewhere under a staging name.
+    fn create(
+        &self,
+        place: &Place,
+        path: &RelPath,
+        entry: &Entry,
+        origin: &Origin,
+        inside: bool,
+    ) -> Result<(Option<Staged>, Option<Handle>), Problem> {
+        let root = &self.committer.folders.root;
+        let make = |name: &[u8]| match &entry.kind {
+            Kind::File(_) => place.handle.open(name, Open::Create).map(Some),
+            Kind::Folder(folder) => {
+                place.handle.create_folder(name, folder.mode.map_or(0o777, |_| 0o700)).map(|()| None)
+            }
+            Kind::Link(target) if place.volume.abilities.links => {
+                place.handle.create_link(name, target).map(|()| None)
+            }
+            Kind::Link(_) => Err(io::Error::other("this filesystem cannot store symbolic links")),
+            Kind::Skipped(_) => Err(ErrorKind::InvalidInput.into()),
+        };
+        if is_resumable(entry, origin) {
+            let (staged, handle) = Staged::resumable(root, place, path)?;
+            Ok((Some(staged), Some(handle)))
+        } else if inside {
+            Ok((None, make(path.name()).map_err(crate::commit::naming_problem)?))
+        } else {
+            Ok(Staged::new(root, place, make).map(|(staged, handle)| (Some(staged), handle))?)
+        }
+    }
+
+    async fn fill(
+        &mut self,
+        tree: &mut Draft,
+        place: &Place,
+        path: &RelPath,
+        mut filling: Filling<'_>,
+        origin: &Origin,
+        next: &mut impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
+    ) -> Result<(), Problem> {
+        let root = self.committer.folders.root.clone();
+        let (source, entry) = match origin {
+            Origin::Own(source) => Reader::new(Some(&root), tree.only(&source.path)).open(source)?,
+            Origin::Sibling => (open_in_sibling(&root, path)?, None),
+            Origin::Peer(_) => loop {
+                let piece = next().await?;
+                if matches!(piece, Piece::Reuse { .. }) && filling.old.is_none() {
+                    filling.old = Some(Opened::new(&place.handle, path.name(), place.volume.abilities)?);
+                }
+                let mut added = filling.add(&piece).await;
+                if added.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
+                    && matches!(piece, Piece::Data(_))
+                    && self.committer.keeper.make_room(place, filling.remaining()).await
+                {
+                    added = filling.add(&piece).await;
+                }
+                if added.is_err() || piece.is_last() {
+                    return added;
+                }
+            },
+        };
+        let fingerprint = filling.copy(&source).await?;
+        read::confirm(&source, entry.as_ref(), fingerprint)?;
+        filling.add(&Piece::End(fingerprint)).await
+    }
+
+    fn finish_file(&mut self, place: &Place, handle: &Handle, file: &File) -> Result<Stat, Problem> {
+        let abilities = place.volume.abilities;
+        if abilities.modes {
+            handle.set_mode(file.mode.unwrap_or(0o644))?;
+        }
+        handle.set_time(file.time)?;
+        if !abilities.native {
+            handle.flush()?;
+        } else if self.batch.len() < FEW {
+            self.few.push(handle.clone());
+        }
+        Ok(handle.stat()?)
+    }
+
+    /// Gives the new folders their modes, now that they are full, and makes the batch durable.
+    fn flush(&mut self) -> Result<(), Problem> {
+        let few = self.batch.len() <= FEW;
+        for index in (0..self.batch.len()).rev() {
+            let (Step::Write { path, entry, .. }, Ok(_)) = &self.batch[index] else { continue };
+            let Some((top, real)) = self.new_folders.get(path).filter(|_| entry.is_folder()) else {
+                continue;
+            };
+            let finished = self.committer.folders.open(real).and_then(|place| {
+                crate::commit::set_folder_mode(&place, entry.mode())?;
+                Ok(if few || !place.volume.abilities.native { place.handle.flush() } else { Ok(()) }?)
+            });
+            if let Err(problem) = finished {
+                self.batch[*top].1 = Err(problem);
+            }
+        }
+        if few {
+            self.few.iter().try_for_each(|file| file.flush())?;
+        } else {
+            self.volumes
+                .values()
+                .filter(|volume| volume.abilities.native)
+                .try_for_each(|volume| volume.handle.flush_all())?;
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn commit(&mut self, tree: &mut Draft) {
+        if self.batch.is_empty() {
+            return;
+        }
+        let flushed = self.flush();
+        self.few.clear();
+        self.volumes.clear();
+        self.new_folders.clear();
+        self.bytes = 0;
+        self.committer.folders.forget();
+        let first = self.outcomes.len();
+        for (step, prepared) in std::mem::take(&mut self.batch) {
+            let result = match (&step, prepared.and_then(|prepared| flushed.clone().map(|()| prepared))) {
+                (Step::Write { path, entry, replace, .. }, Ok(prepared)) => {
+                    let stat = match prepared {
+                        Prepared::Staged(staged, stat) => {
+                            self.committer.place(tree, staged, stat, path, *replace).await
+                        }
+                        Prepared::Inside(top, stat) => {
+                            self.outcomes[first + top].1.clone().map(|()| Some(stat))
+                        }
+                    };
+                    stat.map(|stat| tree.set(path, Some(self.stamped(path, entry, stat))))
+                }
+                (_, prepared) => prepared.map(drop),
+            };
+            self.conclude(step, result);
+            turn::spend(2).await;
+        }
+        self.reservation.settle();
+    }
+
+    /// `entry` with the stamp of what is now on disk. The entry itself is used where it is new to
+    /// this process, so that a first sync holds one tree in memory and not two.
+    fn stamped(&self, path: &RelPath, entry: &Entry, stat: Option<Stat>) -> Entry {
+        let root = &self.committer.folders.root;
+        let volumes = root.volumes.borrow();
+        let abilities = volumes
+            .values()
+            .rfind(|volume| path.is_within(&volume.top))
+            .unwrap_or(&root.top.volume)
+            .abilities;
+        match &entry.kind {
+            Kind::File(file) => {
+                // A source without modes has left the choice to us.
+                let mode = file.mode.or(stat.and_then(|stat| abilities.mode(&stat, None)));
+                let entry = match file.stamp.get() == Stamp::NONE && mode == file.mode && !file.coarse {
+                    true => entry.clone(),
+                    false => Node::new(path.name(), Kind::File(File { mode, coarse: false, ..file.clone() })),
+                };
+                let stamp = stat.map_or(Stamp::UNTRUSTED, |stat| {
+                    abilities.written_stamp(&stat, root.replica.disk().now())
+                });
+                entry.file().inspect(|file| file.stamp.set(stamp));
+                entry
+            }
+            Kind::Folder(folder) => {
+                let mode = folder.mode.or(stat.and_then(|stat| abilities.mode(&stat, None)));
+                let stamp = stat.map_or(Stamp::UNTRUSTED, |stat| abilities.folder_stamp(&stat));
+                Node::new(path.name(), Kind::Folder(Folder::new(mode, stamp, Vec::new())))
+            }
+            _ => entry.clone(),
+        }
+    }
+}
+
+fn is_resumable(entry: &Entry, origin: &Origin) -> bool {
+    matches!(origin, Origin::Peer(_)) && entry.totals().bytes >= RESUMABLE
+}
+
+pub(crate) fn check_path(path: &RelPath) -> Result<(), Problem> {
+    if path.is_root() || path.parts().any(is_reserved) {
+        return Err(Problem::refused("tlvsync keeps this name for itself"));
+    }
+    Ok(path.clone().within_limits().map(drop)?)
+}
