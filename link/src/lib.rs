@@ -1,0 +1,17 @@
+//! One connection, and the event loop that drives it.
+//!
+//! Protocol logic sees only a [`Channel`]: two bounded buffers and no I/O. A [`Link`] moves bytes
+//! between a channel and a socket or pipe, and the [`Reactor`] wakes it. This crate does not know
+//! what any message means.
+
+mod channel;
+mod link;
+mod pack;
+mod reactor;
+mod tcp;
+pub mod tls;
+
+pub use channel::{Channel, MAX_MESSAGE};
+pub use link::{CLOSED, Link};
+pub use reactor::Reactor;
+pub use tcp::{Listener, connect, resolve};

@@ -1,0 +1,86 @@
+//! Making and taking TCP connections.
+
+use crate::channel::lost;
+use crate::reactor::Source;
+use crate::{Link, Reactor};
+use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
+use state::Problem;
+use std::io::{self, ErrorKind};
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::os::fd::OwnedFd;
+use std::rc::Rc;
+use std::time::Duration;
+
+const CONNECT_TIME: Duration = Duration::from_secs(10);
+
+/// The addresses of a name, an IPv4 address, or an IPv6 address with or without brackets.
+pub fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, Problem> {
+    let bare = host.strip_prefix('[').and_then(|rest| rest.strip_suffix(']')).unwrap_or(host);
+    let found = (bare, port).to_socket_addrs().map(Vec::from_iter);
+    found.map_err(|error| lost(format_args!("unknown host {}: {error}", state::text::harmless(host))))
+}
+
+fn socket(address: SocketAddr) -> io::Result<OwnedFd> {
+    let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
+    let socket =
+        net::socket_with(family, SocketType::STREAM, SocketFlags::CLOEXEC | SocketFlags::NONBLOCK, None)?;
+    // The channel gathers small messages itself. Accepted sockets inherit this.
+    sockopt::set_tcp_nodelay(&socket, true)?;
+    Ok(socket)
+}
+
+/// Tries each address in turn.
+pub async fn connect(reactor: &Rc<Reactor>, addresses: &[SocketAddr]) -> io::Result<Link> {
+    let mut failure = ErrorKind::AddrNotAvailable.into();
+    for &address in addresses {
+        let attempt = async {
+            let socket = socket(address)?;
+            net::connect(&socket, &address)
+                .or_else(|error| if error == rustix::io::Errno::INPROGRESS { Ok(()) } else { Err(error) })?;
+            let source = reactor.register(socket)?;
+            turn::unless(turn::sleep(CONNECT_TIME), turn::until(|| source.is_writable()))
+                .await
+                .ok_or(ErrorKind::TimedOut)?;
+            sockopt::socket_error(&source.file)??;
+            Ok(Link::of(source, None))
+        };
+        match attempt.await {
+            Ok(link) => return Ok(link),
+            Err(error) => failure = error,
+        }
+    }
+    Err(failure)
+}
+
+pub struct Listener {
+    source: Source,
+    reactor: Rc<Reactor>,
+}
+
+impl Listener {
+    /// The unspecified IPv6 address takes IPv4 too.
+    pub fn bind(reactor: &Rc<Reactor>, address: SocketAddr) -> io::Result<Self> {
+        let socket = socket(address)?;
+        sockopt::set_socket_reuseaddr(&socket, true)?;
+        if address.is_ipv6() {
+            sockopt::set_ipv6_v6only(&socket, false)?;
+        }
+        net::bind(&socket, &address)?;
+        net::listen(&socket, 1024)?;
+        Ok(Self { source: reactor.register(socket)?, reactor: reactor.clone() })
+    }
+
+    pub fn address(&self) -> io::Result<SocketAddr> {
+        Ok(net::getsockname(&self.source.file)?.try_into()?)
+    }
+
+    /// A waiting connection, if there is one, with its own address and then its peer's.
+    pub fn accept(&self) -> Option<io::Result<(Link, SocketAddr, SocketAddr)>> {
+        self.source.read(|listener| {
+            let (socket, peer) = net::acceptfrom_with(listener, SocketFlags::CLOEXEC)?;
+            let (own, peer) =
+                (net::getsockname(&socket)?.try_into()?, peer.ok_or(ErrorKind::NotConnected)?.try_into()?);
+            Ok((Link::of(self.reactor.register(socket)?, None), own, peer))
+        })
+    }
+}

@@ -1,0 +1,286 @@
+//! How each type is written inside an extended message. Reading checks every rule of the type, and
+//! allocates only for bytes that have really come.
+
+use crate::Listed;
+use replica::{Basis, Kept, Opened, Piece, Retention, Run, Scope};
+use state::{
+    Cause, Digest, Entry, File, Folder, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource, Skip, Source,
+    Stamp, Step, Time,
+};
+use tlv::{Fields, Malformed};
+
+type Taken<T> = Result<T, Malformed>;
+
+pub(crate) trait Field: Sized {
+    fn put(&self, out: &mut Vec<u8>);
+    fn take(fields: &mut Fields<'_>) -> Taken<Self>;
+}
+
+/// The most items in one list.
+const MAX_ITEMS: u64 = 65_536;
+const UNKNOWN: Malformed = Malformed("it holds an unknown variant");
+
+/// LEB128.
+impl Field for u64 {
+    fn put(&self, out: &mut Vec<u8>) {
+        let mut rest = *self;
+        while rest >= 0x80 {
+            out.push(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        out.push(rest as u8);
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        let mut value = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = fields.byte()?;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(Malformed("a number is too long"))
+    }
+}
+
+/// A type that is written as another.
+macro_rules! via {
+    ($type:ty as $wire:ty, $put:expr, $take:expr) => {
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                let convert: fn(&Self) -> $wire = $put;
+                convert(self).put(out);
+            }
+
+            fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+                let convert: fn($wire) -> Taken<Self> = $take;
+                convert(Field::take(fields)?)
+            }
+        }
+    };
+}
+
+/// A struct that is written as its fields.
+macro_rules! record {
+    ($type:ty { $($field:ident),* }) => {
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                $(self.$field.put(out);)*
+            }
+
+            fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+                Ok(Self { $($field: Field::take(fields)?),* })
+            }
+        }
+    };
+}
+
+/// An enum that is written as a tag byte and the fields of the variant.
+macro_rules! choice {
+    ($type:ty { $($tag:literal [$($shape:tt)*] $($field:ident)*,)* } $($rest:pat)?) => {
+        impl Field for $type {
+            fn put(&self, out: &mut Vec<u8>) {
+                match self {
+                    $(Self::$($shape)* => {
+                        out.push($tag);
+                        $($field.put(out);)*
+                    })*
+                    $($rest => out.push(u8::MAX),)?
+                }
+            }
+
+            fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+                match fields.byte()? {
+                    $($tag => {
+                        $(let $field = Field::take(fields)?;)*
+                        Ok(Self::$($shape)*)
+                    })*
+                    _ => Err(UNKNOWN),
+                }
+            }
+        }
+    };
+}
+
+const TOO_LARGE: Malformed = Malformed("a number is out of range");
+
+via!(bool as u64, |flag| u64::from(*flag), |number| Ok(number != 0));
+via!(u32 as u64, |number| u64::from(*number), |number| number.try_into().map_err(|_| TOO_LARGE));
+via!(Digest as [u8; 20], |digest| digest.0, |bytes| Ok(Digest(bytes)));
+via!(String as Bytes, |text| Bytes(text.as_bytes().into()), |Bytes(bytes)| Ok(String::from_utf8_lossy(
+    &bytes
+)
+.into()));
+via!(RelPath as Bytes, |path| Bytes(path.bytes().into()), |Bytes(bytes)| RelPath::parse(&bytes)
+    .map_err(|bad| Malformed(bad.0)));
+via!(Box<str> as String, |text| text.to_string(), |text| Ok(state::text::harmless(&text).into()));
+via!(Problem as (Cause, Box<str>), |problem| (problem.cause, (*problem.text).into()), |(cause, text)| Ok(
+    Problem::new(cause, text)
+));
+via!(Time as (u64, u32), |time| (time.seconds as u64, time.nanos), |(seconds, nanos)| {
+    (nanos < 1_000_000_000).then_some(Time { seconds: seconds as i64, nanos }).ok_or(TOO_LARGE)
+});
+via!(
+    Basis as (Option<(u64, Digest)>, (u32, Bytes)),
+    |basis| (basis.partial, (basis.scale.into(), Bytes(basis.chunks.clone()))),
+    |(partial, (scale, Bytes(chunks)))| Ok(Basis {
+        partial,
+        scale: scale.try_into().map_err(|_| TOO_LARGE)?,
+        chunks
+    })
+);
+
+record!(Source { kept, path });
+record!(RuleSource { origin, folder, text });
+record!(Scope { dry_run, allow_mass_delete, merge, verify, gitignore, max_size, only, rules });
+record!(Retention { enabled, days, bytes });
+record!(Opened { id, ancestry, rules, reflinks });
+record!(Listed { entry, digest, hides });
+record!(Run { id, time, files, bytes });
+record!(Kept { run, time, path, entry });
+
+choice!(Cause { 1 [Failed], 2 [Changed], 3 [Refused], 4 [Full], 5 [Stopped], 6 [Lost], });
+choice!(Skip { 0 [Ignored], 1 [Special], 2 [TooLarge], 3 [Outside], 4 [Unreadable(reason)] reason, });
+choice!(Origin { 0 [Peer(source)] source, 1 [Own(source)] source, 2 [Sibling], });
+choice!(Step {
+    0 [Write { path, entry, origin, replace }] path entry origin replace,
+    1 [Move { from, path, entry, replace }] from path entry replace,
+    2 [Remove { path }] path,
+    3 [Adjust { path, entry }] path entry,
+});
+choice!(Piece<'static> {
+    0 [Zeros(length)] length,
+    1 [Reuse { offset, length }] offset length,
+    2 [Resume(length)] length,
+    3 [End(fingerprint)] fingerprint,
+    4 [Abort(problem)] problem,
+} Self::Data(_));
+
+impl Field for () {
+    fn put(&self, _: &mut Vec<u8>) {}
+
+    fn take(_: &mut Fields<'_>) -> Taken<Self> {
+        Ok(())
+    }
+}
+
+impl<const N: usize> Field for [u8; N] {
+    fn put(&self, out: &mut Vec<u8>) {
+        out.extend(self);
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        fields.array()
+    }
+}
+
+struct Bytes(Vec<u8>);
+
+impl Field for Bytes {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.0.len() as u64).put(out);
+        out.extend(&self.0);
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        let length = u64::take(fields)?.try_into().map_err(|_| TOO_LARGE)?;
+        Ok(Self(fields.take(length)?.into()))
+    }
+}
+
+impl<A: Field, B: Field> Field for (A, B) {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.0.put(out);
+        self.1.put(out);
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        Ok((A::take(fields)?, B::take(fields)?))
+    }
+}
+
+impl<T: Field> Field for Option<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.is_some().put(out);
+        self.iter().for_each(|value| value.put(out));
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        bool::take(fields)?.then(|| T::take(fields)).transpose()
+    }
+}
+
+impl<T: Field> Field for Result<T, Problem> {
+    fn put(&self, out: &mut Vec<u8>) {
+        self.is_ok().put(out);
+        match self {
+            Ok(value) => value.put(out),
+            Err(problem) => problem.put(out),
+        }
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        Ok(if bool::take(fields)? { Ok(T::take(fields)?) } else { Err(Problem::take(fields)?) })
+    }
+}
+
+impl<T: Field> Field for Vec<T> {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.len() as u64).put(out);
+        self.iter().for_each(|item| item.put(out));
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        match u64::take(fields)? {
+            count @ ..=MAX_ITEMS => (0..count).map(|_| T::take(fields)).collect(),
+            _ => Err(Malformed("a list has more than 65536 items")),
+        }
+    }
+}
+
+/// The longest target that Linux gives a link.
+const MAX_TARGET: usize = 4096;
+
+/// A name, a tag, and the fields of the kind. A folder's children do not go with it.
+impl Field for Entry {
+    fn put(&self, out: &mut Vec<u8>) {
+        Bytes(self.name.to_vec()).put(out);
+        let mode = self.mode().map(u32::from);
+        match &self.kind {
+            Kind::File(file) => {
+                (0u32, (mode, (file.size, file.time))).put(out);
+                (file.fingerprint.get().copied(), (file.coarse, file.corrupt)).put(out);
+            }
+            Kind::Link(target) => (1u32, Bytes(target.to_vec())).put(out),
+            Kind::Folder(_) => (2u32, mode).put(out),
+            Kind::Skipped(skip) => (3u32, skip.clone()).put(out),
+        }
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        let Bytes(name) = Field::take(fields)?;
+        let mode = |fields: &mut Fields<'_>| -> Taken<Mode> {
+            Ok(<Option<u32> as Field>::take(fields)?.map(|mode| (mode & 0o777) as u16))
+        };
+        let kind = match u32::take(fields)? {
+            0 => {
+                let (mode, (size, time)) = (mode(fields)?, <(u64, Time)>::take(fields)?);
+                let (fingerprint, (coarse, corrupt)) = <(Option<Digest>, _)>::take(fields)?;
+                i64::try_from(size).map_err(|_| TOO_LARGE)?;
+                let fingerprint = fingerprint.map_or_else(Default::default, Into::into);
+                Kind::File(File { size, time, mode, fingerprint, coarse, corrupt, ..File::default() })
+            }
+            1 => match Field::take(fields)? {
+                Bytes(target) if target.len() <= MAX_TARGET => Kind::Link(target.into()),
+                _ => return Err(Malformed("a link's target is longer than 4096 bytes")),
+            },
+            2 => Kind::Folder(Folder::new(mode(fields)?, Stamp::NONE, Vec::new())),
+            3 => Kind::Skipped(Field::take(fields)?),
+            _ => return Err(UNKNOWN),
+        };
+        // Only a root has no name.
+        (!name.is_empty()).then(|| RelPath::check_name(&name)).transpose().map_err(|bad| Malformed(bad.0))?;
+        Ok(Node::new(&name, kind))
+    }
+}
