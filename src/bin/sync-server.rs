@@ -1,0 +1,3 @@
+fn main() -> std::process::ExitCode {
+    sync_server::main(std::env::args_os().collect())
+}

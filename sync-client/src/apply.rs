@@ -1,0 +1,203 @@
+//! The second half of a run: taking the steps, and recording those that succeeded.
+
+use crate::pair::{Decision, Pair};
+use crate::remote::{Exchange, Steps};
+use state::{Cause, Draft, Effect, Entry, Origin, Problem, RelPath, Side, Sides, Step, agree};
+use std::cell::RefCell;
+use std::time::Duration;
+
+/// A long run records its progress this often, so that a kill loses little of it.
+const CHECKPOINT: Duration = Duration::from_secs(15);
+/// Smaller files are streamed even where they could be reflinked.
+const WORTH_REFLINKING: u64 = 64 * 1024;
+
+/// A step that did not succeed. The root stands for trouble with the run as a whole.
+pub(crate) struct Failure {
+    pub side: Side,
+    pub path: RelPath,
+    pub problem: Problem,
+    /// The old path of a move.
+    pub from: Option<RelPath>,
+    /// Whether the step relied on content that was not sent, which sending may mend.
+    pub reused: bool,
+}
+
+impl Failure {
+    pub(crate) fn of(side: Side, step: &Step, problem: Problem) -> Self {
+        let from = if let Step::Move { from, .. } = step { Some(from.clone()) } else { None };
+        let reused =
+            from.is_some() || matches!(step, Step::Write { origin: Origin::Own(_) | Origin::Sibling, .. });
+        Self { side, path: step.path().clone(), problem, from, reused }
+    }
+
+    pub(crate) fn at(side: Side, path: RelPath, problem: Problem) -> Self {
+        Self { side, path, problem, from: None, reused: false }
+    }
+}
+
+impl Pair<'_> {
+    /// Carries out the plan as the run that began with generation `run`. Gives the trees afterwards.
+    pub(crate) async fn apply(
+        &mut self,
+        decision: &Decision,
+        trees: Sides<Entry>,
+        run: u64,
+    ) -> Result<(Sides<Entry>, Vec<Failure>), Problem> {
+        let Decision { plan, reuse } = decision;
+        let reflinks = Sides(self.reflinks.0.map(|reflinks| reflinks && !self.remote.plain));
+        let mut large = Sides::<Vec<RelPath>>::default();
+        let (mut files, mut bytes) = (0, 0u64);
+        for side in Side::BOTH {
+            for step in reuse[side].steps(plan, side) {
+                let Some((file, source)) = step.transfer() else { continue };
+                (files, bytes) = (files + 1, bytes.saturating_add(file.size));
+                if reflinks[side] && file.size >= WORTH_REFLINKING && file.fingerprint.get().is_none() {
+                    large[side.other()].push(source.path.clone());
+                }
+            }
+        }
+        // A reflink is checked against a fingerprint, so the source has to be read first.
+        self.fingerprint(&trees, large).await?;
+        self.ui.progress.begin("copying", files, bytes);
+
+        let asides = |side: Side| {
+            let moves = plan.asides.iter().filter(move |aside| aside.side == side).filter_map(|aside| {
+                let entry = trees[aside.side].at(&aside.from)?.with_children(Vec::new());
+                Some(Step::Move { from: aside.from.clone(), path: aside.to.clone(), entry, replace: false })
+            });
+            Steps::new(moves.collect::<Vec<_>>().into_iter())
+        };
+        let writes = |side: Side| {
+            Steps::new(
+                reuse[side]
+                    .steps(plan, side)
+                    .map(move |step| if reflinks[side] { reflinked(step) } else { step }),
+            )
+        };
+        // Last, since a change of mode would disturb the reading of the same file for the other side.
+        let adjustments = |side: Side| {
+            Steps::new(plan.actions.iter().filter(move |action| action.side == side).filter_map(|action| {
+                match &action.effect {
+                    Effect::Adjust { new, .. } => {
+                        Some(Step::Adjust { path: action.path(), entry: new.with_children(Vec::new()) })
+                    }
+                    _ => None,
+                }
+            }))
+        };
+        let stages = [Side::BOTH.map(asides), Side::BOTH.map(writes), Side::BOTH.map(adjustments)];
+        let Sides([_, remote]) = trees;
+        let (mut remote, mut failures) = (Draft::new(remote), self.forbidden(decision));
+        let changed = plan.actions.iter().any(|action| !action.is_silent()).then_some(run);
+        for steps in stages {
+            let mut steps = Sides(steps);
+            while self
+                .exchange(&mut steps, &mut remote, &mut failures, &self.base.run_id(run), CHECKPOINT)
+                .await?
+                && !turn::stopping()
+            {
+                self.record(&mut remote, changed, &mut failures, false).await?;
+            }
+        }
+        if turn::stopping() {
+            failures.retain(|failure| failure.problem.cause != Cause::Stopped);
+            failures.push(Failure::at(Side::Local, RelPath::default(), Problem::stopped()));
+        }
+        self.record(&mut remote, changed, &mut failures, true).await?;
+        self.ended().await?;
+        Ok((Sides([self.local.tree(), remote.tree()]), failures))
+    }
+
+    /// What is known to fail before it is tried: a read-only client's changes, and unusable names.
+    pub(crate) fn forbidden(&self, decision: &Decision) -> Vec<Failure> {
+        let actions = decision
+            .plan
+            .actions
+            .iter()
+            .filter(|action| !self.remote.writable && action.side == Side::Remote && !action.is_silent());
+        let refusal = Problem::refused("this client has read-only access; --direction pull does not try");
+        let bad_names = self
+            .remote
+            .bad_names()
+            .iter()
+            .map(|problem| Failure::at(Side::Remote, RelPath::default(), problem.clone()));
+        actions
+            .map(|action| Failure::at(Side::Remote, action.path(), refusal.clone()))
+            .chain(bad_names)
+            .collect()
+    }
+
+    /// Takes steps on both sides for about `span`, and waits for their outcomes. True if some remain.
+    pub(crate) async fn exchange(
+        &mut self,
+        steps: &mut Sides<Steps<'_>>,
+        remote: &mut Draft,
+        failures: &mut Vec<Failure>,
+        run: &str,
+        span: Duration,
+    ) -> Result<bool, Problem> {
+        if !self.remote.writable {
+            steps[Side::Remote] = Steps::new(std::iter::empty());
+        }
+        if steps.0.iter_mut().all(Steps::is_empty) || turn::stopping() {
+            return Ok(false);
+        }
+        if !steps[Side::Local].is_empty() {
+            self.local.begin_changes(run)?;
+        }
+        let exchange = Exchange {
+            run,
+            deadline: turn::now() + span,
+            remote_tree: remote.tree(),
+            remote: RefCell::new(remote),
+            failures: RefCell::new(failures),
+            progress: &self.ui.progress,
+        };
+        let exchanged = self.remote.exchange(&exchange, &mut self.local, steps).await;
+        if exchanged.is_err() {
+            // What arrived whole need not be fetched again.
+            let _ = self.local.save(None).await;
+            self.local.abort();
+        }
+        exchanged.map(|()| !steps.0.iter_mut().all(Steps::is_empty))
+    }
+
+    /// Makes both sides durable, and only then the base. If either cannot, the old base stands.
+    async fn record(
+        &mut self,
+        remote: &mut Draft,
+        changed: Option<u64>,
+        failures: &mut Vec<Failure>,
+        last: bool,
+    ) -> Result<(), Problem> {
+        let base = agree(&self.base.tree, &Sides([self.local.tree(), remote.tree()]));
+        let generation = self.base.needs_saving(&base).then_some(self.base.next);
+        self.remote.record(generation).await?;
+        if last {
+            self.remote.end().await?;
+        }
+        turn::pause().await;
+        let saved = Sides([
+            self.local.save(generation.map(|generation| (&*self.remote.id, generation))).await,
+            self.remote.recorded().await?,
+        ]);
+        let failed = Side::BOTH.into_iter().find_map(|side| Some((side, saved[side].clone().err()?)));
+        let failed = failed
+            .or_else(|| Some((Side::Local, generation.and_then(|_| self.base.save(base, changed).err())?)));
+        self.settled |= failed.is_none();
+        failures.extend(
+            failed.filter(|_| last).map(|(side, problem)| Failure::at(side, RelPath::default(), problem)),
+        );
+        Ok(())
+    }
+}
+
+fn reflinked(mut step: Step) -> Step {
+    let suits = step
+        .transfer()
+        .is_some_and(|(file, _)| file.size >= WORTH_REFLINKING && file.fingerprint.get().is_some());
+    if let (true, Step::Write { origin, .. }) = (suits, &mut step) {
+        *origin = Origin::Sibling;
+    }
+    step
+}

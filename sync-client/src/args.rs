@@ -1,0 +1,273 @@
+//! The command line of `sync-client`. Help, the man page, completions and the keys of a profile all
+//! come from this one definition.
+
+use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint};
+use protocol::Token;
+use settings::{HistoryArgs, parse_duration, parse_size};
+use state::{RuleSource, Rules};
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+const USAGE: &str = "sync-client [OPTIONS] DIR1 DIR2
+       sync-client [OPTIONS] DIR HOST PORT
+       sync-client [OPTIONS] DIR [USER@]HOST:PATH
+       sync-client [OPTIONS] --profile NAME";
+
+const EXAMPLES: &str = "Examples:
+  sync-client ~/notes /media/stick/notes   keep two folders the same
+  sync-client -d ~/notes me@desk:notes     preview a sync over ssh
+  sync-client -w ~/notes desk 4210         follow a sync-server";
+
+const STATUSES: &str =
+    "Exit status: 0 in sync, 1 conflicts remain, 2 some paths failed, 3 could not run or a guard refused.";
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum OnConflict {
+    Ask,
+    Skip,
+    KeepBoth,
+    Newer,
+    Local,
+    Remote,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
+pub(crate) enum Way {
+    Both,
+    Push,
+    Pull,
+}
+
+/// Keep two folders the same while both are changed
+#[derive(Parser, Clone)]
+#[command(name = "sync-client", version, override_usage = USAGE, before_help = EXAMPLES, after_long_help = STATUSES)]
+#[command(
+    args_override_self = true,
+    disable_help_flag = true,
+    disable_version_flag = true,
+    max_term_width = 100
+)]
+pub(crate) struct Args {
+    /// The local folder, and then another folder, HOST PORT, or [USER@]HOST:PATH
+    #[arg(value_name = "ROOTS", value_hint = ValueHint::DirPath, hide_short_help = true)]
+    pub roots: Vec<OsString>,
+    /// Print the plan, and write nothing
+    #[arg(short, long)]
+    pub dry_run: bool,
+    /// Keep running, and follow both sides
+    #[arg(short, long)]
+    pub watch: bool,
+    /// ask, skip, keep-both, newer, local or remote
+    #[arg(
+        long,
+        value_name = "POLICY",
+        hide_possible_values = true,
+        long_help = "How to settle a conflict: ask, skip, keep-both, newer, local or remote [default: ask on a terminal, else skip]"
+    )]
+    pub conflict: Option<OnConflict>,
+    /// Leave paths alone, as in .gitignore; repeatable
+    #[arg(long, value_name = "PATTERN", value_parser = pattern)]
+    pub ignore: Vec<String>,
+    /// Show the plan, and ask before acting
+    #[arg(long)]
+    pub confirm: bool,
+    /// List what syncs replaced or deleted
+    #[arg(long, value_name = "PATH", num_args = 0..=1, default_missing_value = "", group = "task", value_hint = ValueHint::AnyPath)]
+    pub history: Option<OsString>,
+    /// Bring a file or folder back
+    #[arg(long, value_name = "PATH", group = "task", value_hint = ValueHint::AnyPath)]
+    pub restore: Option<OsString>,
+    /// Bring back all that the last run took
+    #[arg(long, group = "task")]
+    pub undo: bool,
+    /// Print help; --help has every option
+    #[arg(short, long, action = clap::ArgAction::Help, long_help = "Print help; -h is a summary")]
+    help: Option<bool>,
+    /// Print the version
+    #[arg(short = 'V', long, action = clap::ArgAction::Version, hide_short_help = true)]
+    version: Option<bool>,
+
+    #[command(flatten)]
+    pub travel: Travel,
+    #[command(flatten)]
+    pub safety: Safety,
+    #[command(flatten)]
+    pub limits: HistoryArgs,
+    #[command(flatten)]
+    pub watching: Watching,
+    #[command(flatten)]
+    pub network: Network,
+    #[command(flatten)]
+    pub output: Output,
+
+    /// Read this file instead of ~/.config/tlvsync/config.toml
+    #[arg(long, value_name = "FILE", help_heading = "Profiles", hide_short_help = true, value_hint = ValueHint::FilePath)]
+    pub config: Option<PathBuf>,
+    /// Sync the pair of this name in the configuration file
+    #[arg(
+        long,
+        value_name = "NAME",
+        help_heading = "Profiles",
+        hide_short_help = true,
+        conflicts_with = "all"
+    )]
+    pub profile: Option<String>,
+    /// Sync every pair in the configuration file
+    #[arg(long, help_heading = "Profiles", hide_short_help = true)]
+    pub all: bool,
+    /// Show each known pair: last sync, open conflicts, last error
+    #[arg(long, help_heading = "Profiles", hide_short_help = true, group = "task")]
+    pub status: bool,
+    /// The words as given, to be laid over a profile's.
+    #[arg(skip)]
+    pub given: Vec<OsString>,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "What travels")]
+pub(crate) struct Travel {
+    /// Also honour .gitignore files, nested ones too
+    #[arg(long)]
+    pub gitignore: bool,
+    /// Limit the run to this path in the roots; repeatable
+    #[arg(long, value_name = "PATH", value_hint = ValueHint::AnyPath)]
+    pub only: Vec<OsString>,
+    /// Leave larger files alone
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    pub max_size: Option<u64>,
+    /// push changes only the remote side, pull only the local one
+    #[arg(long, value_name = "WAY", default_value = "both")]
+    pub direction: Way,
+    /// With push or pull: revert the receiving side's own changes, into its history
+    #[arg(long)]
+    pub mirror: bool,
+    /// Treat matching folders as one thing, never a mixture of both sides; repeatable
+    #[arg(long, value_name = "PATTERN", value_parser = pattern)]
+    pub atomic: Vec<String>,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Safety")]
+pub(crate) struct Safety {
+    /// Consent to the deletions that a guard refused
+    #[arg(long)]
+    pub allow_mass_delete: bool,
+    /// Start over as a first sync: copy what either side lacks, and delete nothing
+    #[arg(long, conflicts_with = "mirror")]
+    pub merge: bool,
+    /// Read every file on both sides, and report corruption
+    #[arg(long)]
+    pub verify: bool,
+    /// Verify, and replace each corrupt file with the other side's
+    #[arg(long)]
+    pub repair: bool,
+    /// With --restore: the version that this run took, or that stood at this time (2026-12-18 10:30, or 2h ago as 2h)
+    #[arg(long, value_name = "RUN|TIME", requires = "restore")]
+    pub at: Option<String>,
+    /// With --restore: put it here instead; a relative path starts from the root
+    #[arg(long, value_name = "PATH", requires = "restore", value_hint = ValueHint::AnyPath)]
+    pub to: Option<PathBuf>,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Watching")]
+pub(crate) struct Watching {
+    /// With --watch: scan this often instead of using inotify
+    #[arg(long, value_name = "SECONDS", value_parser = parse_duration)]
+    pub poll: Option<Duration>,
+    /// Run this in sh for each new conflict, with its path in $TLVSYNC_PATH
+    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
+    pub on_conflict: Option<OsString>,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Servers")]
+pub(crate) struct Network {
+    /// Pair with a server, by a token from sync-server --invite
+    #[arg(long, value_name = "TOKEN")]
+    pub pair: Option<Token>,
+    /// Use this folder of a server that offers several
+    #[arg(long, value_name = "NAME")]
+    pub share: Option<String>,
+    /// Show the server's name, key and folders, or the tree at PATH with fingerprints
+    #[arg(long, value_name = "PATH", num_args = 0..=1, default_missing_value = "", group = "task")]
+    pub list: Option<OsString>,
+    /// Fetch one file or folder into the local folder, without syncing
+    #[arg(long, value_name = "PATH|FINGERPRINT", group = "task")]
+    pub get: Option<OsString>,
+    /// Talk in the clear to an unpaired server beyond this machine
+    #[arg(long)]
+    pub insecure: bool,
+    /// The remote shell for HOST:PATH
+    #[arg(long, value_name = "COMMAND", default_value = "ssh", value_hint = ValueHint::CommandString)]
+    pub rsh: OsString,
+    /// How the remote shell starts the server
+    #[arg(long, value_name = "COMMAND", default_value = "sync-server")]
+    pub server_command: OsString,
+    /// Send data as it is
+    #[arg(long)]
+    pub no_compress: bool,
+    /// The most to move each second in each direction; a bare number is KiB, as in rsync
+    #[arg(long, value_name = "SIZE", value_parser = rate)]
+    pub bwlimit: Option<u64>,
+    /// Give up on a server that is silent this long
+    #[arg(long, value_name = "SECONDS", value_parser = parse_duration, default_value = "30")]
+    pub timeout: Duration,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Output")]
+pub(crate) struct Output {
+    /// List every path, instead of one line for a whole folder
+    #[arg(short, long, overrides_with = "quiet")]
+    pub verbose: bool,
+    /// Print only trouble
+    #[arg(short, long)]
+    pub quiet: bool,
+    /// Print one JSON object a line
+    #[arg(long)]
+    pub json: bool,
+}
+
+fn pattern(text: &str) -> Result<String, String> {
+    if text.starts_with('#') || text.contains('\n') {
+        return Err("a pattern is one line; write `\\#` for a name that starts with `#`".into());
+    }
+    let checked = Rules::default().add(&RuleSource {
+        origin: String::new(),
+        folder: Default::default(),
+        text: text.into(),
+    });
+    checked.map(|()| text.into()).map_err(|problem| problem.text.trim_start_matches(":1: ").into())
+}
+
+fn rate(text: &str) -> Result<u64, &'static str> {
+    parse_size(&format!("{text}{}", if text.ends_with(char::is_alphabetic) { "" } else { "K" }))
+}
+
+/// The definition from which help, the man page and completions are made.
+pub fn command() -> clap::Command {
+    // Only the options without a heading are in the summary, so that it fits a screen.
+    Args::command()
+        .mut_args(|flag| if flag.get_help_heading().is_some() { flag.hide_short_help(true) } else { flag })
+}
+
+/// Whether a flag describes a pair, and not one thing to do to it.
+pub(crate) fn fits_a_profile(flag: &clap::Arg) -> bool {
+    let one_off =
+        ["history", "restore", "undo", "at", "to", "merge", "pair", "list", "get", "help", "version"];
+    flag.get_help_heading() != Some("Profiles")
+        && flag.get_long().is_some_and(|name| !one_off.contains(&name))
+}
+
+impl Args {
+    pub(crate) fn read(mut given: Vec<OsString>) -> Result<Self, clap::Error> {
+        for word in given.iter_mut().take_while(|word| *word != "--").filter(|word| *word == "-dry-run") {
+            *word = "--dry-run".into();
+        }
+        let words = settings::flags_over(&command(), given.clone());
+        let matches = command().arg_required_else_help(true).try_get_matches_from(words)?;
+        Ok(Self { given, ..Self::from_arg_matches(&matches)? })
+    }
+}

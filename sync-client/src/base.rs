@@ -1,0 +1,144 @@
+//! A pair's stored state: what both sides held when they last agreed.
+
+use replica::disk::{Handle, Lock};
+use replica::{Ledger, Store};
+use state::{Digest, Entry, Node, Problem, Sides};
+use std::time::Duration;
+
+/// How long a run waits for another on the same pair, which may just be ending.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(crate) struct Base {
+    /// Names the pair, whichever of its roots is the local one.
+    pub key: String,
+    pub store: Store,
+    ledger: Option<Ledger>,
+    lock: Option<Handle>,
+    /// The stored tree if the replicas vouch for it, or else an empty one.
+    pub tree: Entry,
+    trusted: bool,
+    /// What the next save will be numbered.
+    pub next: u64,
+}
+
+impl Base {
+    pub(crate) fn key(ids: [&str; 2]) -> String {
+        Digest::of(format!("{} {}", ids[0].min(ids[1]), ids[0].max(ids[1])).as_bytes()).to_string()[..16]
+            .into()
+    }
+
+    pub(crate) fn new(home: &Store, key: String) -> Self {
+        Self {
+            store: home.at("pairs").at(&key),
+            key,
+            ledger: None,
+            lock: None,
+            tree: Node::empty(),
+            trusted: false,
+            next: 0,
+        }
+    }
+
+    /// The kernel lets go of the lock when this process ends, however it does.
+    pub(crate) async fn lock(&mut self) -> Result<(), Problem> {
+        if self.lock.is_some() {
+            return Ok(());
+        }
+        let failed = |error| self.store.problem("lock", error);
+        let (folder, deadline) =
+            (self.store.at("lock").create().map_err(failed)?, turn::now() + LOCK_PATIENCE);
+        while !folder.lock(Lock::Try).map_err(failed)? {
+            if turn::now() > deadline {
+                let holder = folder
+                    .stat()
+                    .ok()
+                    .and_then(|stat| holder(stat.inode))
+                    .unwrap_or("another process".into());
+                return Err(Problem::refused(format_args!(
+                    "{holder} is synchronizing this pair. Nothing was changed. Wait for it, or stop it"
+                )));
+            }
+            turn::sleep(Duration::from_millis(20)).await;
+        }
+        self.lock = Some(folder);
+        Ok(())
+    }
+
+    /// Reads the stored tree, sharing entries with `like`.
+    pub(crate) fn load(&mut self, like: &Entry) -> Result<(), Problem> {
+        if self.ledger.is_none() || self.lock.is_none() {
+            self.ledger = Some(Ledger::load(&self.store, "base", Some(like))?);
+        }
+        Ok(())
+    }
+
+    fn number(&self, key: &str) -> u64 {
+        self.ledger.as_ref().and_then(|ledger| ledger.note(key)?.parse().ok()).unwrap_or(0)
+    }
+
+    /// Uses the stored tree only if both replicas are at its generation. They are saved before it,
+    /// so a crash can leave them one ahead. Any other number means that one of the three was
+    /// restored from a backup or damaged. Then this gives the reason for a first sync.
+    pub(crate) fn check(&mut self, generations: Sides<u64>, forget: bool) -> Option<&'static str> {
+        let own = self.number("generation");
+        let fits = |generation: u64| own > 0 && generation.checked_sub(own).is_some_and(|ahead| ahead <= 1);
+        self.trusted = !forget && generations.0.into_iter().all(fits);
+        let stored = self.ledger.as_ref().filter(|_| self.trusted);
+        self.tree = stored.map_or_else(Node::empty, |ledger| ledger.tree().clone());
+        // Two ahead, so that a crash before the save cannot make the old tree look current.
+        self.next = if self.trusted {
+            own + 1
+        } else {
+            generations.0.into_iter().fold(own, u64::max).min(1 << 62) + 2
+        };
+        match own {
+            _ if self.trusted => None,
+            _ if forget => Some("as asked"),
+            0 if self.ledger.as_ref().is_some_and(Ledger::is_damaged) => Some("the saved state is damaged"),
+            0 => Some("there is no saved state for these two folders"),
+            _ => Some("one side is not as the saved state left it, as after a restore from a backup"),
+        }
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
+        self.number("generation") > 0
+    }
+
+    /// The id of the run that will save generation `next`. One that dies before it saves shares its
+    /// id with the run that finishes its work, so that `--undo` covers both.
+    pub(crate) fn run_id(&self, generation: u64) -> String {
+        format!("{}-{generation}", &self.key[..6])
+    }
+
+    /// The generation with which the last run that changed a tree began.
+    pub(crate) fn last_change(&self) -> u64 {
+        self.number("changed")
+    }
+
+    pub(crate) fn needs_saving(&self, tree: &Entry) -> bool {
+        !self.trusted || !self.tree.same(tree)
+    }
+
+    pub(crate) fn save(&mut self, tree: Entry, changed: Option<u64>) -> Result<(), Problem> {
+        let ledger = self.ledger.as_mut().ok_or_else(|| Problem::failed("the saved state was not read"))?;
+        ledger.update(|contents| {
+            contents.tree = tree.clone();
+            contents.notes.insert("generation".into(), self.next.to_string());
+            contents.notes.extend(changed.map(|generation| ("changed".into(), generation.to_string())));
+            Ok(())
+        })?;
+        (self.tree, self.trusted, self.next) = (tree, true, self.next + 1);
+        Ok(())
+    }
+}
+
+/// Who has locked an inode, from the kernel's table: a note of our own would be a write in every run.
+fn holder(inode: u64) -> Option<String> {
+    let (locks, suffix) = (std::fs::read_to_string("/proc/locks").ok()?, format!(":{inode}"));
+    let process = locks.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "FLOCK", _, _, process, file, ..] if file.ends_with(&suffix) => Some(process),
+        _ => None,
+    })?;
+    let command = std::fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
+    Some(format!("process {process} ({})", String::from_utf8_lossy(&command).replace('\0', " ").trim()))
+}

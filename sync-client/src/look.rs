@@ -1,0 +1,232 @@
+//! `--list` and `--get`: using a server without syncing with it.
+
+use crate::apply::Failure;
+use crate::pair::Pair;
+use crate::remote::Steps;
+use crate::ui::{Op, Summary};
+use replica::{Basis, Piece, Scope, View};
+use state::{
+    Digest, Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, walk,
+};
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+/// An entry that is to be written somewhere, outside any plan.
+pub(crate) struct Wanted {
+    pub holder: Side,
+    pub source: Source,
+    pub path: RelPath,
+    pub entry: Entry,
+}
+
+pub(crate) async fn overview(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
+    match pair.remote.offer().await? {
+        Some((name, key, shares)) => pair.ui.offer(&name, &key, &shares),
+        None => return list(pair, &RelPath::default()).await,
+    }
+    Ok(pair.ui.end_listing())
+}
+
+/// The remote tree, limited to `path`, with every file below that read.
+async fn remote_tree(pair: &mut Pair<'_>, path: &RelPath, read: bool) -> Result<Entry, Problem> {
+    let mut scope = Scope { dry_run: true, merge: false, only: vec![path.clone()], ..pair.job.scope.clone() };
+    pair.remote.begin(&scope, pair.job, Some(None)).await?;
+    scope.rules.extend(pair.remote.identify("").await?.rules);
+    let scanned = pair.remote.scanned(&scope, &pair.base.store).await?;
+    let trees = Sides([Node::empty(), pair.remote.tree(scanned.root, &Node::empty(), &Node::empty()).await?]);
+    let top = trees[Side::Remote].at(path).filter(|top| !top.is_hidden());
+    let top = top.ok_or_else(|| Problem::failed(format_args!("the server has no {path}")))?;
+    let unread = walk(path.clone(), top)
+        .filter(|(_, entry)| read && entry.file().is_some_and(|file| file.fingerprint.get().is_none()));
+    let failures =
+        pair.fingerprint(&trees, Sides([Vec::new(), unread.map(|(path, _)| path).collect()])).await?;
+    let unreadable = walk(path.clone(), top).filter_map(|(path, entry)| match entry.skip()? {
+        state::Skip::Unreadable(reason) => Some((Side::Remote, path, Problem::failed(reason))),
+        _ => None,
+    });
+    pair.ui.failures(
+        &failures
+            .into_iter()
+            .chain(unreadable)
+            .map(|(side, path, problem)| Failure::at(side, path, problem))
+            .collect::<Vec<_>>(),
+    );
+    Ok(trees[Side::Remote].clone())
+}
+
+fn below(tree: &Entry, path: &RelPath) -> impl Iterator<Item = (RelPath, Entry)> + use<> {
+    let entries = tree.at(path).map(|top| walk(path.clone(), top)).into_iter().flatten();
+    entries.filter(|(path, entry)| !path.is_root() && entry.skip().is_none())
+}
+
+pub(crate) async fn list(pair: &mut Pair<'_>, path: &RelPath) -> Result<Summary, Problem> {
+    let tree = remote_tree(pair, path, true).await?;
+    below(&tree, path).for_each(|(path, entry)| pair.ui.entry(&path, &entry));
+    pair.end().await?;
+    Ok(pair.ui.end_listing())
+}
+
+pub(crate) async fn get(pair: &mut Pair<'_>, what: &RelPath) -> Result<Summary, Problem> {
+    let (tree, path) = match std::str::from_utf8(what.bytes()).ok().and_then(state::text::unhex).map(Digest) {
+        Some(fingerprint) => {
+            let tree = remote_tree(pair, &RelPath::default(), true).await?;
+            let matches = |(_, entry): &(RelPath, Entry)| {
+                entry.file().is_some_and(|file| file.fingerprint.get() == Some(&fingerprint))
+            };
+            let found = below(&tree, &RelPath::default())
+                .find(matches)
+                .map(|(path, _)| path)
+                .or(tree.at(what).map(|_| what.clone()));
+            (
+                tree,
+                found.ok_or_else(|| {
+                    Problem::failed(format_args!("the server has no file with the fingerprint {what}"))
+                })?,
+            )
+        }
+        None => (remote_tree(pair, what, false).await?, what.clone()),
+    };
+    let wanted = |(path, entry): (RelPath, Entry)| Wanted {
+        holder: Side::Remote,
+        source: path.clone().into(),
+        path,
+        entry: entry.with_children(Vec::new()),
+    };
+    let mut view = View::new(pair.local.replica());
+    fetch_into(pair, &mut view, below(&tree, &path).map(wanted).collect(), &tree, Op::Import).await
+}
+
+/// The steps that write `wanted`, which is sorted, into `tree`, with any folders missing above it.
+pub(crate) fn steps_for<'a>(
+    wanted: impl Iterator<Item = &'a Wanted>,
+    tree: &Entry,
+    side: Side,
+    replace: bool,
+    origin: impl Fn(&Wanted) -> Origin,
+    failures: &mut Vec<Failure>,
+) -> Vec<Step> {
+    let (mut steps, mut made) = (Vec::new(), BTreeSet::new());
+    for wanted in wanted {
+        let (path, old) = (wanted.path.clone(), tree.at(&wanted.path));
+        if old.is_some_and(|old| old.is_folder() && wanted.entry.is_folder()) {
+            continue;
+        }
+        if old.is_some_and(|old| old.is_folder() || !replace) {
+            failures.push(Failure::at(
+                side,
+                path,
+                Problem::failed("something else has this name now, and is left as it is"),
+            ));
+            continue;
+        }
+        let missing: Vec<_> = path
+            .parent()
+            .lineage()
+            .take_while(|folder| tree.at(folder).is_none() && !made.contains(folder))
+            .collect();
+        for folder in missing.into_iter().rev() {
+            let entry = Node::new(folder.name(), Kind::Folder(Folder::default()));
+            made.insert(folder.clone());
+            steps.push(Step::Write { path: folder, entry, origin: origin(wanted), replace: false });
+        }
+        made.extend(wanted.entry.is_folder().then(|| path.clone()));
+        // A fresh entry for each side, since a replica stamps the one that it is given.
+        let entry = Node::new(path.name(), wanted.entry.kind.clone());
+        steps.push(Step::Write { path, entry, origin: origin(wanted), replace: old.is_some() });
+    }
+    steps
+}
+
+/// Writes `wanted` into the folder of `view`, and overwrites nothing.
+pub(crate) async fn fetch_into(
+    pair: &mut Pair<'_>,
+    view: &mut View,
+    wanted: Vec<Wanted>,
+    remote: &Entry,
+    op: Op,
+) -> Result<Summary, Problem> {
+    let dry_run = pair.job.scope.dry_run;
+    view.open(&Scope {
+        dry_run,
+        only: wanted.first().map(|top| top.path.clone()).into_iter().collect(),
+        ..Scope::default()
+    })?;
+    view.scan(None).await?;
+    let (tree, mut failures, mut missing) = (view.tree(), Vec::new(), Vec::new());
+    for wanted in wanted {
+        let rival = tree.at(&wanted.path).filter(|old| old.totals().bytes == wanted.entry.totals().bytes);
+        if let Some(file) = rival.filter(|old| old.file().is_some()).and(wanted.entry.file()) {
+            let _ = view.reader().fingerprint(&wanted.path.clone().into()).await;
+            if wanted.holder == Side::Remote {
+                let _ = pair
+                    .remote
+                    .fingerprint(wanted.source.clone())
+                    .await?
+                    .map(|fingerprint| file.learn(fingerprint));
+            }
+        }
+        missing
+            .extend(Some(wanted).filter(|wanted| !rival.is_some_and(|old| old.same_content(&wanted.entry))));
+    }
+    let steps = steps_for(
+        missing.iter(),
+        &tree,
+        Side::Local,
+        false,
+        |wanted| Origin::Peer(wanted.source.clone()),
+        &mut failures,
+    );
+    let entry = |step: &Step| {
+        if let Step::Write { path, entry, .. } = step { Some((path.clone(), entry.clone())) } else { None }
+    };
+    let planned: BTreeMap<_, _> = steps.iter().filter_map(entry).collect();
+    if !dry_run {
+        let held_here: BTreeSet<_> =
+            missing.iter().filter(|wanted| wanted.holder == Side::Local).map(|wanted| &wanted.path).collect();
+        let (near, far): (Vec<_>, Vec<_>) =
+            steps.into_iter().partition(|step| step.transfer().is_some() && held_here.contains(step.path()));
+        std::mem::swap(&mut pair.local, view);
+        let (mut steps, mut remote) =
+            (Sides([far, Vec::new()].map(|steps| Steps::new(steps.into_iter()))), Draft::new(remote.clone()));
+        let fetched = pair.exchange(&mut steps, &mut remote, &mut failures, "get", Duration::MAX / 2).await;
+        std::mem::swap(&mut pair.local, view);
+        fetched?;
+        copy_into(pair, view, near, &mut failures).await?;
+        view.save(None).await?;
+    }
+    view.finish().await;
+    pair.end().await?;
+    Ok(pair.ui.end_fetch(op, &planned, &failures, dry_run))
+}
+
+/// Takes steps in `view` whose content lies in the pair's local replica.
+async fn copy_into(
+    pair: &mut Pair<'_>,
+    view: &mut View,
+    steps: Vec<Step>,
+    failures: &mut Vec<Failure>,
+) -> Result<(), Problem> {
+    let (mut reader, slot) = (pair.local.reader(), RefCell::new(None));
+    view.begin_changes("get")?;
+    for step in steps {
+        let source = step.transfer().map(|(_, source)| source.clone()).unwrap_or_default();
+        let emit = async |piece: Piece<'_>| {
+            turn::until(|| slot.borrow().is_none()).await;
+            slot.replace(Some(piece.into_owned()));
+            Ok(())
+        };
+        turn::both(
+            reader.send(&source, &Basis::default(), emit),
+            view.apply(step, async || Ok(turn::wait(|| slot.take()).await)),
+        )
+        .await?;
+    }
+    view.commit().await;
+    failures.extend(
+        view.outcomes()
+            .into_iter()
+            .filter_map(|(step, result)| Some(Failure::of(Side::Local, &step, result.err()?))),
+    );
+    Ok(())
+}

@@ -1,0 +1,241 @@
+//! A run from end to end: scan, reconcile, apply, record.
+
+use crate::base::Base;
+use crate::remote::Remote;
+use crate::survey::Survey;
+use crate::ui::{Phase, Summary, Ui};
+use crate::{Job, apply::Failure};
+use link::Channel;
+use replica::{Replica, Scope, Store, View, Wake};
+use state::text::count;
+use state::{Cause, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// A run looks again at paths that changed under it, in at most this many rounds.
+const ROUNDS: usize = 3;
+/// More deletions than this, if they are also more than half of a side, need consent.
+const MASS_DELETION: u64 = 50;
+/// In a watch, deletions in runs this close together count as one.
+const SAME_DELETION: Duration = Duration::from_secs(5);
+
+/// A local replica and a connection to a remote one.
+pub struct Pair<'a> {
+    pub(crate) job: &'a Job,
+    pub(crate) ui: &'a Ui,
+    pub(crate) home: Store,
+    pub(crate) local: View,
+    pub(crate) remote: Remote<'a>,
+    pub(crate) base: Base,
+    /// Set if the local side is to be watched.
+    pub(crate) wake: Option<Wake>,
+    /// For each side, whether it can reflink from the other.
+    pub(crate) reflinks: Sides<bool>,
+    /// `.gitignore` files that only one side has.
+    pub(crate) borrowed_rules: Vec<RuleSource>,
+    /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
+    pub(crate) settled: bool,
+    /// Whether the last run was refused for its deletions, which leaves the connection usable.
+    pub(crate) refused: bool,
+    /// For each side, the files that it had before the deletions at hand, and when those last went on.
+    shrinking: Sides<Option<(u64, Duration)>>,
+}
+
+/// A plan with the moves and copies of each side.
+pub(crate) struct Decision {
+    pub plan: Plan,
+    pub reuse: Sides<Reuse>,
+}
+
+/// The conflicts that the user has settled in this run.
+#[derive(Default)]
+pub(crate) struct Answers {
+    pub each: BTreeMap<RelPath, Policy>,
+    pub rest: Option<Policy>,
+}
+
+impl<'a> Pair<'a> {
+    /// Shakes hands with the server at the other end of `channel`.
+    pub async fn connect(
+        channel: &'a Channel,
+        home: &Store,
+        local: &Rc<Replica>,
+        job: &'a Job,
+        ui: &'a Ui,
+    ) -> Result<Self, Problem> {
+        crate::remote::greet(channel).await?;
+        Self::greeted(channel, home, local, job, ui).await
+    }
+
+    pub(crate) async fn greeted(
+        channel: &'a Channel,
+        home: &Store,
+        local: &Rc<Replica>,
+        job: &'a Job,
+        ui: &'a Ui,
+    ) -> Result<Self, Problem> {
+        Ok(Self {
+            job,
+            ui,
+            home: home.clone(),
+            local: View::new(local),
+            remote: Remote::negotiate(channel, job).await?,
+            base: Base::new(home, Base::key(["", ""])),
+            wake: None,
+            reflinks: Sides::default(),
+            borrowed_rules: Vec::new(),
+            settled: false,
+            refused: false,
+            shrinking: Sides::default(),
+        })
+    }
+
+    /// Runs once. With `places`, only those and what inotify has reported are scanned again.
+    pub async fn sync(&mut self, mut places: Option<Vec<RelPath>>) -> Result<Summary, Problem> {
+        let (mut answers, mut run) = (Answers { rest: self.job.policy, ..Answers::default() }, None);
+        self.ui.begin_run();
+        self.refused = false;
+        for round in 1.. {
+            let once = !self.settled;
+            let scope = Scope {
+                merge: self.job.scope.merge && once,
+                verify: self.job.scope.verify && (once || round > 1),
+                ..self.job.scope.clone()
+            };
+            let looked = async {
+                let trees = self.survey(&scope, places.take(), !scope.dry_run).await?;
+                let survey = self.compare(trees).await?;
+                self.decide(&survey.trees, &mut answers, round).await.map(|decision| (survey, decision))
+            };
+            let (Survey { trees, restless }, decision) =
+                match turn::unless(turn::until(turn::stopping), looked).await {
+                    Some(looked) => looked?,
+                    None => {
+                        // The fingerprints found so far are worth keeping.
+                        let _ = self.local.save(None).await;
+                        return Err(Problem::stopped());
+                    }
+                };
+            let refusal = self.guard(&decision, &trees).err();
+            if scope.dry_run || refusal.is_some() {
+                if scope.dry_run {
+                    self.ui.plan(&decision, None);
+                    self.ui.leftovers(&decision.plan, &self.forbidden(&decision));
+                }
+                self.end().await?;
+                self.refused = refusal.is_some();
+                return refusal.map_or_else(|| Ok(self.ui.end_run(true)), Err);
+            }
+            if self.job.confirm && round == 1 && !self.ui.confirm(&decision).await {
+                self.end().await?;
+                return Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"));
+            }
+            let run = *run.get_or_insert(self.base.next);
+            let (after, failures) = self.apply(&decision, trees, run).await?;
+            self.ui.plan(&decision, Some(&after));
+            let is_hopeful = |failure: &Failure| failure.problem.cause == Cause::Changed || failure.reused;
+            let hopeful = !restless.is_empty() || failures.iter().any(is_hopeful);
+            if !hopeful || round == ROUNDS || turn::stopping() {
+                self.ui.leftovers(&decision.plan, &failures);
+                break;
+            }
+            let paths =
+                failures.into_iter().flat_map(|failure| [failure.path].into_iter().chain(failure.from));
+            places = Some(paths.chain(restless).collect());
+            // The versions that the user chose between may be gone.
+            answers.each.retain(|_, policy| *policy == Policy::Skip);
+        }
+        Ok(self.ui.end_run(false))
+    }
+
+    async fn decide(
+        &mut self,
+        trees: &Sides<Entry>,
+        answers: &mut Answers,
+        round: usize,
+    ) -> Result<Decision, Problem> {
+        self.ui.progress.set_phase(Phase::Idle);
+        let mut plan = self.reconcile(trees, answers);
+        if answers.rest.is_none()
+            && !plan.conflicts.is_empty()
+            && !self.job.scope.dry_run
+            && self.ui.asks_about_conflicts()
+        {
+            crate::ui::settle(self, &plan.conflicts, answers).await?;
+            plan = self.reconcile(trees, answers);
+        }
+        // A later round sends plainly whatever a move, a copy or a delta failed to bring.
+        self.remote.plain = round > 1;
+        let reuse = |side: Side| match self.remote.plain
+            || (side == Side::Remote && !self.remote.can(protocol::capability::MOVE))
+        {
+            true => Reuse::default(),
+            false => Reuse::find(&plan, side, &trees[side]),
+        };
+        Ok(Decision { reuse: Sides(Side::BOTH.map(reuse)), plan })
+    }
+
+    fn reconcile(&self, trees: &Sides<Entry>, answers: &Answers) -> Plan {
+        let settings = state::Settings {
+            policy: &|path| answers.each.get(path).copied().or(answers.rest).unwrap_or(Policy::Skip),
+            direction: self.job.direction,
+            atomic: &self.job.atomic,
+            repair: self.job.repair,
+            remote_renames: !self.remote.is_version1(),
+            date: &settings::format_time(self.home.disk.now(), "%Y%m%d-%H%M"),
+        };
+        state::reconcile(&self.base.tree, trees, &settings)
+    }
+
+    /// Refuses a plan that would take most of a side.
+    fn guard(&mut self, decision: &Decision, trees: &Sides<Entry>) -> Result<(), Problem> {
+        for side in Side::BOTH {
+            let (plan, tree) = (&decision.plan, &trees[side]);
+            let files = tree.totals().files
+                + if self.job.scope.only.is_empty() {
+                    0
+                } else {
+                    self.base.tree.totals().files.saturating_sub(tree.totals().files)
+                };
+            let mut deleted = decision.reuse[side].deletions(plan, side, tree);
+            if deleted > 0 && decision.reuse[side].moves.is_empty() {
+                deleted = Reuse::find(plan, side, tree).deletions(plan, side, tree);
+            }
+            // A watch sees a slow `rm -r` in instalments.
+            let earlier =
+                self.shrinking[side].filter(|(_, at)| self.job.watch && turn::now() < *at + SAME_DELETION);
+            let before = earlier.map_or(files, |(before, _)| before.max(files));
+            if deleted == 0 {
+                self.shrinking[side] = earlier.map(|(before, at)| (before, at.min(turn::now())));
+                continue;
+            }
+            let lost = deleted + (before - files);
+            let refused = lost > MASS_DELETION && lost > before / 2 && !self.job.scope.allow_mass_delete;
+            // A refusal must not lapse just because it has stood for a while.
+            self.shrinking[side] = Some((before, if refused { Duration::MAX / 2 } else { turn::now() }));
+            if refused {
+                return Err(Problem::refused(format_args!(
+                    "this run would delete {deleted} of the {} on the {side} side. Nothing was changed. \
+                     If that is meant, run with --allow-mass-delete; to copy them back instead, run with --merge",
+                    count(files, "file")
+                )));
+            }
+        }
+        Ok(())
+    }
+
+    /// Closes both roots.
+    pub(crate) async fn end(&mut self) -> Result<(), Problem> {
+        self.remote.end().await?;
+        self.ended().await
+    }
+
+    /// The same, where the remote side has been told already.
+    pub(crate) async fn ended(&mut self) -> Result<(), Problem> {
+        let notices = self.local.finish().await;
+        notices.iter().chain(&self.remote.ended().await?).for_each(|notice| self.ui.notice(notice));
+        self.ui.progress.set_phase(Phase::Idle);
+        Ok(())
+    }
+}

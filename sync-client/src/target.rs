@@ -1,0 +1,101 @@
+//! Where the remote root is.
+
+use state::Problem;
+use state::text::printable;
+use std::ffi::{OsStr, OsString};
+use std::fmt;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Target {
+    Folder(PathBuf),
+    Server { host: String, port: u16 },
+    Shell { host: OsString, path: OsString },
+}
+
+impl Default for Target {
+    fn default() -> Self {
+        Self::Folder(PathBuf::new())
+    }
+}
+
+pub(crate) fn port(word: &OsStr) -> Option<u16> {
+    word.to_str()?.parse().ok().filter(|&port| port != 0)
+}
+
+impl Target {
+    pub(crate) fn server(host: &OsStr, number: &OsStr) -> Result<Self, Problem> {
+        let bad_port = || {
+            Problem::failed(format_args!(
+                "{} is no port; with three arguments the form is DIR HOST PORT",
+                printable(number.as_bytes())
+            ))
+        };
+        Ok(Self::Server { host: host.to_string_lossy().into(), port: port(number).ok_or_else(bad_port)? })
+    }
+
+    /// `[USER@]HOST:PATH`, if a colon comes before any slash. `./a:b` is a folder.
+    pub(crate) fn shell(word: &OsStr) -> Result<Option<Self>, Problem> {
+        let bytes = word.as_bytes();
+        let find = |wanted: &[u8]| bytes.windows(wanted.len()).position(|window| window == wanted);
+        // An IPv6 address stands in brackets.
+        let bracketed =
+            find(b"]:").filter(|_| find(b"[") < find(b":") && find(b"[").is_some()).map(|at| at + 1);
+        let Some(colon) =
+            bracketed.or(find(b":")).filter(|&colon| colon > 0 && !bytes[..colon].contains(&b'/'))
+        else {
+            return Ok(None);
+        };
+        let host: Vec<u8> = bytes[..colon]
+            .iter()
+            .copied()
+            .filter(|byte| bracketed.is_none() || !b"[]".contains(byte))
+            .collect();
+        if host.split(|&byte| byte == b'@').any(|part| part.starts_with(b"-")) {
+            return Err(Problem::failed(format_args!(
+                "a host or user cannot start with a dash: {}",
+                printable(&host)
+            )));
+        }
+        Ok(Some(Self::Shell {
+            host: OsStr::from_bytes(&host).into(),
+            path: OsStr::from_bytes(&bytes[colon + 1..]).into(),
+        }))
+    }
+
+    /// One word of a command line. A folder that exists is one, whatever its name holds.
+    pub(crate) fn parse(word: &OsStr) -> Result<Self, Problem> {
+        let shell = if Path::new(word).is_dir() { None } else { Self::shell(word)? };
+        Ok(shell.unwrap_or_else(|| Self::Folder(word.into())))
+    }
+}
+
+impl fmt::Display for Target {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Folder(path) => f.write_str(&printable(path.as_os_str().as_bytes())),
+            Self::Server { host, port } => write!(f, "{} port {port}", printable(host.as_bytes())),
+            Self::Shell { host, path } => {
+                write!(f, "{}:{}", printable(host.as_bytes()), printable(path.as_bytes()))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_colon_before_any_slash_means_ssh() {
+        let shell = |host: &str, path: &str| Ok(Target::Shell { host: host.into(), path: path.into() });
+        let parse = |word: &str| Target::parse(word.as_ref());
+        assert_eq!(parse("me@desk:a b/c:d"), shell("me@desk", "a b/c:d"));
+        assert_eq!(parse("me@[::1]:x"), shell("me@::1", "x"));
+        assert_eq!(parse("desk:[a]:b"), shell("desk", "[a]:b"));
+        assert_eq!(parse("desk:"), shell("desk", ""));
+        assert_eq!(parse("./a:b"), Ok(Target::Folder("./a:b".into())));
+        assert!(parse("-oProxyCommand=x:y").is_err());
+    }
+}

@@ -1,0 +1,147 @@
+//! The command line of `sync-server`.
+
+use crate::Share;
+use clap::{CommandFactory, FromArgMatches, Parser, ValueHint};
+use replica::{Options, Replica, Store};
+use settings::{Config, HistoryArgs, parse_duration, parse_size};
+use state::Problem;
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+const USAGE: &str = "sync-server [OPTIONS] DIR PORT
+       sync-server [OPTIONS] --config FILE PORT
+       sync-server --invite NAME|--revoke NAME|--clients DIR";
+
+const EXAMPLES: &str = "Examples:
+  sync-server ~/notes 4210              serve a folder
+  sync-server --invite laptop ~/notes   print a token for another machine
+  sync-server --clients ~/notes         see who has access";
+
+/// Serve a folder to sync-client
+#[derive(Parser, Clone)]
+#[command(name = "sync-server", version, override_usage = USAGE, before_help = EXAMPLES, args_override_self = true)]
+pub(crate) struct Args {
+    /// The folder, and the port; port 0 picks a free one and prints it
+    #[arg(value_name = "DIR PORT", value_hint = ValueHint::DirPath, hide_short_help = true)]
+    words: Vec<OsString>,
+    /// Listen only on this address; repeatable
+    #[arg(long, value_name = "ADDRESS")]
+    pub bind: Vec<String>,
+    /// Let anyone who reaches the port in, unpaired and unencrypted
+    #[arg(long)]
+    pub insecure: bool,
+    /// Cap the folder, with its history and staged files
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    quota: Option<u64>,
+    /// Serve the [share.NAME] folders of this file
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, hide_short_help = true)]
+    config: Option<PathBuf>,
+    /// Log, and list clients, as one JSON object a line
+    #[arg(long, hide_short_help = true)]
+    pub json: bool,
+    /// Serve one client on standard input and output, as over ssh
+    #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, hide_short_help = true, conflicts_with = "words")]
+    pub stdio: Option<PathBuf>,
+
+    /// Print a single-use token that pairs a client under this name
+    #[arg(long, value_name = "NAME", help_heading = "Clients", group = "action")]
+    pub invite: Option<String>,
+    /// With --invite: the client may not change the folder
+    #[arg(long, help_heading = "Clients", requires = "invite")]
+    pub read_only: bool,
+    /// With --invite: how long the token lasts
+    #[arg(long, value_name = "TIME", help_heading = "Clients", value_parser = parse_duration, default_value = "24h", hide_short_help = true)]
+    pub expires: Duration,
+    /// List the paired clients, with last visit and bytes moved
+    #[arg(long, help_heading = "Clients", group = "action")]
+    pub clients: bool,
+    /// Take a client's access away, on live connections too
+    #[arg(long, value_name = "NAME", help_heading = "Clients", group = "action")]
+    pub revoke: Option<String>,
+    /// In place of DIR: this folder of the configuration file
+    #[arg(long, value_name = "NAME", help_heading = "Clients", hide_short_help = true)]
+    share: Option<String>,
+
+    #[command(flatten)]
+    history: HistoryArgs,
+    #[arg(skip)]
+    given: Vec<OsString>,
+}
+
+/// The definition from which help, the man page and completions are made.
+pub fn command() -> clap::Command {
+    Args::command()
+}
+
+impl Args {
+    pub(crate) fn read(words: Vec<OsString>) -> Result<Self, clap::Error> {
+        let given = settings::flags_over(&command(), words);
+        let matches = command().arg_required_else_help(true).try_get_matches_from(&given)?;
+        Ok(Self { given, ..Self::from_arg_matches(&matches)? })
+    }
+
+    pub(crate) fn options(&self) -> Options {
+        Options { retention: self.history.retention(), quota: self.quota, sibling: None }
+    }
+
+    /// The folders that are meant, and the port unless clients are being managed.
+    pub(crate) fn shares(&self, home: &Store) -> Result<(Vec<Share>, Option<u16>), Problem> {
+        let (mut words, mut port) = (&self.words[..], None);
+        if self.invite.is_none() && self.revoke.is_none() && !self.clients {
+            let number = words.split_off_last().and_then(|word| word.to_str()?.parse().ok());
+            port = Some(number.ok_or_else(|| {
+                Problem::failed("the last argument must be a port from 0 to 65535: sync-server DIR PORT")
+            })?);
+        }
+        let shares = match words {
+            [root] if self.config.is_none() && self.share.is_none() => {
+                let replica = Replica::new(home, Path::new(root), self.options())?;
+                vec![Share::new(
+                    &replica.path().file_name().unwrap_or_default().to_string_lossy(),
+                    replica.clone(),
+                )?]
+            }
+            [] => self.configured_shares(home)?,
+            _ => {
+                return Err(Problem::failed(
+                    "give one folder, or a configuration file with several; see --help",
+                ));
+            }
+        };
+        Ok((shares, port))
+    }
+
+    fn configured_shares(&self, home: &Store) -> Result<Vec<Share>, Problem> {
+        let config = Config::load(self.config.as_deref())?;
+        let of_a_folder =
+            |flag: &clap::Arg| flag.get_id() == "quota" || flag.get_help_heading() == Some("History");
+        let mut shares = Vec::<Share>::new();
+        for section in config
+            .shares
+            .iter()
+            .filter(|section| self.share.as_ref().is_none_or(|name| *name == section.name))
+        {
+            let words =
+                [&self.given[..1], &section.flags(&command(), &["path"], of_a_folder)?, &self.given[1..]]
+                    .concat();
+            let options = Self::read(words).map_err(Problem::failed)?.options();
+            let replica = Replica::new(home, &section.path(section.required("path")?), options)?;
+            if let Some(twin) = shares.iter().find(|share| share.replica.path() == replica.path()) {
+                return Err(Problem::failed(format_args!(
+                    "{}: `{}` has the same path as `{}`",
+                    section.place, section.name, twin.name
+                )));
+            }
+            shares.push(Share::new(&section.name, replica)?);
+        }
+        if shares.is_empty() {
+            let name = self.share.as_deref().unwrap_or("NAME");
+            return Err(Problem::failed(format_args!(
+                "no folder is given, and {} has no [share.{name}]",
+                config.path.display()
+            )));
+        }
+        Ok(shares)
+    }
+}

@@ -1,0 +1,106 @@
+//! The server's log: one line for each run that changed something or had trouble.
+
+use replica::Outcome;
+use serde_json::json;
+use settings::{format_time, say};
+use state::text::{harmless, size};
+use state::{Problem, RelPath, Step, Time};
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Log {
+    #[default]
+    Silent,
+    Text,
+    Json,
+}
+
+/// How many paths a line names.
+const NAMED: usize = 20;
+
+/// What one run has done.
+#[derive(Default)]
+pub(crate) struct Tally {
+    written: u64,
+    moved: u64,
+    deleted: u64,
+    adjusted: u64,
+    failed: u64,
+    bytes: u64,
+    paths: Vec<RelPath>,
+}
+
+impl Tally {
+    pub(crate) fn add(&mut self, (step, result): &Outcome) {
+        *match (step, result) {
+            (_, Err(_)) => &mut self.failed,
+            (Step::Write { entry, .. }, _) => {
+                self.bytes = self.bytes.saturating_add(entry.totals().bytes);
+                &mut self.written
+            }
+            (Step::Move { .. }, _) => &mut self.moved,
+            (Step::Remove { .. }, _) => &mut self.deleted,
+            (Step::Adjust { .. }, _) => &mut self.adjusted,
+        } += 1;
+        // A new folder stands for what is in it.
+        if result.is_ok()
+            && self.paths.len() <= NAMED
+            && !self.paths.last().is_some_and(|last| step.path().is_within(last))
+        {
+            self.paths.push(step.path().clone());
+        }
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.paths.is_empty() && self.failed == 0
+    }
+}
+
+impl Log {
+    pub(crate) fn run(self, time: Time, client: &str, share: &str, tally: &Tally) {
+        let Tally { written, moved, deleted, adjusted, failed, bytes, paths } = tally;
+        let (more, paths) =
+            (paths.len() > NAMED, paths.iter().take(NAMED).map(RelPath::to_string).collect::<Vec<_>>());
+        match self {
+            Self::Silent => {}
+            Self::Json => say(json!({
+                "op": "run", "time": time.unix(), "client": client, "share": share, "written": written, "moved": moved,
+                "deleted": deleted, "adjusted": adjusted, "failed": failed, "bytes": bytes, "paths": paths, "more": more,
+            })),
+            Self::Text => {
+                let counts = [
+                    (written, "written"),
+                    (moved, "moved"),
+                    (deleted, "deleted"),
+                    (adjusted, "adjusted"),
+                    (failed, "failed"),
+                ];
+                let counts: Vec<_> = counts
+                    .iter()
+                    .filter(|(count, _)| **count > 0)
+                    .map(|(count, what)| format!("{count} {what}"))
+                    .collect();
+                let what = match tally.is_empty() {
+                    true => "no changes".into(),
+                    false => format!(
+                        "{} ({}): {}{}",
+                        counts.join(", "),
+                        size(*bytes),
+                        paths.join(", "),
+                        if more { ", ..." } else { "" }
+                    ),
+                };
+                say(harmless(&format!("{} {client} in {share}: {what}", format_time(time, "%F %T"))));
+            }
+        }
+    }
+
+    pub(crate) fn event(self, time: Time, op: &str, client: &str, problem: &Problem) {
+        match self {
+            Self::Silent => {}
+            Self::Json => {
+                say(json!({"op": op, "time": time.unix(), "client": client, "message": problem.text}))
+            }
+            Self::Text => say(harmless(&format!("{} {client}: {op}: {problem}", format_time(time, "%F %T")))),
+        }
+    }
+}

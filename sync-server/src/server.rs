@@ -1,0 +1,288 @@
+//! The start of every connection: which protocol, which folder, and with what rights.
+
+use crate::access::{Access, Client};
+use crate::log::{Log, Tally};
+use crate::{extended, version1};
+use link::Channel;
+use link::tls::KeyId;
+use protocol::{Message, capability, v1};
+use replica::{Replica, View, Wake};
+use state::{Cause, Problem};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// How long a caller has to show who it is, and again to say what it wants.
+pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// A watching client's visits are written down this often.
+const VISIT_INTERVAL: Duration = Duration::from_secs(60);
+
+#[derive(Default)]
+pub struct Server {
+    pub(crate) shares: Vec<Share>,
+    /// Without it nothing is watched.
+    pub(crate) wake: Option<Wake>,
+    pub(crate) log: Log,
+    /// The client started this server, and so sets the limits of its history.
+    pub(crate) private: bool,
+    /// Why there is nothing to serve.
+    pub(crate) trouble: Option<Problem>,
+}
+
+impl Server {
+    /// A silent server of one folder.
+    pub fn of(share: Share) -> Self {
+        Self { shares: vec![share], ..Self::default() }
+    }
+}
+
+/// A folder on offer.
+pub struct Share {
+    pub(crate) name: String,
+    pub(crate) replica: Rc<Replica>,
+    pub(crate) access: RefCell<Access>,
+}
+
+impl Share {
+    pub fn new(name: &str, replica: Rc<Replica>) -> Result<Self, Problem> {
+        Ok(Self { name: name.into(), access: Access::load(replica.store())?.into(), replica })
+    }
+}
+
+/// The other end of a connection.
+pub struct Caller {
+    pub(crate) name: String,
+    /// The key that it proved to hold. Without one, it was let in as the owner.
+    pub(crate) key: Option<KeyId>,
+    pub(crate) server_key: Option<KeyId>,
+}
+
+impl Caller {
+    /// One who may do anything; `name` is for the log.
+    pub fn owner(name: &str) -> Self {
+        Self { name: name.into(), key: None, server_key: None }
+    }
+}
+
+pub(crate) fn not_paired() -> Problem {
+    Problem::refused(
+        "this client is not paired with the server, or was revoked. On the server, run: sync-server --invite NAME DIR \
+         and then here, with the token that it prints: sync-client --pair TOKEN DIR HOST PORT",
+    )
+}
+
+/// Turns a caller away in a form that version 1 allows.
+pub(crate) async fn refuse_plainly(channel: &Channel, problem: Problem) -> Result<(), Problem> {
+    let name = format!("{}{problem}", protocol::REFUSAL).into_bytes();
+    v1::send(channel, v1::Message::Notification { errno: v1::errno::FAILED, name }).await?;
+    Err(problem)
+}
+
+/// One caller's use of one folder.
+pub(crate) struct Visit<'a> {
+    pub server: &'a Server,
+    pub channel: &'a Channel,
+    pub share: &'a Share,
+    pub caller: &'a Caller,
+    client: Option<Client>,
+    pub tally: RefCell<Tally>,
+    /// When the visit was last written down, and the traffic until then.
+    counted: RefCell<Option<(Duration, (u64, u64))>>,
+}
+
+impl<'a> Visit<'a> {
+    /// The folders that `caller` may use.
+    pub(crate) fn all(
+        server: &'a Server,
+        channel: &'a Channel,
+        caller: &'a Caller,
+    ) -> impl Iterator<Item = Self> {
+        server.shares.iter().filter_map(move |share| {
+            let client =
+                caller.key.map(|key| share.access.borrow_mut().find(key).ok_or(())).transpose().ok()?;
+            Some(Self {
+                server,
+                channel,
+                share,
+                caller,
+                client,
+                tally: RefCell::default(),
+                counted: RefCell::default(),
+            })
+        })
+    }
+
+    /// The folder called `name`, or without a name the only one.
+    pub(crate) fn choose(
+        server: &'a Server,
+        channel: &'a Channel,
+        caller: &'a Caller,
+        name: &str,
+    ) -> Result<Self, Problem> {
+        server.trouble.clone().map_or(Ok(()), Err)?;
+        let mut visits: Vec<_> = Self::all(server, channel, caller).collect();
+        let names = visits.iter().map(|visit| &*visit.share.name).collect::<Vec<_>>().join(", ");
+        match visits.iter().position(|visit| visit.share.name == name) {
+            Some(index) => Ok(visits.swap_remove(index)),
+            None if visits.is_empty() => Err(not_paired()),
+            None if name.is_empty() && visits.len() == 1 => Ok(visits.swap_remove(0)),
+            None if name.is_empty() => Err(Problem::refused(format_args!(
+                "the server offers several folders; pick one with --share: {names}"
+            ))),
+            None => Err(Problem::refused(format_args!(
+                "the server offers this client no folder called {name}; it offers: {names}"
+            ))),
+        }
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.client.as_ref().is_none_or(|client| client.writable)
+    }
+
+    pub(crate) fn check_access(&self) -> Result<(), Problem> {
+        let admitted =
+            self.client.as_ref().is_none_or(|client| self.share.access.borrow_mut().still_admits(client));
+        if admitted { Ok(()) } else { Err(not_paired()) }
+    }
+
+    /// Ends when the caller is revoked or the server is told to stop.
+    pub(crate) async fn interruption(&self) -> Result<(), Problem> {
+        let revocation = async {
+            turn::until(|| self.client.is_some()).await;
+            loop {
+                // All connections look in the same turn, so an idle server wakes once a second.
+                turn::until({
+                    let next = Duration::from_secs(turn::now().as_secs() + 1);
+                    move || turn::reached(next)
+                })
+                .await;
+                self.check_access()?;
+            }
+        };
+        turn::unless(turn::until(turn::stopping), revocation)
+            .await
+            .unwrap_or(Err(Problem::new(Cause::Stopped, "the server was stopped")))
+    }
+
+    /// Logs the run that has just ended. One that changed nothing only if `even_idle`.
+    pub(crate) fn log_run(&self, even_idle: bool) {
+        let tally = self.tally.take();
+        if even_idle || !tally.is_empty() {
+            let name = self.client.as_ref().map_or(&self.caller.name, |client| &client.name);
+            self.server.log.run(self.share.replica.store().disk.now(), name, &self.share.name, &tally);
+        }
+        if self.counted.borrow().is_none_or(|(at, _)| turn::now() > at + VISIT_INTERVAL) {
+            self.count();
+        }
+    }
+
+    fn count(&self) {
+        let (traffic, before) =
+            (self.channel.traffic(), self.counted.borrow().map(|(_, traffic)| traffic).unwrap_or_default());
+        self.counted.replace(Some((turn::now(), traffic)));
+        if let Some(client) = &self.client {
+            self.share.access.borrow().count_visit(&client.name, traffic.0 - before.0, traffic.1 - before.1);
+        }
+    }
+
+    /// Keeps what arrived whole before the connection ended, unless the caller was revoked.
+    pub(crate) async fn leave(&self, view: &mut View) {
+        if view.is_changing() && self.check_access().is_ok() {
+            view.commit().await;
+            view.outcomes().iter().for_each(|outcome| self.tally.borrow_mut().add(outcome));
+            let _ = view.save(None).await;
+            view.abort();
+        }
+        self.log_run(false);
+        self.count();
+    }
+}
+
+pub(crate) async fn in_time<T>(
+    patience: Duration,
+    task: impl Future<Output = Result<T, Problem>>,
+) -> Result<T, Problem> {
+    let late = turn::race(turn::sleep(patience), turn::until(turn::stopping));
+    turn::unless(late, task)
+        .await
+        .unwrap_or_else(|| Err(Problem::failed("the client took too long to begin")))
+}
+
+/// Answers one caller until it leaves. The version 1 header has been sent to it already.
+pub async fn serve(server: &Server, channel: &Channel, caller: &Caller) -> Result<(), Problem> {
+    let patience = if server.private { crate::listen::IDLE_TIME } else { HANDSHAKE_TIME };
+    in_time(patience, v1::expect_header(channel)).await?;
+    // A version 1 client that was let in may take its time; a key proves nothing yet.
+    let patience = if caller.key.is_some() { HANDSHAKE_TIME } else { crate::listen::IDLE_TIME };
+    let first = in_time(patience, v1::receive(channel)).await?;
+    if first != (v1::Message::FileRequest { name: protocol::PROBE.into() }) {
+        return match Visit::choose(server, channel, caller, "") {
+            Ok(visit) => version1::serve(&visit, first).await,
+            Err(problem) => refuse_plainly(channel, problem).await,
+        };
+    }
+    Message::Welcome { capabilities: capability::ALL.map(String::from).into() }.send(channel).await?;
+    let served = match in_time(patience, negotiate(server, channel, caller)).await {
+        Ok((visit, capabilities)) => extended::serve(&visit, &capabilities).await,
+        Err(problem) => Err(problem),
+    };
+    if let Err(problem) = &served
+        && !problem.text.starts_with(link::CLOSED)
+    {
+        let cause = if problem.cause == Cause::Stopped { Cause::Lost } else { problem.cause };
+        let farewell = Message::Refused { problem: Problem::new(cause, problem) };
+        turn::unless(turn::sleep(Duration::from_secs(1)), farewell.send(channel)).await;
+    }
+    served
+}
+
+/// The list request that followed the probe is of no extended type, and so is skipped.
+async fn negotiate<'a>(
+    server: &'a Server,
+    channel: &'a Channel,
+    caller: &'a Caller,
+) -> Result<(Visit<'a>, Vec<String>), Problem> {
+    loop {
+        match Message::receive(channel).await? {
+            Message::Choose { capabilities, share } => {
+                return Ok((Visit::choose(server, channel, caller, &share)?, capabilities));
+            }
+            Message::Pair { secret } => {
+                let key = caller.key.ok_or_else(|| Problem::refused("pairing needs TLS"))?;
+                let redeem = |share: &'a Share| {
+                    Some(
+                        share
+                            .access
+                            .borrow_mut()
+                            .redeem(&secret, key)
+                            .transpose()?
+                            .map(|client| (share, client)),
+                    )
+                };
+                let (share, client) = server.shares.iter().find_map(redeem).transpose()?.ok_or_else(|| {
+                    Problem::refused("the token was used already, has expired or is for another folder; ask for a new one from: sync-server --invite NAME DIR")
+                })?;
+                let news = Problem::failed(format_args!("from {}, for {}", caller.name, share.name));
+                server.log.event(share.replica.store().disk.now(), "paired", &client.name, &news);
+                Message::Finished.send(channel).await?;
+            }
+            Message::Shares => {
+                let shares: Vec<_> = Visit::all(server, channel, caller)
+                    .map(|visit| (visit.share.name.clone(), visit.is_writable()))
+                    .collect();
+                if shares.is_empty() {
+                    return Err(server.trouble.clone().unwrap_or_else(not_paired));
+                }
+                let name = rustix::system::uname().nodename().to_string_lossy().into();
+                Message::Offer {
+                    name,
+                    key: caller.server_key.map(|key| key.to_string()).unwrap_or_default(),
+                    shares,
+                }
+                .send(channel)
+                .await?;
+            }
+            other => return Err(other.unexpected()),
+        }
+    }
+}
