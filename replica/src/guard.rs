@@ -48,7 +48,7 @@ pub(crate) fn open(replica: &Rc<Replica>, scope: &Scope) -> Result<Option<Rc<Roo
     if let Some(last) = last.filter(|last| *last != identity) {
         let index = load_index(replica, &last)?;
         let known = index.borrow();
-        let unknown = Ledger::load(&replica.store, &index_name(&identity), None)?.note("id").is_none();
+        let unknown = Ledger::load(&replica.store, &index_name(&identity))?.note("id").is_none();
         if unknown && !scope.merge && lost_everything(&handle, known.tree()) {
             if !scope.allow_mass_delete {
                 return Err(refusal(&replica.name(), known.tree()));
@@ -112,8 +112,7 @@ fn load_index(replica: &Replica, identity: &str) -> Result<Rc<RefCell<Ledger>>, 
         index.borrow_mut().refresh()?;
         return Ok(index.clone());
     }
-    let index =
-        Rc::new(RefCell::new(Ledger::load(&replica.store, &index_name(identity), None)?.keeping_stamps()));
+    let index = Rc::new(RefCell::new(Ledger::load(&replica.store, &index_name(identity))?.keeping_stamps()));
     *loaded = Some((identity.into(), index.clone()));
     Ok(index)
 }

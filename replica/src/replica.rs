@@ -52,7 +52,7 @@ impl Replica {
         let path = locate(&*home.disk, path)?;
         let store = home.at("replicas").at(&Digest::of(path.as_os_str().as_bytes()).to_string()[..16]);
         Ok(Rc::new(Self {
-            record: Ledger::load(&store, "root", None)?.into(),
+            record: Ledger::load(&store, "root")?.into(),
             path,
             options,
             home: home.clone(),

@@ -1,7 +1,7 @@
 //! The user's private state folder, and the ledger files in it.
 
 use crate::disk::{Disk, Handle, Lock, Open, Rename, Stat, ensure_folder, if_present};
-use state::ledger::{self, Contents, Flaw, Notes};
+use state::ledger::{self, Contents, Entries, Flaw, Notes};
 use state::text::printable;
 use state::{Entry, Problem};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
@@ -68,13 +68,31 @@ struct Progress {
 const SMALL_JOURNAL: u64 = 64 * 1024;
 
 impl Ledger {
-    /// Reads the file, if there is one. Files equal to those of `like` are shared with it.
-    pub fn load(store: &Store, name: &str, like: Option<&Entry>) -> Result<Self, Problem> {
+    fn read(store: &Store, name: &str, entries: Entries<'_>) -> Result<Self, Problem> {
         let (store, name, contents) = (store.clone(), name.into(), Contents::default());
         let mut ledger = Self { store, name, stamps: false, contents, read: None, damaged: false };
-        ledger.catch_up(like)?;
-        Ok(ledger)
+        ledger.catch_up(entries).map(|()| ledger)
     }
+
+    /// Reads the file, if there is one.
+    pub fn load(store: &Store, name: &str) -> Result<Self, Problem> {
+        Self::read(store, name, Entries::Build)
+    }
+
+    /// Reads a file whose tree is probably `like`. If its note [`Self::DIGEST`] says so, the entries
+    /// need not be parsed; if not, at least the equal ones are shared.
+    pub fn load_like(store: &Store, name: &str, like: &Entry) -> Result<Self, Problem> {
+        let mut ledger = Self::read(store, name, Entries::Skim)?;
+        if like.is_whole()
+            && like.digest().is_some_and(|digest| ledger.note(Self::DIGEST) == Some(&digest.to_string()))
+        {
+            ledger.contents.tree = like.clone();
+            return Ok(ledger);
+        }
+        Self::read(store, name, Entries::Share(like))
+    }
+
+    pub const DIGEST: &str = "digest";
 
     /// Stores the stamps of entries too, as an index does.
     pub fn keeping_stamps(self) -> Self {
@@ -105,11 +123,11 @@ impl Ledger {
 
     /// Takes in what other processes wrote. One `stat` if they wrote nothing.
     pub fn refresh(&mut self) -> Result<(), Problem> {
-        self.catch_up(Some(&self.contents.tree.clone()).filter(|_| !self.stamps))
+        self.catch_up(Entries::Build)
     }
 
-    fn catch_up(&mut self, like: Option<&Entry>) -> Result<(), Problem> {
-        match self.read_on(like) {
+    fn catch_up(&mut self, entries: Entries<'_>) -> Result<(), Problem> {
+        match self.read_on(entries) {
             Ok(()) => Ok(()),
             // A journal that ends in a torn batch is what a crash leaves; the batches before it hold.
             Err(Flaw::Damaged) => {
@@ -124,7 +142,7 @@ impl Ledger {
         }
     }
 
-    fn read_on(&mut self, like: Option<&Entry>) -> Result<(), Flaw> {
+    fn read_on(&mut self, entries: Entries<'_>) -> Result<(), Flaw> {
         let folder = self.store.open().map_err(Flaw::Io)?;
         let file = folder.map(|folder| if_present(folder.open(self.name.as_bytes(), Open::Read))).transpose();
         let Some(handle) = file.map_err(Flaw::Io)?.flatten() else {
@@ -145,7 +163,7 @@ impl Ledger {
             None => {
                 (self.contents, self.read, self.damaged) = (Contents::default(), None, false);
                 let end = ledger::read_header(&mut input)?
-                    + ledger::read_batch(&mut input, &mut self.contents, like)?;
+                    + ledger::read_batch(&mut input, &mut self.contents, entries)?;
                 Progress { file, snapshot: end, end }
             }
         };
@@ -154,7 +172,7 @@ impl Ledger {
             self.read = Some(read);
             let more = input.fill_buf().map(|rest| !rest.is_empty()).map_err(Flaw::Io);
             match more.and_then(|more| {
-                more.then(|| ledger::read_batch(&mut input, &mut self.contents, like)).transpose()
+                more.then(|| ledger::read_batch(&mut input, &mut self.contents, entries)).transpose()
             }) {
                 Ok(Some(length)) => read.end += length,
                 Ok(None) => return Ok(()),

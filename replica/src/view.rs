@@ -200,6 +200,11 @@ impl View {
         self.tree.tree()
     }
 
+    /// The tree as the last run, of any view, left it.
+    pub fn indexed(&self) -> Entry {
+        self.root.as_ref().map_or_else(Node::empty, |root| root.index.borrow().tree().clone())
+    }
+
     pub fn get(&self, path: &RelPath) -> Option<&Entry> {
         self.tree.get(path)
     }

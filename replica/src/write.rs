@@ -29,6 +29,9 @@ const BATCH_TIME: Duration = Duration::from_secs(3);
 /// Copies stay in one batch up to this many, since in a swap each reads what the other replaces.
 const BATCH_COPIES: usize = 128 * 1024;
 
+/// The writeback of a file this large is started at once, so that the disk works while we do.
+const WORTH_A_HEAD_START: u64 = 32 * 1024;
+
 /// A step and how it ended.
 pub type Outcome = (Step, Result<(), Problem>);
 
@@ -298,6 +301,8 @@ impl Writer {
             handle.flush()?;
         } else if self.batch.len() < FEW {
             self.few.push(handle.clone());
+        } else if file.size >= WORTH_A_HEAD_START {
+            handle.start_flush();
         }
         Ok(handle.stat()?)
     }

@@ -33,7 +33,7 @@ pub fn home() -> Result<Store, Problem> {
 /// The seed of this user's key as a `client` or as a `server`. With `new`, a missing one is made.
 pub fn key_seed(home: &Store, role: &str, new: Option<[u8; 32]>) -> Result<Option<[u8; 32]>, Problem> {
     let store = home.at("keys");
-    let mut ledger = Ledger::load(&store, role, None)?;
+    let mut ledger = Ledger::load(&store, role)?;
     if ledger.is_damaged() {
         let path = store.path.join(role);
         return Err(Problem::failed(format_args!(

@@ -43,10 +43,19 @@ impl Layer {
     /// The layer of a child, if this is a folder.
     fn open(&mut self, name: &[u8]) -> Option<&mut Self> {
         let folder = self.entry.as_ref().filter(|entry| entry.is_folder())?;
-        if !self.below.contains_key(name) {
-            self.below.insert(name.into(), Self::of(folder.child(name).cloned()));
+        Some(self.below.entry(name.into()).or_insert_with(|| Self::of(folder.child(name).cloned())))
+    }
+
+    /// A folder that takes the place of a folder keeps the old children.
+    fn update(&mut self, name: &[u8], entry: Entry) {
+        match (self.entry.as_ref().and_then(|old| old.folder()), entry.folder()) {
+            (Some(old), Some(&Folder { mode, stamp, .. })) => {
+                let mut folder = old.with_mode(mode);
+                folder.stamp = stamp;
+                self.entry = Some(Node::new(name, Kind::Folder(folder)));
+            }
+            _ => *self = Self::of(Some(entry.named(name))),
         }
-        self.below.get_mut(name)
     }
 }
 
@@ -104,14 +113,19 @@ impl Draft {
 
     /// Like [`Self::set`], but a folder that takes the place of a folder keeps the old children.
     pub fn update(&mut self, path: &RelPath, entry: Entry) {
-        let Some(layer) = self.layer(path) else { return };
-        match (layer.entry.as_ref().and_then(|old| old.folder()), entry.folder()) {
-            (Some(old), Some(&Folder { mode, stamp, .. })) => {
-                let mut folder = old.with_mode(mode);
-                folder.stamp = stamp;
-                layer.entry = Some(Node::new(path.name(), Kind::Folder(folder)));
+        if let Some(layer) = self.layer(path) {
+            layer.update(path.name(), entry);
+        }
+    }
+
+    /// [`Self::update`] for many children of one folder, which is looked up only once.
+    pub(crate) fn update_in(&mut self, folder: &RelPath, entries: impl ExactSizeIterator<Item = Entry>) {
+        self.edits += entries.len();
+        let Some(layer) = self.layer(folder) else { return };
+        for entry in entries {
+            if let Some(child) = layer.open(&entry.name) {
+                child.update(&entry.name, entry.clone());
             }
-            _ => *layer = Layer::of(Some(entry.named(path.name()))),
         }
     }
 

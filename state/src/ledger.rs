@@ -65,19 +65,26 @@ fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> Result<(), Flaw> {
     if line.ends_with(b"\n") { Ok(()) } else { Err(Flaw::Damaged) }
 }
 
-/// Applies the next batch to `contents`, whole or not at all, and gives its length. Files that
-/// `like` has too are shared with it, so that a base next to an index costs little memory.
+/// What reading does with the entries of a batch.
+#[derive(Clone, Copy)]
+pub enum Entries<'a> {
+    Build,
+    /// Shares the files that this tree has too, so that a base beside an index costs little memory.
+    Share(&'a Entry),
+    /// Only checks them, for a reader that wants just the notes.
+    Skim,
+}
+
+/// Applies the next batch to `contents`, whole or not at all, and gives its length.
 pub fn read_batch(
     input: &mut impl BufRead,
     contents: &mut Contents,
-    like: Option<&Entry>,
+    entries: Entries<'_>,
 ) -> Result<u64, Flaw> {
-    let mut batch = Batch {
-        draft: Draft::new(contents.tree.clone()),
-        notes: contents.notes.clone(),
-        folder: RelPath::default(),
-        like,
-    };
+    let (draft, notes) = (Draft::new(contents.tree.clone()), contents.notes.clone());
+    let mut batch =
+        Batch { draft, notes, entries, folder: RelPath::default(), like: None, pending: Vec::new() };
+    batch.enter(RelPath::default());
     let (mut line, mut hasher, mut length) = (Vec::new(), Hasher::default(), 0);
     loop {
         read_line(input, &mut line)?;
@@ -86,6 +93,7 @@ pub fn read_batch(
             if line != end_line(&hasher).as_bytes() {
                 return Err(Flaw::Damaged);
             }
+            batch.enter(RelPath::default());
             *contents = Contents { tree: batch.draft.tree(), notes: batch.notes };
             return Ok(length);
         }
@@ -101,15 +109,25 @@ fn end_line(hasher: &Hasher) -> String {
 struct Batch<'a> {
     draft: Draft,
     notes: Notes,
+    entries: Entries<'a>,
+    /// The folder that the lines at hand are in, its twin, and its entries not yet in the draft.
     folder: RelPath,
     like: Option<&'a Entry>,
+    pending: Vec<Entry>,
 }
 
 impl Batch<'_> {
+    fn enter(&mut self, folder: RelPath) {
+        self.draft.update_in(&self.folder, self.pending.drain(..));
+        self.like = if let Entries::Share(like) = self.entries { like.at(&folder) } else { None };
+        self.folder = folder;
+    }
+
     fn apply(&mut self, line: &[u8]) -> Option<()> {
         let stamp = |text| unhex(text).map(|bytes| Stamp(u64::from_be_bytes(bytes)));
         let valid = |mode: Mode| mode.is_none_or(|mode| mode <= 0o777).then_some(mode);
         let (name, kind) = match line.get(2)? {
+            b'f' | b'd' | b'l' | b'x' | b'i' if matches!(self.entries, Entries::Skim) => return Some(()),
             b'f' => {
                 let (_, name, mode, size, seconds, nanos, coarse, fingerprint, stamped): (
                     &str,
@@ -147,7 +165,7 @@ impl Batch<'_> {
             }
             b'x' => (from_slice::<(&str, _)>(line).ok()?.1, None),
             b'i' => {
-                self.folder = RelPath::parse(&unescape(from_slice::<(&str, _)>(line).ok()?.1)?).ok()?;
+                self.enter(RelPath::parse(&unescape(from_slice::<(&str, _)>(line).ok()?.1)?).ok()?);
                 return Some(());
             }
             b'n' => {
@@ -161,16 +179,17 @@ impl Batch<'_> {
         };
         let name = unescape(name)?;
         RelPath::check_name(&name).ok()?;
-        let path = self.folder.join(&name).within_limits().ok()?;
-        match kind.map(|kind| Node::new(&name, kind)) {
+        let entry = kind.map(|kind| Node::new(&name, kind));
+        if entry.is_none() || self.pending.len() == 4096 {
+            self.enter(self.folder.clone());
+        }
+        match entry {
             Some(entry) => {
-                let twin = self
-                    .like
-                    .and_then(|like| like.at(&path))
-                    .filter(|twin| !twin.is_folder() && twin.is_whole() && twin.same(&entry));
-                self.draft.update(&path, twin.cloned().unwrap_or(entry));
+                let twin = self.like.and_then(|like| like.child(&name));
+                let twin = twin.filter(|twin| !twin.is_folder() && twin.is_whole() && twin.same(&entry));
+                self.pending.push(twin.cloned().unwrap_or(entry));
             }
-            None => self.draft.set(&path, None),
+            None => self.draft.set(&self.folder.join(&name), None),
         }
         Some(())
     }

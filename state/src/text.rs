@@ -51,11 +51,15 @@ pub fn hex(bytes: &[u8]) -> String {
 /// The inverse of [`hex`], for exactly `N` bytes.
 pub fn unhex<const N: usize>(text: &str) -> Option<[u8; N]> {
     let (pairs, []) = text.as_bytes().as_chunks::<2>() else { return None };
-    let mut bytes = [0; N];
+    let (mut bytes, value) = ([0; N], |digit: u8| (digit & 15) + 9 * (digit >> 6));
     for (byte, &[high, low]) in bytes.iter_mut().zip(pairs) {
-        *byte = (char::from(high).to_digit(16)? * 16 + char::from(low).to_digit(16)?) as u8;
+        *byte = value(high) << 4 | value(low);
     }
-    (pairs.len() == N).then_some(bytes)
+    // Checked apart from the sum, and without a branch: digits and letters come in random order.
+    let is_hex = text
+        .bytes()
+        .fold(true, |all, digit| all & (digit.is_ascii_digit() | (b'a'..=b'f').contains(&(digit | 0x20))));
+    (is_hex && pairs.len() == N).then_some(bytes)
 }
 
 /// A size such as `1.5 MiB`.

@@ -36,7 +36,7 @@ impl Failure {
 }
 
 impl Pair<'_> {
-    /// Carries out the plan as the run that began with generation `run`. Gives the trees afterwards.
+    /// Carries out the plan as run number `run`. Gives the trees afterwards.
     pub(crate) async fn apply(
         &mut self,
         decision: &Decision,
@@ -171,7 +171,7 @@ impl Pair<'_> {
         last: bool,
     ) -> Result<(), Problem> {
         let base = agree(&self.base.tree, &Sides([self.local.tree(), remote.tree()]));
-        let generation = self.base.needs_saving(&base).then_some(self.base.next);
+        let generation = self.base.generation_for(&base);
         self.remote.record(generation).await?;
         if last {
             self.remote.end().await?;
@@ -182,8 +182,8 @@ impl Pair<'_> {
             self.remote.recorded().await?,
         ]);
         let failed = Side::BOTH.into_iter().find_map(|side| Some((side, saved[side].clone().err()?)));
-        let failed = failed
-            .or_else(|| Some((Side::Local, generation.and_then(|_| self.base.save(base, changed).err())?)));
+        let failed =
+            failed.or_else(|| Some((Side::Local, self.base.save(base, generation?, changed).err()?)));
         self.settled |= failed.is_none();
         failures.extend(
             failed.filter(|_| last).map(|(side, problem)| Failure::at(side, RelPath::default(), problem)),

@@ -8,6 +8,9 @@ use std::time::Duration;
 /// How long a run waits for another on the same pair, which may just be ending.
 const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
+/// The low bits of a generation count attempts to save it, so that no two states share a number.
+const ATTEMPT_BITS: u32 = 16;
+
 pub(crate) struct Base {
     /// Names the pair, whichever of its roots is the local one.
     pub key: String,
@@ -18,7 +21,7 @@ pub(crate) struct Base {
     pub tree: Entry,
     trusted: bool,
     /// What the next save will be numbered.
-    pub next: u64,
+    next: u64,
 }
 
 impl Base {
@@ -64,10 +67,10 @@ impl Base {
         Ok(())
     }
 
-    /// Reads the stored tree, sharing entries with `like`.
+    /// Reads the stored tree, which is usually just `like`.
     pub(crate) fn load(&mut self, like: &Entry) -> Result<(), Problem> {
         if self.ledger.is_none() || self.lock.is_none() {
-            self.ledger = Some(Ledger::load(&self.store, "base", Some(like))?);
+            self.ledger = Some(Ledger::load_like(&self.store, "base", like)?);
         }
         Ok(())
     }
@@ -81,16 +84,14 @@ impl Base {
     /// restored from a backup or damaged. Then this gives the reason for a first sync.
     pub(crate) fn check(&mut self, generations: Sides<u64>, forget: bool) -> Option<&'static str> {
         let own = self.number("generation");
-        let fits = |generation: u64| own > 0 && generation.checked_sub(own).is_some_and(|ahead| ahead <= 1);
+        let fits = |generation: u64| own > 0 && (generation == own || serial(generation) == serial(own) + 1);
         self.trusted = !forget && generations.0.into_iter().all(fits);
         let stored = self.ledger.as_ref().filter(|_| self.trusted);
         self.tree = stored.map_or_else(Node::empty, |ledger| ledger.tree().clone());
-        // Two ahead, so that a crash before the save cannot make the old tree look current.
-        self.next = if self.trusted {
-            own + 1
-        } else {
-            generations.0.into_iter().fold(own, u64::max).min(1 << 62) + 2
-        };
+        let highest = generations.0.into_iter().fold(own, u64::max).min(1 << 62);
+        // A first sync skips a serial, so that a crash before the save cannot revive the old tree.
+        self.next =
+            if self.trusted { successor(own).max(highest + 1) } else { successor(successor(highest)) };
         match own {
             _ if self.trusted => None,
             _ if forget => Some("as asked"),
@@ -104,32 +105,56 @@ impl Base {
         self.number("generation") > 0
     }
 
-    /// The id of the run that will save generation `next`. One that dies before it saves shares its
-    /// id with the run that finishes its work, so that `--undo` covers both.
-    pub(crate) fn run_id(&self, generation: u64) -> String {
-        format!("{}-{generation}", &self.key[..6])
+    /// The number of a run that begins now. One that dies before it saves shares its number with
+    /// the run that finishes its work, so that `--undo` covers both.
+    pub(crate) fn next_run(&self) -> u64 {
+        serial(self.next)
     }
 
-    /// The generation with which the last run that changed a tree began.
+    /// What the histories of both sides call a run.
+    pub(crate) fn run_id(&self, run: u64) -> String {
+        format!("{}-{run}", &self.key[..6])
+    }
+
+    /// The inverse of [`Self::run_id`], for the runs of this pair.
+    pub(crate) fn run_number(&self, id: &str) -> Option<u64> {
+        id.strip_prefix(&self.key[..6])?.strip_prefix('-')?.parse().ok()
+    }
+
+    /// The number of the last run that changed a tree.
     pub(crate) fn last_change(&self) -> u64 {
         self.number("changed")
     }
 
-    pub(crate) fn needs_saving(&self, tree: &Entry) -> bool {
-        !self.trusted || !self.tree.same(tree)
+    /// A fresh generation under which to save `tree`, unless it is saved already.
+    pub(crate) fn generation_for(&mut self, tree: &Entry) -> Option<u64> {
+        (!self.trusted || !self.tree.same(tree)).then(|| {
+            self.next += 1;
+            self.next - 1
+        })
     }
 
-    pub(crate) fn save(&mut self, tree: Entry, changed: Option<u64>) -> Result<(), Problem> {
+    /// Once both replicas have noted `generation`. `changed` is the run, if it changed a tree.
+    pub(crate) fn save(&mut self, tree: Entry, generation: u64, changed: Option<u64>) -> Result<(), Problem> {
         let ledger = self.ledger.as_mut().ok_or_else(|| Problem::failed("the saved state was not read"))?;
         ledger.update(|contents| {
             contents.tree = tree.clone();
-            contents.notes.insert("generation".into(), self.next.to_string());
-            contents.notes.extend(changed.map(|generation| ("changed".into(), generation.to_string())));
+            contents.notes.insert(Ledger::DIGEST.into(), tree.digest().unwrap_or_default().to_string());
+            contents.notes.insert("generation".into(), generation.to_string());
+            contents.notes.extend(changed.map(|run| ("changed".into(), run.to_string())));
             Ok(())
         })?;
-        (self.tree, self.trusted, self.next) = (tree, true, self.next + 1);
+        (self.tree, self.trusted, self.next) = (tree, true, successor(generation));
         Ok(())
     }
+}
+
+fn serial(generation: u64) -> u64 {
+    generation >> ATTEMPT_BITS
+}
+
+fn successor(generation: u64) -> u64 {
+    (serial(generation) + 1) << ATTEMPT_BITS
 }
 
 /// Who has locked an inode, from the kernel's table: a note of our own would be a write in every run.

@@ -191,12 +191,10 @@ pub(crate) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
     let trees =
         pair.survey(&Scope { dry_run: pair.job.scope.dry_run, ..Scope::default() }, None, false).await?;
     let trees = pair.compare(trees).await?.trees;
-    let prefix = pair.base.run_id(0);
-    let generation = |run: &Run| run.id.strip_prefix(prefix.trim_end_matches('0'))?.parse::<u64>().ok();
     let last = runs(pair)
         .await?
         .iter()
-        .filter_map(|(_, run)| generation(run))
+        .filter_map(|(_, run)| pair.base.run_number(&run.id))
         .fold(pair.base.last_change(), u64::max);
     let found = versions(pair, Some(&pair.base.run_id(last)), &RelPath::default()).await?;
     read_lookalikes(pair, &found, &trees).await?;

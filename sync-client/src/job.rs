@@ -20,7 +20,9 @@ pub struct Job {
     /// `None` asks, or skips where nobody can be asked.
     pub policy: Option<Policy>,
     pub retention: Retention,
+    /// Neither pays between two folders of one machine.
     pub compress: bool,
+    pub deltas: bool,
     pub(crate) target: Target,
     pub(crate) task: Task,
     pub(crate) profile: Option<String>,
@@ -220,6 +222,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         },
         retention: args.limits.retention(),
         compress: !network.no_compress && !matches!(target, Target::Folder(_)),
+        deltas: !matches!(target, Target::Folder(_)),
         profile: None,
         repair: safety.repair,
         confirm: args.confirm && !watch,

@@ -131,7 +131,7 @@ impl<'a> Pair<'a> {
                 self.end().await?;
                 return Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"));
             }
-            let run = *run.get_or_insert(self.base.next);
+            let run = *run.get_or_insert(self.base.next_run());
             let (after, failures) = self.apply(&decision, trees, run).await?;
             self.ui.plan(&decision, Some(&after));
             let is_hopeful = |failure: &Failure| failure.problem.cause == Cause::Changed || failure.reused;

@@ -18,7 +18,7 @@ struct Pins {
 impl Pins {
     fn load(context: &Context, host: &str, addresses: &[SocketAddr], port: u16) -> Result<Self, Problem> {
         let store = context.home.at("keys");
-        let ledger = Ledger::load(&store, "servers", None)?;
+        let ledger = Ledger::load(&store, "servers")?;
         if ledger.is_damaged() {
             let path = store.path.join("servers");
             return Err(Problem::failed(format_args!(

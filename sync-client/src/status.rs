@@ -46,7 +46,7 @@ pub(crate) fn record(home: &Store, job: &Job, result: &Result<Summary, Problem>)
     }
     let roots = describe(&job.local, &job.target, &job.share);
     let store = store(home, &roots);
-    let Ok(mut ledger) = Ledger::load(&store, "status", None) else { return };
+    let Ok(mut ledger) = Ledger::load(&store, "status") else { return };
     // A mistyped command is no pair.
     if result.is_err() && job.profile.is_none() && ledger.notes().is_empty() {
         return;
@@ -91,7 +91,7 @@ pub(crate) fn show(home: &Store, args: &Args) -> Result<u8, Problem> {
         .map_err(|error| folder.problem("read", error))?;
     for name in names.unwrap_or_default() {
         let store = folder.at(&*String::from_utf8_lossy(&name));
-        pairs.insert(store.path.clone(), Ledger::load(&store, "status", None)?.notes().clone());
+        pairs.insert(store.path.clone(), Ledger::load(&store, "status")?.notes().clone());
     }
     for section in Config::load(args.config.as_deref())?.profiles {
         let (local, target) = profile_roots(&section)?;

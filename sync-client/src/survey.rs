@@ -73,7 +73,7 @@ impl Pair<'_> {
             }
             let notices = self.local.scan(places.clone()).await?;
             let local = self.local.tree();
-            self.base.load(&local)?;
+            self.base.load(&self.local.indexed())?;
             let scanned = self.remote.scanned(&full_scope, &self.base.store).await?;
             notices.iter().chain(&scanned.notices).for_each(|notice| self.ui.notice(notice));
             let generations = Sides([self.local.generation(&self.remote.id), scanned.generation]);

@@ -55,7 +55,7 @@ pub(crate) struct Access {
 
 impl Access {
     pub(crate) fn load(store: &Store) -> Result<Self, Problem> {
-        Ok(Self { store: store.clone(), clients: Ledger::load(store, "clients", None)? })
+        Ok(Self { store: store.clone(), clients: Ledger::load(store, "clients")? })
     }
 
     fn now(&self) -> i64 {
@@ -129,14 +129,12 @@ impl Access {
     }
 
     pub(crate) fn visits(&self, name: &str) -> Visits {
-        Ledger::load(&self.store, "visits", None)
-            .map(|ledger| parse_visits(ledger.note(name)))
-            .unwrap_or_default()
+        Ledger::load(&self.store, "visits").map(|ledger| parse_visits(ledger.note(name))).unwrap_or_default()
     }
 
     /// Adds to a client's counts. They are a courtesy, so a full disk is no reason to fail a run.
     pub(crate) fn count_visit(&self, name: &str, received: u64, sent: u64) {
-        let _ = Ledger::load(&self.store, "visits", None).and_then(|mut ledger| {
+        let _ = Ledger::load(&self.store, "visits").and_then(|mut ledger| {
             ledger.update(|contents| {
                 let old = parse_visits(contents.notes.get(name).map(String::as_str));
                 let note =

@@ -7,7 +7,6 @@ mod version1;
 pub(crate) use exchange::{Exchange, Steps};
 
 use crate::Job;
-use crate::target::Target;
 use link::Channel;
 use protocol::{Listed, MAX_PATHS, Message, capability, v1};
 use replica::{Basis, Kept, Opened, Piece, Run, Scope, Store, View};
@@ -24,8 +23,6 @@ pub(crate) struct Remote<'a> {
     /// Those that both sides have.
     capabilities: Vec<String>,
     chosen: bool,
-    /// Whether the two sides are on one machine, where a delta saves nothing.
-    near: bool,
     pub id: String,
     pub writable: bool,
     /// Send whole files, whatever the receiver has.
@@ -70,8 +67,10 @@ impl<'a> Remote<'a> {
             if let Some(Message::Welcome { capabilities: offered }) =
                 Message::decode(kind, &value).ok().flatten()
             {
-                let wanted = |name: &String| {
-                    capability::ALL.contains(&&**name) && (name != capability::ZSTD || job.compress)
+                let wanted = |name: &String| match &**name {
+                    capability::ZSTD => job.compress,
+                    capability::DELTA => job.deltas,
+                    other => capability::ALL.contains(&other),
                 };
                 capabilities.extend(offered.into_iter().filter(wanted));
                 break;
@@ -90,16 +89,12 @@ impl<'a> Remote<'a> {
                 _ => {}
             }
         }
-        let (id, near) = (
-            format!("version 1 at {}", job.target),
-            matches!(job.target, Target::Folder(ref path) if !path.as_os_str().is_empty()),
-        );
+        let id = format!("version 1 at {}", job.target);
         Ok(Self {
             channel,
             version1,
             capabilities,
             chosen: false,
-            near,
             id,
             writable: true,
             plain: false,
@@ -275,7 +270,7 @@ impl<'a> Remote<'a> {
         local: &mut View,
         steps: &mut Sides<Steps<'_>>,
     ) -> Result<(), Problem> {
-        let delta = self.can(capability::DELTA) && !self.near && !self.plain;
+        let delta = self.can(capability::DELTA) && !self.plain;
         let resume = self.can(capability::RESUME) && !self.plain;
         match &mut self.version1 {
             Some(server) => server.exchange(exchange, local, steps).await,

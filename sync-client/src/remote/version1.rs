@@ -123,7 +123,7 @@ impl<'a> Version1<'a> {
     }
 
     pub(super) fn scanned(&mut self, scope: &Scope, store: &Store) -> Result<Scanned, Problem> {
-        let index = self.index.insert(Ledger::load(store, "server", None)?.keeping_stamps());
+        let index = self.index.insert(Ledger::load(store, "server")?.keeping_stamps());
         let (known, generation) =
             (index.tree().clone(), index.note("generation").and_then(|number| number.parse().ok()));
         // With no id to go by, a server that has none of the known files is taken for another one.

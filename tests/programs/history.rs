@@ -1,0 +1,104 @@
+//! Getting back what a sync took.
+
+use crate::harness::*;
+use std::os::unix::fs::MetadataExt;
+
+fn runs(p: &mut Pair) -> Vec<String> {
+    let lines = p.sync(&["--json", "--history"]).gives(0).json();
+    lines.iter().filter(|line| line["op"] == "run").map(|line| line["run"].as_str().unwrap().into()).collect()
+}
+
+#[test]
+fn undo_brings_back_all_removes_nothing_and_spares_later_work() {
+    both_ways(|p| {
+        p.a.link("link", "f");
+        p.a.folder("d/empty").chmod("", 0o750);
+        p.a.write_dated("sly", "one", 1000.0);
+        p.seed(&["f", "worked-on", "d/g"]);
+        let before = p.a.snapshot();
+        ["d", "link"].iter().for_each(|name| p.a.remove(name));
+        p.a.write_dated("sly", "two", 1000.0);
+        ["f", "worked-on", "new"].iter().for_each(|name| p.b.write(name, "mistake"));
+        (0..2).for_each(|_| _ = p.converge(&[]));
+        p.b.write("worked-on", "later work");
+        p.sync(&["--undo", "-d"]).says("restore");
+        assert!(!p.a.has("d"));
+        (0..2).for_each(|_| _ = p.sync(&["--undo"]).gives(1).says("spared"));
+        p.converge(&[]);
+        let after = p.a.snapshot();
+        assert!(
+            before.iter().all(|(path, entry)| path.ends_with("worked-on") || after[path] == *entry),
+            "{after:#?}"
+        );
+        assert_eq!([p.a.read("worked-on"), p.a.read("new")], ["later work", "mistake"]);
+    });
+}
+
+#[test]
+fn undo_after_a_run_that_only_added_does_not_reach_further_back() {
+    both_ways(|p| {
+        p.seed(&["gone"]);
+        p.a.remove("gone");
+        p.converge(&[]);
+        p.a.write("new", "x");
+        p.converge(&[]);
+        p.converge(&["--undo"]).says("nothing changed");
+        assert_eq!(p.b.names(), "new");
+    });
+}
+
+#[test]
+fn restore_takes_the_latest_version_or_one_by_run_or_time_to_any_place() {
+    both_ways(|p| {
+        p.seed(&["d/f"]);
+        for (tree, text) in [(p.a.clone(), "second"), (p.b.clone(), "third"), (p.a.clone(), "fourth")] {
+            tree.write("d/f", text);
+            p.converge(&[]);
+        }
+        let runs = runs(p);
+        assert_eq!(p.sync(&["--json", "--history", "d/f"]).ops(), ["version d/f"; 3].join(", "));
+        for (run, text) in [(&runs[0], "old"), (&runs[1], "second")] {
+            p.sync(&["--restore", "d", "--at", run, "--to", &p.top.path(text)]).gives(0);
+            assert_eq!(p.top.read(format!("{text}/f")), text);
+        }
+        p.converge(&["--restore", "d/f", "--at", "1h", "--to", "new/place"]);
+        p.sync(&["--restore", "d/f", "--to", "new/place"]).gives(2).says("something else has this name");
+        p.converge(&["--restore", &p.a.path("d/f")]);
+        assert_eq!([p.b.read("new/place"), p.b.read("d/f")], ["old", "third"]);
+        p.converge(&["--restore", "d/f"]);
+        assert_eq!(p.a.read("d/f"), "fourth", "a restore can itself be taken back");
+        p.sync(&["--restore", "never"]).gives(3).says("no version of never");
+        p.converge(&[]).says("nothing changed");
+    });
+}
+
+#[test]
+fn history_keeps_to_its_limits_but_always_the_latest_run() {
+    for (flags, kept) in [
+        (&["--history-size", "1200K"][..], 2),
+        (&["--history-size", "1"], 1),
+        (&["--history-days", "0"], 1),
+        (&["--no-history"], 0),
+    ] {
+        both_ways(|p| {
+            p.server_flags = flags.iter().map(ToString::to_string).collect();
+            for seed in 0..5 {
+                p.server = None;
+                p.a.write("f", noise(seed, MIB / 2));
+                p.converge(flags);
+            }
+            assert_eq!(runs(p).len(), kept, "{flags:?}");
+        });
+    }
+}
+
+#[test]
+fn keeping_a_version_is_a_rename_and_leaves_the_trees_clean() {
+    both_ways(|p| {
+        p.seed(&["f"]);
+        let inode = p.b.stat("f").ino();
+        p.a.write("f", "new");
+        p.converge(&[]);
+        assert!(p.b.entries().len() == 1 && p.home.entries().values().any(|stat| stat.ino() == inode));
+    });
+}

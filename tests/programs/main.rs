@@ -1,0 +1,19 @@
+//! End-to-end tests of the two programs: real processes, folders and loopback sockets.
+
+mod access;
+mod bad_input;
+mod disks;
+mod harness;
+mod history;
+mod interruptions;
+mod manual;
+mod profiles;
+mod relay;
+mod released;
+mod rules;
+mod ssh;
+mod syncing;
+mod terminal;
+mod transfers;
+mod version1;
+mod watching;

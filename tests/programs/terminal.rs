@@ -1,0 +1,86 @@
+//! What happens only at a terminal: questions, colour and progress.
+
+use crate::harness::*;
+use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use std::fs::File;
+use std::io::{Read, Write};
+use std::process::Command;
+
+/// Runs `command` at a terminal with `typed` waiting, and gives what the screen showed.
+fn at_terminal(mut command: Command, typed: &str) -> Ran {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let mut screen = File::from(openpt(flags).unwrap());
+    let terminal = unlockpt(&screen).and_then(|()| ioctl_tiocgptpeer(&screen, flags)).unwrap();
+    let end = || terminal.try_clone().unwrap();
+    let mut child = command.stdin(end()).stdout(end()).stderr(end()).spawn().unwrap();
+    drop((command, terminal));
+    screen.write_all(format!("{typed}\x04").as_bytes()).unwrap();
+    let mut shown = Vec::new();
+    let _ = screen.read_to_end(&mut shown);
+    Ran {
+        status: child.wait().unwrap().code(),
+        out: String::new(),
+        said: String::from_utf8_lossy(&shown).into(),
+    }
+}
+
+#[test]
+fn ask_shows_both_sides_offers_a_diff_and_takes_one_answer_for_the_rest() {
+    both_ways(|p| {
+        let names = ["1", "2", "3", "4", "5"];
+        p.seed(&names);
+        names.iter().for_each(|name| p.a.write(name, "ours\n"));
+        names.iter().for_each(|name| p.b.write_dated(name, "theirs\x1b[2J\n", 1_500_000_000.0));
+        let shown = at_terminal(p.client(&[]), "what?\nd\nl\ns\nb\nR\n").gives(1);
+        shown.says("Conflict 1 of 5").says("2017-07-1").says("5 B").says("-ours").says("+theirs\\u{1b}[2J");
+        assert_eq!(["1", "3"].map(|name| p.b.read(name)), ["ours\n"; 2]);
+        assert!(
+            p.a.read("2") == "ours\n"
+                && p.a.names().contains("3.conflict-")
+                && p.a.read("5").starts_with("theirs")
+        );
+        at_terminal(p.client(&[]), "").gives(1);
+    });
+}
+
+#[test]
+fn confirm_and_a_guard_wait_for_a_yes() {
+    both_ways(|p| {
+        (0..60).for_each(|number| p.a.write(format!("d/{number}"), number.to_string()));
+        at_terminal(p.client(&["--confirm"]), "n\n").gives(3).says("60 to export");
+        p.sync(&["--confirm"]).gives(3).says("not confirmed");
+        assert_eq!(p.b.names(), "");
+        at_terminal(p.client(&["--confirm"]), "y\n").gives(0);
+        for (answer, status, entries) in [("\n", 3, 61), ("m\n", 0, 61), ("y\n", 0, 0)] {
+            p.a.has("d").then(|| p.a.remove("d"));
+            at_terminal(p.client(&[]), answer).gives(status).says("would delete 60");
+            assert_eq!(p.b.snapshot().len(), entries);
+        }
+    });
+}
+
+#[test]
+fn colour_and_progress_are_for_terminals_only() {
+    let mut p = Pair::new(false);
+    p.a.write("f", noise(1, MIB));
+    at_terminal(p.client(&["-d"]), "").says("\x1b[32mexport");
+    let mut plain = p.client(&["-d"]);
+    plain.env("NO_COLOR", "1");
+    assert!(!at_terminal(plain, "").said.contains("\x1b[32m"));
+    at_terminal(p.client(&["--bwlimit", "1M"]), "").gives(0).says("copying: ").says("of 1 files").says("/s");
+    p.a.write("f", noise(2, MIB));
+    assert!(!p.converge(&["--bwlimit", "1M"]).said.contains(['\r', '\x1b']));
+}
+
+#[test]
+fn short_help_fits_a_screen_and_starts_with_examples() {
+    for program in [CLIENT, SERVER] {
+        let help = Pair::new(false).run(program, &["-h"]).gives(0).out;
+        assert!(
+            help.starts_with("Examples:")
+                && help.lines().count() <= 24
+                && help.lines().all(|line| line.len() <= 80),
+            "{help}"
+        );
+    }
+}

@@ -1,0 +1,207 @@
+//! A machine's filesystems in memory, which can fail, lose power, or keep as little as exFAT.
+//!
+//! Names and attributes go through an ordered journal, as on ext4: a power cut keeps what a flush
+//! has committed and a random part of the rest. A file's data is durable only once it is flushed.
+
+use fastrand::Rng;
+use replica::disk::{Filesystem, Stat, Type};
+use state::Time;
+use std::collections::BTreeMap;
+use std::io::{ErrorKind, Result};
+use std::rc::Rc;
+use std::time::Duration;
+
+pub(crate) type Id = usize;
+const TICK: Duration = Duration::from_millis(4);
+
+#[derive(Clone)]
+pub(crate) struct Node {
+    pub kind: Type,
+    /// A file's content, or a link's target.
+    pub data: Rc<Vec<u8>>,
+    durable: Rc<Vec<u8>>,
+    pub children: BTreeMap<Vec<u8>, Id>,
+    pub mode: u16,
+    pub modified: Time,
+    changed: Time,
+    pub volume: usize,
+}
+
+/// How to take back one part of a change.
+#[derive(Clone)]
+enum Undo {
+    Name(Id, Vec<u8>, Option<Id>),
+    Attributes(Id, u16, Time),
+}
+
+#[derive(Clone, Default)]
+struct Volume {
+    lossy: bool,
+    /// The changes that are not yet durable, oldest first. Each is atomic.
+    journal: Vec<Vec<Undo>>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Disk {
+    pub nodes: Vec<Node>,
+    volumes: Vec<Volume>,
+    pub clock: Duration,
+}
+
+impl Disk {
+    pub(crate) const TOP: Id = 0;
+
+    pub(crate) fn new() -> Self {
+        let mut disk = Self { nodes: Vec::new(), volumes: Vec::new(), clock: Duration::ZERO };
+        disk.new_volume(false);
+        disk
+    }
+
+    /// Gives the top folder of a new filesystem.
+    pub(crate) fn new_volume(&mut self, lossy: bool) -> Id {
+        self.volumes.push(Volume { lossy, journal: Vec::new() });
+        self.new_node(Type::Folder, 0o755, self.volumes.len() - 1)
+    }
+
+    pub(crate) fn new_node(&mut self, kind: Type, mode: u16, volume: usize) -> Id {
+        let (now, (data, durable, children)) = (self.now(), Default::default());
+        self.nodes.push(Node { kind, data, durable, children, mode, modified: now, changed: now, volume });
+        self.nodes.len() - 1
+    }
+
+    /// Coarse, like the kernel's, so that two edits can share a time.
+    pub(crate) fn now(&self) -> Time {
+        let time = TICK * (self.clock.as_nanos() / TICK.as_nanos()) as u32;
+        Time { seconds: 1_700_000_000 + time.as_secs() as i64, nanos: time.subsec_nanos() + 7 }
+    }
+
+    pub(crate) fn tick(&mut self) {
+        self.clock += TICK;
+    }
+
+    pub(crate) fn is_lossy(&self, id: Id) -> bool {
+        self.volumes[self.nodes[id].volume].lossy
+    }
+
+    pub(crate) fn filesystem(&self, id: Id, full: bool) -> Filesystem {
+        Filesystem {
+            native: !self.is_lossy(id),
+            free: if full { 0 } else { 1 << 40 },
+            ..Filesystem::default()
+        }
+    }
+
+    pub(crate) fn stat(&self, id: Id) -> Stat {
+        let node = &self.nodes[id];
+        let (size, device) = (node.data.len() as u64, node.volume as u64);
+        let has_holes = node.data.ends_with(&[0; 8192]);
+        let (&Node { kind, mode, modified, changed, .. }, inode) = (node, id as u64);
+        let stat =
+            Stat { kind, mode, size, has_holes, modified, changed, born: None, inode, device, mount: 0 };
+        let coarse = Time { seconds: modified.seconds & !1, nanos: 0 };
+        if self.is_lossy(id) { Stat { mode: 0o777, modified: coarse, changed: coarse, ..stat } } else { stat }
+    }
+
+    /// The name as the folder spells it, and what it names.
+    pub(crate) fn find(&self, folder: Id, name: &[u8]) -> Result<(Vec<u8>, Id)> {
+        let children = &self.nodes[folder].children;
+        let folded =
+            || children.iter().find(|(other, _)| self.is_lossy(folder) && other.eq_ignore_ascii_case(name));
+        children
+            .get_key_value(name)
+            .or_else(folded)
+            .map(|(name, id)| (name.clone(), *id))
+            .ok_or(ErrorKind::NotFound.into())
+    }
+
+    /// Binds or frees names, atomically.
+    pub(crate) fn bind(&mut self, names: &[(Id, &[u8], Option<Id>)]) {
+        let mut undo = Vec::new();
+        for &(folder, name, id) in names {
+            let children = &mut self.nodes[folder].children;
+            let old = match id {
+                Some(id) => children.insert(name.into(), id),
+                None => children.remove(name),
+            };
+            undo.push(Undo::Name(folder, name.into(), old));
+            id.into_iter().for_each(|id| self.nodes[id].changed = self.now());
+        }
+        self.volumes[self.nodes[names[0].0].volume].journal.push(undo);
+    }
+
+    pub(crate) fn set_attributes(&mut self, id: Id, mode: Option<u16>, time: Option<Time>) {
+        let (now, node) = (self.now(), &mut self.nodes[id]);
+        self.volumes[node.volume].journal.push(vec![Undo::Attributes(id, node.mode, node.modified)]);
+        (node.mode, node.modified, node.changed) =
+            (mode.unwrap_or(node.mode), time.unwrap_or(node.modified), now);
+    }
+
+    pub(crate) fn edit(&mut self, id: Id, edit: impl FnOnce(&mut Vec<u8>)) {
+        let (now, node) = (self.now(), &mut self.nodes[id]);
+        edit(Rc::make_mut(&mut node.data));
+        (node.modified, node.changed) = (now, now);
+        if node.kind == Type::Link {
+            node.durable = node.data.clone();
+        }
+    }
+
+    pub(crate) fn flush(&mut self, id: Id) {
+        let node = &mut self.nodes[id];
+        node.durable = node.data.clone();
+        let journal = &mut self.volumes[node.volume].journal;
+        let touches = |undo: &Undo| matches!(undo, Undo::Name(touched, ..) | Undo::Attributes(touched, ..) if *touched == id);
+        journal.drain(
+            ..journal.iter().rposition(|change| change.iter().any(touches)).map_or(0, |last| last + 1),
+        );
+    }
+
+    /// FUSE ignores `syncfs`.
+    pub(crate) fn flush_all(&mut self, id: Id) {
+        let volume = self.nodes[id].volume;
+        if !self.is_lossy(id) {
+            self.volumes[volume].journal.clear();
+            self.nodes
+                .iter_mut()
+                .filter(|node| node.volume == volume)
+                .for_each(|node| node.durable = node.data.clone());
+        }
+    }
+
+    pub(crate) fn cut_power(&mut self, random: &mut Rng) {
+        for volume in &mut self.volumes {
+            let lost = volume.journal.split_off(random.usize(..=volume.journal.len()));
+            volume.journal.clear();
+            for undo in lost.into_iter().flatten().rev() {
+                match undo {
+                    Undo::Name(folder, name, Some(old)) => _ = self.nodes[folder].children.insert(name, old),
+                    Undo::Name(folder, name, None) => _ = self.nodes[folder].children.remove(&name),
+                    Undo::Attributes(id, mode, time) => {
+                        (self.nodes[id].mode, self.nodes[id].modified) = (mode, time)
+                    }
+                }
+            }
+        }
+        for node in self.nodes.iter_mut().filter(|node| !Rc::ptr_eq(&node.data, &node.durable)) {
+            match random.u8(..4) {
+                0 => node.durable = node.data.clone(),
+                1 if node.data.starts_with(&node.durable) => {
+                    node.durable =
+                        node.data[..random.usize(node.durable.len()..=node.data.len())].to_vec().into()
+                }
+                _ => {}
+            }
+            node.data = node.durable.clone();
+        }
+    }
+
+    /// All that lies below `folder`, by path.
+    pub(crate) fn walk(&self, folder: Id, enter: &impl Fn(&[u8]) -> bool) -> Vec<(String, Id)> {
+        let mut found = Vec::new();
+        for (name, &id) in self.nodes[folder].children.iter().filter(|(name, _)| enter(name)) {
+            let name = String::from_utf8_lossy(name);
+            found.push((name.to_string(), id));
+            found.extend(self.walk(id, enter).into_iter().map(|(path, id)| (format!("{name}/{path}"), id)));
+        }
+        found
+    }
+}

@@ -1,0 +1,160 @@
+//! Runs the real client and server logic against each other, over a wire in memory.
+
+use crate::process::{Fault, Kernel, Process};
+use crate::user::Machine;
+use fastrand::Rng;
+use link::Channel;
+use replica::{Options, Replica, Store};
+use state::Problem;
+use std::cell::RefCell;
+use std::io::Read;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::time::Duration;
+use sync_client::{Job, Pair, Ui};
+use sync_server::{Caller, Server, Share};
+use turn::Turn;
+
+/// What goes wrong in a run. Processes are numbered with the server first.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Trouble {
+    /// A process, the number of its filesystem call, and what happens there.
+    pub fault: Option<(usize, u64, Fault)>,
+    /// The byte at which the connections break.
+    pub cut: Option<u64>,
+    /// A process, and the turn in which it gets SIGTERM.
+    pub signal: Option<(usize, u64)>,
+    /// A process, and the call before which its machine's user makes an edit.
+    pub intrusion: Option<(usize, u64)>,
+    /// The chance in 256, after each turn, that some user makes an edit.
+    pub meddling: u8,
+}
+
+pub(crate) struct Outcome {
+    /// Each client's exit status and first error, unless it died.
+    pub clients: Vec<Option<(u8, Option<String>)>>,
+    pub struck: Option<Fault>,
+}
+
+struct Task<'a> {
+    process: usize,
+    channel: &'a Channel,
+    peer: &'a Channel,
+    logic: Option<Pin<Box<dyn Future<Output = ()> + 'a>>>,
+}
+
+/// Syncs each of `machines[1..]` with `machines[0]`, all at once.
+pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &mut Rng) -> Outcome {
+    let processes: Vec<_> =
+        machines.iter().map(|machine| Process::new(&machine.disk, random.u64(..))).collect();
+    trouble.fault.inspect(|&(process, call, fault)| processes[process].fault.set(Some((call, fault))));
+    if let Some((process, call)) = trouble.intrusion {
+        let (machine, mut random) = (machines[process].clone(), random.fork());
+        let intrude = move || {
+            machine.disk.borrow_mut().tick();
+            machine.edit(&mut random, false);
+        };
+        processes[process].intrusion.replace(Some((call, Box::new(intrude))));
+    }
+    let home = |process: usize| Store {
+        disk: Rc::new(Kernel(processes[process].clone())),
+        path: "/home/state".into(),
+    };
+    let replica = |process| {
+        Replica::new(
+            &home(process),
+            "/tree".as_ref(),
+            Options { retention: job.retention, ..Options::default() },
+        )
+    };
+    let server = replica(0).and_then(|replica| Share::new("", replica)).map(Server::of);
+    let wires: Vec<[Channel; 2]> = machines[1..].iter().map(|_| Default::default()).collect();
+    let (results, mut tasks) = (RefCell::new(vec![None; wires.len()]), Vec::new());
+    for (index, [near, far]) in wires.iter().enumerate() {
+        let (server, results, home, replica) = (&server, &results, &home, &replica);
+        let serve = async move {
+            if let (Ok(server), Ok(())) = (server, far.send_raw(&tlv::GREETING).await) {
+                let _ = sync_server::serve(server, far, &Caller::owner("")).await;
+            }
+        };
+        let sync = async move {
+            let ui = Ui::default();
+            let synced = async {
+                Pair::connect(near, &home(index + 1), &replica(index + 1)?, job, &ui).await?.sync(None).await
+            };
+            let result: Result<_, Problem> = synced.await;
+            results.borrow_mut()[index] = Some(result.map_or_else(
+                |problem| (3, Some(problem.text)),
+                |summary| (summary.status(), summary.first_error),
+            ));
+        };
+        tasks.push(Task { process: 0, channel: far, peer: near, logic: Some(Box::pin(serve)) });
+        tasks.push(Task { process: index + 1, channel: near, peer: far, logic: Some(Box::pin(sync)) });
+    }
+    turn::set_slice(1 << random.u8(..12));
+    drive(&mut tasks, machines, &processes, trouble, random);
+    drop(tasks);
+    let struck = processes.iter().find_map(|process| process.struck());
+    for (machine, process) in machines.iter().zip(&processes) {
+        (process.struck() == Some(Fault::PowerCut)).then(|| machine.disk.borrow_mut().cut_power(random));
+    }
+    let alive = |(result, process): (Option<_>, &Rc<Process>)| result.filter(|_| !process.is_dead());
+    Outcome { clients: results.take().into_iter().zip(&processes[1..]).map(alive).collect(), struck }
+}
+
+fn drive(
+    tasks: &mut [Task<'_>],
+    machines: &[&Machine],
+    processes: &[Rc<Process>],
+    trouble: Trouble,
+    random: &mut Rng,
+) {
+    let (mut now, mut bytes_left, largest) =
+        (Duration::ZERO, trouble.cut.unwrap_or(u64::MAX), 1 << random.u8(6..18));
+    for turns in 0.. {
+        let (mut moved, mut alarm) = (false, None::<Duration>);
+        random.shuffle(tasks);
+        for task in tasks.iter_mut() {
+            turn::set_stopping(
+                trouble.signal.is_some_and(|(process, at)| process == task.process && turns >= at),
+            );
+            match task.logic.as_mut().map(|logic| turn::take(logic.as_mut(), now)) {
+                Some(Turn::Idle(at)) if !processes[task.process].is_dead() => {
+                    alarm = alarm.into_iter().chain(at).min()
+                }
+                Some(Turn::Moved) if !processes[task.process].is_dead() => moved = true,
+                Some(_) => (task.logic, moved) = (None, true),
+                None => {}
+            }
+            let is_broken = bytes_left == 0 || processes[task.process].is_dead();
+            if !is_broken && task.channel.has_output() && task.peer.wants_input() {
+                let most = random.u64(1..=largest).min(bytes_left);
+                bytes_left -=
+                    task.channel.output(|bytes| task.peer.input(|room| bytes.take(most).read(room))).unwrap()
+                        as u64;
+                moved = true;
+            } else if (is_broken || (task.logic.is_none() && !task.channel.has_output()))
+                && task.peer.wants_input()
+            {
+                task.peer.end_input(link::CLOSED);
+                moved = true;
+            }
+            if (is_broken || task.logic.is_none()) && task.peer.has_output() {
+                task.peer.end_output(link::CLOSED);
+                moved = true;
+            }
+        }
+        turn::set_stopping(false);
+        if tasks.iter().all(|task| task.logic.is_none()) {
+            return;
+        }
+        if random.u8(..) < trouble.meddling && turns < 300 {
+            let machine = machines[random.usize(..machines.len())];
+            (!processes.iter().any(|process| process.is_dead())).then(|| machine.edit(random, false));
+        }
+        let passed = if moved { Duration::from_micros(50) } else { alarm.expect("a deadlock") - now };
+        now += passed;
+        machines.iter().for_each(|machine| machine.disk.borrow_mut().clock += passed);
+        assert!(now < Duration::from_secs(600), "the run does not end");
+    }
+}

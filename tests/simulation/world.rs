@@ -1,0 +1,239 @@
+//! Two or three machines, what happens to them, and the oracle.
+
+use crate::disk::{Disk, Id};
+use crate::process::{FAULTS, Fault};
+use crate::run::{Outcome, Trouble, run};
+use crate::user::{Account, Content, Machine, Picture};
+use fastrand::Rng;
+use replica::disk::Type;
+use state::Policy;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
+use sync_client::Job;
+
+pub(crate) struct World {
+    pub random: Rng,
+    pub machines: Vec<Machine>,
+    pub account: Rc<RefCell<Account>>,
+    job: Job,
+    keeps_apart: bool,
+    backup: Option<(usize, Disk)>,
+}
+
+fn attach(disk: &mut Disk, folder: Id, name: &str, id: Id) -> Id {
+    disk.bind(&[(folder, name.as_bytes(), Some(id))]);
+    disk.flush(folder);
+    id
+}
+
+impl World {
+    pub(crate) fn new(seed: u64, keeps_apart: bool, account: &Rc<RefCell<Account>>) -> Self {
+        let mut random = Rng::with_seed(seed);
+        let (count, plain) = (random.usize(2..=3), random.u8(..5) == 0);
+        let (stick, has_mount) = (random.usize(..count), random.u8(..4) == 0);
+        let machine = |number| {
+            let mut disk = Disk::new();
+            let lossy = plain && number == stick;
+            // The tree may share the filesystem of the state, or need a `.tlvsync` of its own.
+            let root = if lossy || random.bool() {
+                disk.new_volume(lossy)
+            } else {
+                disk.new_node(Type::Folder, 0o755, 0)
+            };
+            attach(&mut disk, Disk::TOP, "tree", root);
+            let own = disk.new_node(Type::Folder, 0o755, disk.nodes[root].volume);
+            attach(&mut disk, root, &format!("own{number}"), own);
+            if has_mount && number == 0 {
+                let mount = disk.new_volume(false);
+                attach(&mut disk, root, "mount", mount);
+            }
+            Machine { number, disk: Rc::new(disk.into()), root, account: account.clone(), keeps_apart, plain }
+        };
+        let machines = (0..count).map(machine).collect();
+        let mut job = Job::default();
+        (job.compress, job.deltas, job.retention.enabled) = (random.u8(..4) == 0, true, random.u8(..5) > 0);
+        Self { random, machines, account: account.clone(), job, keeps_apart, backup: None }
+    }
+
+    fn tell(&self, event: String) {
+        self.account.borrow_mut().story.push(event);
+    }
+
+    pub(crate) fn edit(&mut self, most: usize) {
+        for machine in &self.machines {
+            machine.disk.borrow_mut().clock += Duration::from_millis([0, 0, 5, 3000][self.random.usize(..4)]);
+            (0..self.random.usize(..=most)).for_each(|_| machine.edit(&mut self.random, true));
+        }
+    }
+
+    /// Syncs the machines of these numbers, the server first, and checks what must always hold.
+    pub(crate) fn sync(&mut self, numbers: &[usize], policy: Policy, trouble: Trouble) -> Outcome {
+        let machines: Vec<_> = numbers.iter().map(|&number| &self.machines[number]).collect();
+        let before: Vec<_> =
+            machines.iter().map(|machine| (machine.picture(), self.in_tree(machine))).collect();
+        self.job.policy = Some(policy);
+        self.tell(format!("sync {numbers:?}, {policy:?}, {trouble:?}"));
+        let outcome = run(&machines, &self.job, trouble, &mut self.random);
+        self.tell(format!("  gives {:?}", outcome.clients));
+        self.check_nothing_is_torn_or_lost();
+        let undisturbed = trouble.meddling == 0 && trouble.intrusion.is_none();
+        for (machine, (picture, contents)) in machines.iter().zip(before).filter(|_| undisturbed) {
+            if self.job.retention.enabled && outcome.struck != Some(Fault::Full) {
+                assert!(
+                    contents.is_subset(&self.on_disk(machine)),
+                    "machine {} lost a version without keeping it",
+                    machine.number
+                );
+            }
+            // A crash may leave a read-only folder open until the next run.
+            let own = |picture: Picture| {
+                let own = picture
+                    .into_iter()
+                    .filter(|(path, _)| path.starts_with(&format!("own{}", machine.number)));
+                own.map(|(path, (kind, _, content))| (path, kind, content)).collect::<Vec<_>>()
+            };
+            assert!(
+                !self.keeps_apart || own(picture) == own(machine.picture()),
+                "a change came back to machine {}",
+                machine.number
+            );
+        }
+        outcome
+    }
+
+    fn in_tree(&self, machine: &Machine) -> BTreeSet<Content> {
+        machine
+            .picture()
+            .into_values()
+            .filter(|(kind, ..)| *kind == Type::File)
+            .map(|(.., content)| content)
+            .collect()
+    }
+
+    /// The tree and the history together.
+    fn on_disk(&self, machine: &Machine) -> BTreeSet<Content> {
+        let disk = machine.disk.borrow();
+        disk.walk(Disk::TOP, &|name| !name.starts_with(b".tlvsync-"))
+            .into_iter()
+            .map(|(_, id)| disk.nodes[id].data.clone())
+            .collect()
+    }
+
+    fn check_nothing_is_torn_or_lost(&self) {
+        let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
+        let mut account = self.account.borrow_mut();
+        let name = |content: &Content| String::from_utf8_lossy(&content[..content.len().min(6)]).into_owned();
+        if let Some(torn) = present.iter().find(|content| !account.written.contains_key(*content)) {
+            panic!("a torn file of {} bytes, starting {:?}", torn.len(), name(torn));
+        }
+        let missing = account
+            .written
+            .iter()
+            .filter(|(content, _)| !present.contains(*content) && !account.removed.contains(*content));
+        for (content, renames) in
+            missing.map(|(content, renames)| (content.clone(), *renames)).collect::<Vec<_>>()
+        {
+            // A file that is renamed back to where a base last saw it looks unchanged, so a deletion
+            // that the first rename caused can reach it. The history has to have it then.
+            let is_kept = || {
+                !self.job.retention.enabled
+                    || self.machines.iter().any(|machine| self.on_disk(machine).contains(&content))
+            };
+            assert!(renames >= 2 && is_kept(), "content {} is lost", name(&content));
+            account.removed.insert(content);
+        }
+    }
+
+    /// One run with random trouble, between random machines.
+    pub(crate) fn troubled_sync(&mut self) {
+        let random = &mut self.random;
+        let mut numbers: Vec<_> = (0..self.machines.len()).collect();
+        if !self.keeps_apart && random.u8(..3) == 0 {
+            random.shuffle(&mut numbers);
+        } else {
+            random.shuffle(&mut numbers[1..]);
+        }
+        numbers.truncate(random.usize(2..=numbers.len()));
+        let (process, call) = (random.usize(..numbers.len()), random.u64(..1 << random.clone().u8(7..10)));
+        let mut trouble = match random.u8(..8) {
+            0..4 => Trouble {
+                fault: random.choice(FAULTS).map(|fault| (process, call, fault)),
+                ..Trouble::default()
+            },
+            4 => Trouble { cut: Some(call * 8), ..Trouble::default() },
+            5 => Trouble { signal: Some((process, call / 4)), ..Trouble::default() },
+            _ => Trouble::default(),
+        };
+        if !self.keeps_apart && random.bool() {
+            // Without an exchange, an instant remains between the last check and the rename.
+            trouble.intrusion =
+                Some((random.usize(..numbers.len()), random.u64(..300))).filter(|_| !self.machines[0].plain);
+            trouble.meddling = random.u8(..30);
+        }
+        let policy = if self.keeps_apart || random.bool() { Policy::Skip } else { Policy::KeepBoth };
+        self.sync(&numbers, policy, trouble);
+        if self.keeps_apart {
+            self.settle();
+        }
+    }
+
+    /// Takes a disk away for one run, which has to refuse and change nothing.
+    pub(crate) fn unmount(&mut self) {
+        self.settle();
+        let (machine, inner) = (self.machines[0].clone(), self.random.bool());
+        let (folder, name) = if inner { (machine.root, "mount") } else { (Disk::TOP, "tree") };
+        let Ok((_, mounted)) = machine.disk.borrow().find(folder, name.as_bytes()) else { return };
+        let files = machine
+            .picture()
+            .iter()
+            .filter(|(path, (kind, ..))| *kind == Type::File && (!inner || path.starts_with("mount/")))
+            .count();
+        if files > 0 {
+            self.tell(format!("{name} is unmounted"));
+            let volume = machine.disk.borrow().nodes[folder].volume;
+            let empty = machine.disk.borrow_mut().new_node(Type::Folder, 0o755, volume);
+            attach(&mut machine.disk.borrow_mut(), folder, name, empty);
+            let (before, mut machines) = (self.machines[1].picture(), [&machine, &self.machines[1]]);
+            self.random.shuffle(&mut machines);
+            let outcome = run(&machines, &self.job, Trouble::default(), &mut self.random);
+            assert!(matches!(outcome.clients[..], [Some((3, _))]), "a missing disk was not refused");
+            assert!(
+                before == self.machines[1].picture()
+                    && machine.disk.borrow().nodes[empty].children.is_empty()
+            );
+            attach(&mut machine.disk.borrow_mut(), folder, name, mounted);
+        }
+    }
+
+    /// Backs a whole machine up, or puts the last backup in its place.
+    pub(crate) fn back_up_or_restore(&mut self) {
+        let Some((number, mut disk)) = self.backup.take() else {
+            let number = self.random.usize(..self.machines.len());
+            self.tell(format!("machine {number} is backed up"));
+            return self.backup = Some((number, self.machines[number].disk.borrow().clone()));
+        };
+        self.tell(format!("machine {number} is restored"));
+        disk.clock = self.machines[number].disk.borrow().clock + Duration::from_secs(5);
+        self.machines[number].disk.replace(disk);
+        // What only that machine had is gone by the user's own hand.
+        let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
+        let account = &mut *self.account.borrow_mut();
+        account.removed.extend(account.written.keys().filter(|content| !present.contains(*content)).cloned());
+    }
+
+    /// With no more trouble, plain runs have to make all machines the same, and leave no litter.
+    pub(crate) fn settle(&mut self) {
+        let policy = if self.keeps_apart { Policy::Skip } else { Policy::KeepBoth };
+        for number in [1, 2, 1].into_iter().take(2 * self.machines.len() - 3) {
+            let outcome = self.sync(&[0, number], policy, Trouble::default());
+            assert!(matches!(outcome.clients[..], [Some((0, _))]), "a plain run did not finish the job");
+        }
+        for machine in &self.machines {
+            assert!(machine.picture() == self.machines[0].picture(), "machine {} differs", machine.number);
+            let everything = machine.disk.borrow().walk(machine.root, &|name| name != b".tlvsync");
+            assert_eq!(everything, machine.entries(), "litter on machine {}", machine.number);
+        }
+    }
+}
