@@ -333,12 +333,15 @@ impl Committer {
                     coarse: false,
                     ..file.with_attributes(wanted)
                 };
-                // Setting the time would hide an edit made this instant, so the next scan reads it.
-                new.stamp.set(self.restamp(
-                    &place,
-                    file,
-                    is_still(&place, &place.handle, path.name(), &before).filter(|_| !retime),
-                ));
+                let after = if retime {
+                    // Setting the time would hide an edit made this instant, so the content is checked.
+                    let opened = Opened::new(&place.handle, path.name(), place.volume.abilities)?;
+                    (opened.fingerprint().await.ok().as_ref() == file.fingerprint.get())
+                        .then_some(opened.stat)
+                } else {
+                    is_still(&place, &place.handle, path.name(), &before)
+                };
+                new.stamp.set(self.restamp(&place, file, after));
                 Kind::File(new)
             }
             _ => return Err(Problem::changed()),

@@ -9,7 +9,6 @@ use crate::view::Scope;
 use crate::watch::Subscription;
 use state::{Cause, Draft, Entry, Folder, Kind, Node, Problem, RelPath, Rules, Skip, Stamp};
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 /// How often a file that changes while it is read is read again.
 const ATTEMPTS: usize = 3;
@@ -247,7 +246,7 @@ impl<'a> Scanner<'a> {
         }
         // One tick of the clock makes every fresh stamp trustworthy, and spares the next run a read.
         if !settled && abilities.native && !std::mem::replace(&mut self.waited, true) {
-            crate::view::next_tick(self.root.replica.disk()).await;
+            crate::view::tick_past(self.root.replica.disk(), self.root.replica.disk().now()).await;
             return Err(Problem::changed());
         }
         let mut file = abilities.file(stat, old.and_then(|old| old.mode));
@@ -284,6 +283,14 @@ impl<'a> Scanner<'a> {
                 Ok((identity, place, stat)) => (place, stat, identity),
                 Err(error) => return Ok(Err(crate::root::changed_if_gone(error))),
             };
+        // A folder that lists but cannot be searched is unknown as a whole. Its mode must not travel,
+        // or it would lock the other side's copy too.
+        let searched = (stat.mode & 0o111 != 0o111).then(|| place.handle.stat_at(b"."));
+        if let Some(Err(error)) = searched
+            && error.kind() == std::io::ErrorKind::PermissionDenied
+        {
+            return Ok(Err(error.into()));
+        }
         self.check_mount(&place, identity)?;
         let stamp = place.volume.abilities.folder_stamp(&stat);
         let prior = prior.filter(|prior| prior.is_folder());
@@ -362,6 +369,3 @@ impl<'a> Scanner<'a> {
         Err(refusal(&format!("{}/{path}", self.root.replica.name()), known))
     }
 }
-
-/// How long the kernel's coarse clock can stand still.
-pub(crate) const TICK: Duration = Duration::from_millis(10);

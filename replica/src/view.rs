@@ -5,11 +5,11 @@ use crate::history::{self, Kept, Run};
 use crate::read::Reader;
 use crate::replica::Replica;
 use crate::root::{Folders, Root, staging_name};
-use crate::scan::{Scanner, TICK};
+use crate::scan::Scanner;
 use crate::watch::{Subscription, Wake};
 use crate::write::{Outcome, Writer};
 use crate::{Piece, Retention, guard, index, unlock};
-use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step};
+use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step, Time};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -295,6 +295,10 @@ impl View {
             )));
         }
         unlock::release(&root)?;
+        if let Some(writer) = &self.writer {
+            // An edit that follows the run must not share a change time with our last write.
+            tick_past(self.replica.disk(), writer.last_change).await;
+        }
         let known = index::known(&self.tree.tree());
         index::save(&root, &self.saved, &known, |notes| {
             if let Some((mounts, replaced)) = &self.mounts {
@@ -318,10 +322,6 @@ impl View {
         let sealed = self.writer.take().map_or(0, |writer| writer.finish(&mut notices));
         if let Some(root) = self.root.clone().filter(|root| !root.dry_run) {
             history::tidy(&root, self.retention, sealed, wrote && clean).await;
-        }
-        if wrote {
-            // An edit that follows the run must not share a change time with our last write.
-            next_tick(self.replica.disk()).await;
         }
         self.abort();
         notices
@@ -372,9 +372,9 @@ fn is_folder(step: &Step) -> bool {
     matches!(step, Step::Write { entry, .. } | Step::Move { entry, .. } | Step::Adjust { entry, .. } if entry.is_folder())
 }
 
-/// Waits until the clock that stamps files has moved.
-pub(crate) async fn next_tick(disk: &dyn Disk) {
-    let (start, deadline) = (disk.now(), turn::now() + 3 * TICK);
+/// Waits until the clock that stamps files is past all that it stamped at `start`.
+pub(crate) async fn tick_past(disk: &dyn Disk, start: Time) {
+    let deadline = turn::now() + Duration::from_millis(30);
     // Recent kernels may stamp a file up to a tick ahead of that clock.
     let ahead = start.as_nanos() + 4_000_000;
     while disk.now().as_nanos() <= ahead && turn::now() < deadline {

@@ -1,13 +1,13 @@
 //! Taking steps in batches: stage many, flush once, then put each in place.
 
 use crate::commit::Committer;
-use crate::disk::{Handle, Lock, Open, Stat};
+use crate::disk::{Handle, Lock, Open, Stat, destroy};
 use crate::index::FEW;
 use crate::read::{self, Opened, Piece, Reader};
 use crate::root::{Place, Root, Volume, is_reserved};
 use crate::stage::{Filling, RESUMABLE, Staged, open_in_sibling};
 use crate::{Retention, history, quota};
-use state::{Cause, Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step};
+use state::{Cause, Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
@@ -47,6 +47,8 @@ pub(crate) struct Writer {
     batch: Vec<(Step, Result<Prepared, Problem>)>,
     /// The batch's new folders: the item that is staged for each, and where it lies until then.
     new_folders: BTreeMap<RelPath, (usize, RelPath)>,
+    /// What is being made inside such a folder. It is still set if that step was interrupted.
+    unfinished: Option<(usize, Handle, Vec<u8>)>,
     bytes: u64,
     began: Duration,
     /// The batch's files while they are few, and the filesystems that it touches.
@@ -55,6 +57,8 @@ pub(crate) struct Writer {
     reservation: quota::Reservation,
     outcomes: Vec<Outcome>,
     all_succeeded: bool,
+    /// When a step last ended, by the clock that stamps files.
+    pub last_change: Time,
     /// Declared last, so that it is let go of after the batch is cleaned up.
     _staging: Option<Handle>,
 }
@@ -73,6 +77,7 @@ impl Writer {
             committer: Committer::new(root, history::Keeper::new(root, run, retention)?),
             batch: Vec::new(),
             new_folders: BTreeMap::new(),
+            unfinished: None,
             bytes: 0,
             began: turn::now(),
             few: Vec::new(),
@@ -80,6 +85,7 @@ impl Writer {
             reservation: quota::Reservation::new(&root.replica),
             outcomes: Vec::new(),
             all_succeeded: true,
+            last_change: Time::default(),
             _staging: staging,
         })
     }
@@ -98,6 +104,7 @@ impl Writer {
     }
 
     fn conclude(&mut self, step: Step, result: Result<(), Problem>) {
+        self.last_change = self.committer.folders.root.replica.disk().now();
         self.all_succeeded &= result.is_ok();
         self.outcomes.push((step, result));
     }
@@ -109,6 +116,7 @@ impl Writer {
         allowed: Result<(), Problem>,
         mut next: impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
     ) -> Result<(), Problem> {
+        self.drop_unfinished();
         turn::spend(30).await;
         let allowed = allowed.and_then(|()| check_path(step.path()));
         let Step::Write { path, entry, origin, replace } = &step else {
@@ -182,6 +190,8 @@ impl Writer {
         }
         let (staged, handle) = attempt?;
         let name = staged.as_ref().map_or(path.name(), |staged| &staged.name).to_vec();
+        self.unfinished =
+            top.filter(|_| staged.is_none()).map(|top| (top, place.handle.clone(), name.clone()));
         let stat = match (entry.file(), handle) {
             (Some(file), Some(handle)) => {
                 let partial = staged.as_ref().is_some_and(|staged| staged.elsewhere.is_some());
@@ -193,34 +203,32 @@ impl Writer {
             }
             _ => place.handle.stat_at(&name).map_err(Problem::from),
         };
-        match (stat, staged) {
-            (Ok(stat), staged) => {
-                if entry.is_folder() {
-                    self.new_folders
-                        .insert(path.clone(), (top.unwrap_or(self.batch.len()), place.path.join(&name)));
-                }
-                Ok(staged.map_or(Prepared::Inside(top.unwrap_or_default(), stat), |staged| {
-                    Prepared::Staged(staged, stat)
-                }))
+        let stat = match stat {
+            Ok(stat) => stat,
+            Err(problem) => {
+                staged
+                    .filter(|_| !matches!(problem.cause, Cause::Lost | Cause::Stopped))
+                    .into_iter()
+                    .for_each(Staged::abandon);
+                self.drop_unfinished();
+                return Err(problem);
             }
-            (Err(problem), Some(staged)) => {
-                if !matches!(problem.cause, Cause::Lost | Cause::Stopped) {
-                    staged.abandon();
-                }
-                Err(problem)
-            }
-            (Err(problem), None) => {
-                // A half-written file must not ride into the tree with its folder.
-                let removed = if entry.is_folder() {
-                    place.handle.remove_folder(&name)
-                } else {
-                    place.handle.remove(&name)
-                };
-                if let (Err(error), Some(top)) = (removed, top) {
-                    self.batch[top].1 = Err(error.into());
-                }
-                Err(problem)
-            }
+        };
+        self.unfinished = None;
+        if entry.is_folder() {
+            self.new_folders.insert(path.clone(), (top.unwrap_or(self.batch.len()), place.path.join(&name)));
+        }
+        Ok(staged
+            .map_or(Prepared::Inside(top.unwrap_or_default(), stat), |staged| Prepared::Staged(staged, stat)))
+    }
+
+    /// A half-written file must not ride into the tree with its folder. If it cannot be removed, the
+    /// folder is given up.
+    fn drop_unfinished(&mut self) {
+        if let Some((top, folder, name)) = self.unfinished.take()
+            && let Err(error) = turn::at_once(destroy(&folder, &name))
+        {
+            self.batch[top].1 = Err(error.into());
         }
     }
 
@@ -338,6 +346,7 @@ impl Writer {
         if self.batch.is_empty() {
             return;
         }
+        self.drop_unfinished();
         let flushed = self.flush();
         self.few.clear();
         self.volumes.clear();

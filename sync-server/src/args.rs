@@ -28,7 +28,7 @@ pub(crate) struct Args {
     /// Listen only on this address; repeatable
     #[arg(long, value_name = "ADDRESS")]
     pub bind: Vec<String>,
-    /// Let anyone who reaches the port in, unpaired and unencrypted
+    /// Let anyone in, unpaired and unencrypted
     #[arg(long)]
     pub insecure: bool,
     /// Cap the folder, with its history and staged files
@@ -44,7 +44,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "DIR", value_hint = ValueHint::DirPath, hide_short_help = true, conflicts_with = "words")]
     pub stdio: Option<PathBuf>,
 
-    /// Print a single-use token that pairs a client under this name
+    /// Print a single-use token that pairs a client
     #[arg(long, value_name = "NAME", help_heading = "Clients", group = "action")]
     pub invite: Option<String>,
     /// With --invite: the client may not change the folder

@@ -91,9 +91,10 @@ impl Tree {
 
     pub(crate) fn write_dated(&self, name: &str, content: &str, seconds: f64) {
         self.write(name, content);
+        let time = SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds);
         File::open(self.at(name))
             .unwrap()
-            .set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs_f64(seconds))
+            .set_times(fs::FileTimes::new().set_modified(time).set_accessed(time))
             .unwrap();
     }
 

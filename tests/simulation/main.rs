@@ -26,7 +26,7 @@ fn play<T>(seed: u64, keeps_apart: bool, history: impl FnOnce(&mut World) -> T) 
     let mut world = World::new(seed, keeps_apart, &account);
     catch_unwind(AssertUnwindSafe(|| history(&mut world))).unwrap_or_else(|_| {
         println!("{}", account.borrow().story.join("\n"));
-        for machine in &world.machines {
+        for machine in world.machines.iter().filter(|_| std::env::var_os("SEED").is_some()) {
             println!("machine {}:", machine.number);
             for (path, (kind, mode, content)) in machine.picture() {
                 println!(
