@@ -58,6 +58,7 @@ impl Pair<'_> {
         }
         // A reflink is checked against a fingerprint, so the source has to be read first.
         self.fingerprint(&trees, large).await?;
+        self.note_intent(decision, &trees);
         self.ui.progress.begin("copying", files, bytes);
 
         let asides = |side: Side| {

@@ -254,7 +254,7 @@ pub fn command() -> clap::Command {
 }
 
 /// Whether a flag describes a pair, and not one thing to do to it.
-pub(crate) fn fits_a_profile(flag: &clap::Arg) -> bool {
+pub fn fits_a_profile(flag: &clap::Arg) -> bool {
     let one_off =
         ["history", "restore", "undo", "at", "to", "merge", "pair", "list", "get", "help", "version"];
     flag.get_help_heading() != Some("Profiles")

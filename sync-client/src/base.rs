@@ -20,6 +20,8 @@ pub(crate) struct Base {
     /// The stored tree if the replicas vouch for it, or else an empty one.
     pub tree: Entry,
     trusted: bool,
+    /// Whether `tree` has moved on from the stored one.
+    advanced: bool,
     /// What the next save will be numbered.
     next: u64,
 }
@@ -38,6 +40,7 @@ impl Base {
             lock: None,
             tree: Node::empty(),
             trusted: false,
+            advanced: false,
             next: 0,
         }
     }
@@ -83,9 +86,10 @@ impl Base {
     /// so a crash can leave them one ahead. Any other number means that one of the three was
     /// restored from a backup or damaged. Then this gives the reason for a first sync.
     pub(crate) fn check(&mut self, generations: Sides<u64>, forget: bool) -> Option<&'static str> {
-        let own = self.number("generation");
+        let own = self.generation();
         let fits = |generation: u64| own > 0 && (generation == own || serial(generation) == serial(own) + 1);
         self.trusted = !forget && generations.0.into_iter().all(fits);
+        self.advanced = false;
         let stored = self.ledger.as_ref().filter(|_| self.trusted);
         self.tree = stored.map_or_else(Node::empty, |ledger| ledger.tree().clone());
         let highest = generations.0.into_iter().fold(own, u64::max).min(1 << 62);
@@ -101,8 +105,21 @@ impl Base {
         }
     }
 
+    pub(crate) fn generation(&self) -> u64 {
+        self.number("generation")
+    }
+
     pub(crate) fn is_stored(&self) -> bool {
-        self.number("generation") > 0
+        self.generation() > 0
+    }
+
+    pub(crate) fn is_trusted(&self) -> bool {
+        self.trusted
+    }
+
+    pub(crate) fn advance(&mut self, tree: Entry) {
+        self.advanced |= !self.tree.same(&tree);
+        self.tree = tree;
     }
 
     /// The number of a run that begins now. One that dies before it saves shares its number with
@@ -128,7 +145,7 @@ impl Base {
 
     /// A fresh generation under which to save `tree`, unless it is saved already.
     pub(crate) fn generation_for(&mut self, tree: &Entry) -> Option<u64> {
-        (!self.trusted || !self.tree.same(tree)).then(|| {
+        (!self.trusted || self.advanced || !self.tree.same(tree)).then(|| {
             self.next += 1;
             self.next - 1
         })
@@ -144,7 +161,7 @@ impl Base {
             contents.notes.extend(changed.map(|run| ("changed".into(), run.to_string())));
             Ok(())
         })?;
-        (self.tree, self.trusted, self.next) = (tree, true, successor(generation));
+        (self.tree, self.trusted, self.advanced, self.next) = (tree, true, false, successor(generation));
         Ok(())
     }
 }

@@ -8,6 +8,7 @@ mod args;
 mod base;
 mod connect;
 mod history;
+mod intent;
 mod job;
 mod look;
 mod pair;
@@ -19,7 +20,7 @@ mod target;
 mod ui;
 mod watch;
 
-pub use args::command;
+pub use args::{command, fits_a_profile};
 pub use job::Job;
 pub use pair::Pair;
 pub use ui::{Summary, Ui};

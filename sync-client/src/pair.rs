@@ -30,6 +30,8 @@ pub struct Pair<'a> {
     pub(crate) base: Base,
     /// Set if the local side is to be watched.
     pub(crate) wake: Option<Wake>,
+    /// For each side, a token for its directory in this boot of its machine.
+    pub(crate) roots: Sides<Option<u64>>,
     /// For each side, whether it can reflink from the other.
     pub(crate) reflinks: Sides<bool>,
     /// `.gitignore` files that only one side has.
@@ -83,6 +85,7 @@ impl<'a> Pair<'a> {
             remote: Remote::negotiate(channel, job).await?,
             base: Base::new(home, Base::key(["", ""])),
             wake: None,
+            roots: Sides::default(),
             reflinks: Sides::default(),
             borrowed_rules: Vec::new(),
             settled: false,

@@ -45,6 +45,7 @@ impl Pair<'_> {
             scope.rules.push(rules);
         }
         self.local.adopt(&scope)?;
+        self.roots = Sides([opened.ancestry.first().copied(), remote.ancestry.first().copied()]);
         self.reflinks = Sides([opened.reflinks, remote.reflinks]);
         Ok((scope, Base::key([&opened.id, &remote.id])))
     }
@@ -144,6 +145,7 @@ impl Pair<'_> {
 
     /// Has both sides read the files that the plan depends on.
     pub(crate) async fn compare(&mut self, trees: Sides<Entry>) -> Result<Survey, Problem> {
+        self.catch_up(&trees).await?;
         let anywhere = self.remote.can(protocol::capability::MOVE);
         let paths =
             Sides(Side::BOTH.map(|side| state::files_to_read(&self.base.tree, &trees, side, anywhere)));

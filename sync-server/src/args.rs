@@ -74,6 +74,11 @@ pub fn command() -> clap::Command {
     Args::command()
 }
 
+/// Whether a flag describes one folder, and not the whole server.
+pub fn fits_a_share(flag: &clap::Arg) -> bool {
+    flag.get_id() == "quota" || flag.get_help_heading() == Some("History")
+}
+
 impl Args {
     pub(crate) fn read(words: Vec<OsString>) -> Result<Self, clap::Error> {
         let given = settings::flags_over(&command(), words);
@@ -114,8 +119,7 @@ impl Args {
 
     fn configured_shares(&self, home: &Store) -> Result<Vec<Share>, Problem> {
         let config = Config::load(self.config.as_deref())?;
-        let of_a_folder =
-            |flag: &clap::Arg| flag.get_id() == "quota" || flag.get_help_heading() == Some("History");
+
         let mut shares = Vec::<Share>::new();
         for section in config
             .shares
@@ -123,7 +127,7 @@ impl Args {
             .filter(|section| self.share.as_ref().is_none_or(|name| *name == section.name))
         {
             let words =
-                [&self.given[..1], &section.flags(&command(), &["path"], of_a_folder)?, &self.given[1..]]
+                [&self.given[..1], &section.flags(&command(), &["path"], fits_a_share)?, &self.given[1..]]
                     .concat();
             let options = Self::read(words).map_err(Problem::failed)?.options();
             let replica = Replica::new(home, &section.path(section.required("path")?), options)?;

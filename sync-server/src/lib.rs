@@ -13,7 +13,7 @@ mod neighbour;
 mod server;
 mod version1;
 
-pub use args::command;
+pub use args::{command, fits_a_share};
 pub use server::{Caller, Server, Share, serve};
 
 use args::Args;

@@ -25,6 +25,8 @@ pub(crate) struct Node {
     pub modified: Time,
     changed: Time,
     pub volume: usize,
+    /// A folder that was removed, though a process may still have it open.
+    pub gone: bool,
 }
 
 /// How to take back one part of a change.
@@ -46,13 +48,15 @@ pub(crate) struct Disk {
     pub nodes: Vec<Node>,
     volumes: Vec<Volume>,
     pub clock: Duration,
+    /// Differs between machines, and after a restart.
+    pub boot: u64,
 }
 
 impl Disk {
     pub(crate) const TOP: Id = 0;
 
-    pub(crate) fn new() -> Self {
-        let mut disk = Self { nodes: Vec::new(), volumes: Vec::new(), clock: Duration::ZERO };
+    pub(crate) fn new(boot: u64) -> Self {
+        let mut disk = Self { nodes: Vec::new(), volumes: Vec::new(), clock: Duration::ZERO, boot };
         disk.new_volume(false);
         disk
     }
@@ -65,7 +69,17 @@ impl Disk {
 
     pub(crate) fn new_node(&mut self, kind: Type, mode: u16, volume: usize) -> Id {
         let (now, (data, durable, children)) = (self.now(), Default::default());
-        self.nodes.push(Node { kind, data, durable, children, mode, modified: now, changed: now, volume });
+        self.nodes.push(Node {
+            kind,
+            data,
+            durable,
+            children,
+            mode,
+            modified: now,
+            changed: now,
+            volume,
+            gone: false,
+        });
         self.nodes.len() - 1
     }
 
@@ -110,6 +124,7 @@ impl Disk {
         children
             .get_key_value(name)
             .or_else(folded)
+            .filter(|_| !self.nodes[folder].gone)
             .map(|(name, id)| (name.clone(), *id))
             .ok_or(ErrorKind::NotFound.into())
     }
@@ -168,6 +183,7 @@ impl Disk {
     }
 
     pub(crate) fn cut_power(&mut self, random: &mut Rng) {
+        self.boot = random.u64(..);
         for volume in &mut self.volumes {
             let lost = volume.journal.split_off(random.usize(..=volume.journal.len()));
             volume.journal.clear();

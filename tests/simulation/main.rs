@@ -67,6 +67,35 @@ fn users_who_keep_apart_never_get_a_conflict() {
 }
 
 #[test]
+fn edits_after_a_kill_or_a_lost_connection_are_no_conflict() {
+    for seed in seeds(4) {
+        play(seed, true, |world| {
+            // A delivered version is recognized by size and time. Where those cannot tell, a
+            // conflict is the safe answer.
+            world.lookalikes = false;
+            if world.machines[0].plain {
+                return;
+            }
+            (0..3).for_each(|_| world.edit(6));
+            world.settle();
+            for _ in 0..2 {
+                world.edit(6);
+                let (process, at) = (world.random.usize(..2), world.random.u64(..300));
+                let (fault, cut) = (Some((process, at, process::Fault::Kill)), Some(at * 8));
+                let trouble = if at % 2 == 0 {
+                    Trouble { fault, ..Trouble::default() }
+                } else {
+                    Trouble { cut, ..Trouble::default() }
+                };
+                world.sync(&[0, 1], Policy::Skip, trouble);
+            }
+            world.edit(6);
+            world.settle();
+        });
+    }
+}
+
+#[test]
 fn each_filesystem_call_in_turn_fails_or_is_the_last() {
     for seed in seeds(2000) {
         for (process, fault) in [0, 1].into_iter().flat_map(|process| FAULTS.map(|fault| (process, fault))) {

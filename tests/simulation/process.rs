@@ -99,7 +99,7 @@ impl disk::Disk for Kernel {
     }
 
     fn machine(&self) -> Vec<u8> {
-        self.random().to_be_bytes().into()
+        self.0.disk.borrow().boot.to_be_bytes().into()
     }
 }
 
@@ -120,6 +120,7 @@ fn require(holds: bool, otherwise: ErrorKind) -> Result<()> {
 
 /// The process runs as an ordinary user.
 fn may_write(disk: &Disk, folder: Id) -> Result<()> {
+    require(!disk.nodes[folder].gone, ErrorKind::NotFound)?;
     require(disk.stat(folder).mode & 0o200 != 0, ErrorKind::PermissionDenied)
 }
 

@@ -31,7 +31,7 @@ pub(crate) struct Trouble {
 }
 
 pub(crate) struct Outcome {
-    /// Each client's exit status and first error, unless it died.
+    /// Each client's exit status and first error or conflict, unless it died.
     pub clients: Vec<Option<(u8, Option<String>)>>,
     pub struck: Option<Fault>,
 }
@@ -85,7 +85,12 @@ pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &m
             let result: Result<_, Problem> = synced.await;
             results.borrow_mut()[index] = Some(result.map_or_else(
                 |problem| (3, Some(problem.text)),
-                |summary| (summary.status(), summary.first_error),
+                |summary| {
+                    (
+                        summary.status(),
+                        summary.first_error.or(summary.conflicts.first().map(ToString::to_string)),
+                    )
+                },
             ));
         };
         tasks.push(Task { process: 0, channel: far, peer: near, logic: Some(Box::pin(serve)) });

@@ -181,6 +181,12 @@ impl Machine {
             }
         };
         [folder, other_folder].into_iter().chain(old).for_each(|id| self.disk.borrow_mut().flush(id));
+        let disk = &mut *self.disk.borrow_mut();
+        if let Some(old) = old.filter(|old| !disk.walk(self.root, &|_| true).iter().any(|(_, id)| id == old))
+        {
+            let below = disk.walk(old, &|_| true).into_iter().map(|(_, id)| id);
+            below.chain([old]).for_each(|id| disk.nodes[id].gone = true);
+        }
         let mut account = self.account.borrow_mut();
         account.removed.extend(removed);
         account.story.push(format!("user {} {what} {path}", self.number));

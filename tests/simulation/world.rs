@@ -17,6 +17,8 @@ pub(crate) struct World {
     pub random: Rng,
     pub machines: Vec<Machine>,
     pub account: Rc<RefCell<Account>>,
+    /// Whether two versions may have one size and one time.
+    pub lookalikes: bool,
     job: Job,
     keeps_apart: bool,
     backup: Option<(usize, Disk)>,
@@ -34,7 +36,7 @@ impl World {
         let (count, plain) = (random.usize(2..=3), random.u8(..5) == 0);
         let (stick, has_mount) = (random.usize(..count), random.u8(..4) == 0);
         let machine = |number| {
-            let mut disk = Disk::new();
+            let mut disk = Disk::new(random.u64(..));
             let lossy = plain && number == stick;
             // The tree may share the filesystem of the state, or need a `.tlvsync` of its own.
             let root = if lossy || random.bool() {
@@ -54,7 +56,7 @@ impl World {
         let machines = (0..count).map(machine).collect();
         let mut job = Job::default();
         (job.compress, job.deltas, job.retention.enabled) = (random.u8(..4) == 0, true, random.u8(..5) > 0);
-        Self { random, machines, account: account.clone(), job, keeps_apart, backup: None }
+        Self { random, machines, account: account.clone(), lookalikes: true, job, keeps_apart, backup: None }
     }
 
     fn tell(&self, event: String) {
@@ -64,7 +66,10 @@ impl World {
     pub(crate) fn edit(&mut self, most: usize) {
         for machine in &self.machines {
             machine.disk.borrow_mut().clock += Duration::from_millis([0, 0, 5, 3000][self.random.usize(..4)]);
-            (0..self.random.usize(..=most)).for_each(|_| machine.edit(&mut self.random, true));
+            for _ in 0..self.random.usize(..=most) {
+                (!self.lookalikes).then(|| machine.disk.borrow_mut().tick());
+                machine.edit(&mut self.random, self.lookalikes);
+            }
         }
     }
 
@@ -81,6 +86,9 @@ impl World {
         let undisturbed = trouble.meddling == 0 && trouble.intrusion.is_none();
         for (machine, (picture, contents)) in machines.iter().zip(before).filter(|_| undisturbed) {
             if self.job.retention.enabled && outcome.struck != Some(Fault::Full) {
+                // A power cut may also take back what an earlier run had delivered but not recorded.
+                let sources = self.machines.iter().filter(|_| outcome.struck == Some(Fault::PowerCut));
+                let contents = sources.fold(contents, |contents, source| &contents - &self.in_tree(source));
                 assert!(
                     contents.is_subset(&self.on_disk(machine)),
                     "machine {} lost a version without keeping it",
@@ -175,6 +183,8 @@ impl World {
         let policy = if self.keeps_apart || random.bool() { Policy::Skip } else { Policy::KeepBoth };
         self.sync(&numbers, policy, trouble);
         if self.keeps_apart {
+            // First the pairs that were interrupted, since a third machine's news is a later edit.
+            self.sync(&numbers, policy, Trouble::default());
             self.settle();
         }
     }
@@ -215,6 +225,7 @@ impl World {
             return self.backup = Some((number, self.machines[number].disk.borrow().clone()));
         };
         self.tell(format!("machine {number} is restored"));
+        disk.boot = self.random.u64(..);
         disk.clock = self.machines[number].disk.borrow().clock + Duration::from_secs(5);
         self.machines[number].disk.replace(disk);
         // What only that machine had is gone by the user's own hand.

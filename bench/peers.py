@@ -1,0 +1,116 @@
+"""tlvsync beside Unison and rsync. Each table row is measured in one run, the tools in turn."""
+
+import os
+import random
+import statistics
+import time
+
+from lab import CLIENT, MIB, SERVER, Lab, Wire, holds, linux_source, until
+
+TOOLS = ["tlvsync", "Unison", "rsync"]
+UNISON = ["-batch", "-silent", "-times", "-log=false"]
+HEADER = "| work | tlvsync | Unison | rsync | ratio | target |\n| --- | --- | --- | --- | --- | --- |"
+
+
+class Contestant(Lab):
+    def __init__(self, tool, source=None, round_trip=None):
+        super().__init__(source)
+        remote = self.through_a_wire(tool, round_trip) if round_trip else [self.b]
+        self.command = {
+            "tlvsync": [CLIENT, self.a, *remote],
+            "Unison": ["unison", self.a, *remote, *UNISON],
+            "rsync": ["rsync", "-a", "--delete", f"{self.a}/", *remote],
+        }[tool]
+
+    def through_a_wire(self, tool, round_trip):
+        owner = "uid = 0\ngid = 0\n" if os.getuid() == 0 else ""
+        (self.top / "rsyncd").write_text(f"[b]\npath = {self.b}\nread only = no\nuse chroot = no\nmunge symlinks = no\n{owner}")
+        server = {
+            "tlvsync": [SERVER, "--bind", "127.0.0.1", self.b, "{port}"],
+            "Unison": ["unison", "-socket", "{port}", "-listen", "127.0.0.1"],
+            "rsync": ["rsync", "--daemon", "--no-detach", "--address=127.0.0.1", "--port={port}", f"--config={self.top}/rsyncd"],
+        }[tool]
+        self.wire = Wire(self, self.serve(*server)[1], round_trip)
+        return {
+            "tlvsync": ["127.0.0.1", self.wire.port],
+            "Unison": [f"socket://127.0.0.1:{self.wire.port}/{self.b}"],
+            "rsync": ["-z", f"rsync://127.0.0.1:{self.wire.port}/b/"],
+        }[tool]
+
+    def run(self, flush=False):
+        sizes = self.wire.sizes if hasattr(self, "wire") else []
+        sizes.clear()
+        seconds, peak = self.timed(*self.command, flush=flush)
+        return {"s": seconds, "MiB": peak / MIB, "kB": sum(sizes) / 1000}
+
+
+def row(work, unit, figures, rival, target):
+    cells = [f"{figures[tool]:,.{2 if unit == 's' else 1}f} {unit}" if tool in figures else "" for tool in TOOLS]
+    ratio = figures["tlvsync"] / figures[rival]
+    print(f"| {work} | {' | '.join(cells)} | {ratio:.2g}x {rival} | {target}{', missed' * (ratio > target)} |", flush=True)
+
+
+def race(field, rounds=1, change=None, flush=False):
+    """For each unit, each tool's median."""
+    runs = {tool: [] for tool in field}
+    for _ in range(rounds):
+        for tool, contestant in field.items():
+            if change:
+                change(contestant.a)
+            runs[tool].append(contestant.run(flush))
+    return {unit: {tool: statistics.median(run[unit] for run in runs[tool]) for tool in field} for unit in ("s", "MiB", "kB")}
+
+
+def line_up(stack, *arguments):
+    field = {tool: stack.enter_context(Contestant(tool, *arguments)) for tool in TOOLS}
+    stack.callback(field["tlvsync"].check)
+    return field
+
+
+def local(stack):
+    def edit(tree):
+        for path in sorted((tree / "fs").rglob("*.c"))[:100]:
+            path.write_bytes(path.read_bytes() + b"/* edited */\n")
+
+    field = line_up(stack, linux_source())
+    row("first sync, 78,000 files", "s", race(field, flush=True)["s"], "rsync", 0.8)
+    race(field)
+    idle = race(field, 5)
+    row("nothing changed", "s", idle["s"], "rsync", 0.5)
+    row("... memory of the largest process", "MiB", idle["MiB"], "Unison", 0.4)
+    row("100 files edited", "s", race(field, 3, edit, True)["s"], "rsync", 0.6)
+    renamed = race(field, 1, lambda tree: (tree / "drivers").rename(tree / "moved"), True)
+    row("folder of 31,000 files renamed", "s", renamed["s"], "Unison", 0.1)
+
+    ours, waits = field["tlvsync"], []
+    ours.start(*ours.command, "--watch")
+    for save in range(41):
+        here, there = [(ours.a, ours.b), (ours.b, ours.a)][save % 2]
+        (here / "fs/ext4/inode.c").write_text(f"save {save}")
+        waits.append(until(lambda: holds(there / "fs/ext4/inode.c", f"save {save}")))
+        time.sleep(0.2)
+    figures = {"tlvsync": statistics.median(waits[1:]) * 1000, "rsync": idle["s"]["rsync"] * 1000}
+    row("watch: from a save to its arrival", "ms", figures, "rsync", 0.05)
+
+
+def big(stack):
+    source = stack.enter_context(Lab())
+    with open(source.a / "big", "wb") as file:
+        file.writelines(os.urandom(64 * MIB) for _ in range(32))
+    row("one 2 GiB file", "s", race(line_up(stack, source.a), flush=True)["s"], "rsync", 1.0)
+
+
+def network(stack):
+    field = line_up(stack, linux_source() / "fs", 0.05)
+    first = race(field)
+    row("50 ms round trip: first sync of fs/", "s", first["s"], "rsync", 1.0)
+    row("... its bytes", "kB", first["kB"], "rsync", 1.0)
+    race(field)
+    idle = race(field, 3)
+    row("... nothing changed", "s", idle["s"], "rsync", 0.6)
+    row("... its bytes", "kB", idle["kB"], "Unison", 0.5)
+    data = random.Random(1).randbytes(128 * MIB)
+    race(field, 1, lambda tree: (tree / "big").write_bytes(data))
+    inserted = race(field, 1, lambda tree: (tree / "big").write_bytes(data[: 50 * MIB] + b"!" + data[50 * MIB :]))
+    row("... 1 byte inserted in 128 MiB", "kB", inserted["kB"], "rsync", 1.0)
+    row("... folder renamed", "kB", race(field, 1, lambda tree: (tree / "xfs").rename(tree / "moved"))["kB"], "Unison", 0.2)

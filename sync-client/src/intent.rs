@@ -1,0 +1,135 @@
+//! What a run was about to write, for the case that it dies before it can record what it did.
+//!
+//! Say a run delivers a file and is killed, and the user edits the source again. The base is two
+//! versions old, both sides differ from it, and that looks like a conflict. So before its first
+//! step a run notes what it means to deliver. The next one looks whether the receiver holds just
+//! that. If so, both sides have held it, and it is a better base. A note alone never changes one.
+
+use crate::pair::{Decision, Pair};
+use replica::Ledger;
+use state::ledger::{Notes, escape, unescape};
+use state::{Digest, Draft, Entry, Kind, Problem, RelPath, Side, Sides, Step};
+
+/// A larger run notes only its first steps; its checkpoints cover the rest.
+const MAX_STEPS: usize = 10_000;
+const GONE: &str = "gone";
+const FOLDER: &str = "folder";
+const VALID_FOR: &str = "valid for";
+
+/// How to recognize an entry without reading it, as a new file has not been when it is noted.
+fn token(entry: Option<&Entry>) -> String {
+    match entry.map(|entry| &entry.kind) {
+        None => GONE.into(),
+        Some(Kind::File(file)) => format!("{}@{}:{:?}", file.size, file.time.as_nanos(), file.mode),
+        Some(Kind::Link(target)) => Digest::of(target).to_string(),
+        Some(Kind::Folder(folder)) => format!("{FOLDER}:{:?}", folder.mode),
+        Some(Kind::Skipped(_)) => String::new(),
+    }
+}
+
+impl Pair<'_> {
+    /// Notes hold for one base, and only until either machine restarts: a power cut may have taken
+    /// the source's version back, and then the delivered one must not count as old.
+    fn validity(&self) -> Option<String> {
+        let [local, remote] = self.roots.0;
+        let (local, remote) = local.zip(remote).filter(|_| self.base.is_trusted())?;
+        Some(format!("{} {:x} {:x}", self.base.generation(), local.min(remote), local.max(remote)))
+    }
+
+    fn key(&self, receiver: Side, path: &RelPath, token: &str) -> String {
+        format!("{:x} {token} {}", self.roots[receiver].unwrap_or(0), escape(path.bytes()))
+    }
+
+    /// Without the notes a conflict may be reported needlessly, so failing to save them is no error.
+    pub(crate) fn note_intent(&self, Decision { plan, reuse }: &Decision, trees: &Sides<Entry>) {
+        let mut keys = Vec::new();
+        for side in Side::BOTH {
+            let below = |path: &RelPath| {
+                trees[side].at(path).map(|top| state::walk(RelPath::default(), top)).into_iter().flatten()
+            };
+            let marks = reuse[side].steps(plan, side).flat_map(
+                |step| -> Box<dyn Iterator<Item = (RelPath, String)>> {
+                    let gone = |top: RelPath| {
+                        below(&top).map(move |(inner, _)| (top.join(inner.bytes()), token(None)))
+                    };
+                    match step {
+                        Step::Move { from, path, entry, .. } => {
+                            let top = (path.clone(), token(Some(&entry)));
+                            let moved = below(&from)
+                                .map(move |(inner, entry)| (path.join(inner.bytes()), token(Some(&entry))));
+                            Box::new(gone(from).take(1).chain([top]).chain(moved.skip(1)))
+                        }
+                        Step::Remove { path } => Box::new(gone(path)),
+                        Step::Write { path, entry, .. } | Step::Adjust { path, entry } => {
+                            Box::new([(path, token(Some(&entry)))].into_iter())
+                        }
+                    }
+                },
+            );
+            keys.extend(marks.take(MAX_STEPS / 2).map(|(path, token)| self.key(side, &path, &token)));
+        }
+        let Some(validity) = self.validity().filter(|_| !keys.is_empty()) else { return };
+        let _ = Ledger::load(&self.base.store, "intent").and_then(|mut ledger| {
+            ledger.update(|contents| {
+                // Those of an earlier run that died too still count.
+                if contents.notes.get(VALID_FOR) != Some(&validity) || contents.notes.len() > 2 * MAX_STEPS {
+                    contents.notes = Notes::from([(VALID_FOR.into(), validity)]);
+                }
+                contents.notes.extend(keys.into_iter().map(|key| (key, String::new())));
+                Ok(())
+            })
+        });
+    }
+
+    /// Moves the base on to whatever an unrecorded run has delivered.
+    pub(crate) async fn catch_up(&mut self, trees: &Sides<Entry>) -> Result<(), Problem> {
+        let Some(validity) = self.validity() else { return Ok(()) };
+        let ledger = Ledger::load(&self.base.store, "intent")?;
+        if ledger.note(VALID_FOR) != Some(&validity) {
+            return Ok(());
+        }
+        let mut delivered = Vec::new();
+        for key in ledger.notes().keys() {
+            let Some(path) = key.splitn(3, ' ').nth(2).and_then(|path| RelPath::parse(&unescape(path)?).ok())
+            else {
+                continue;
+            };
+            let is_known = |side: Side| {
+                path.lineage().all(|above| trees[side].at(&above).is_none_or(|entry| entry.skip().is_none()))
+            };
+            let tokens = Sides(trees.0.each_ref().map(|tree| token(tree.at(&path))));
+            // Files that look alike on both sides are compared in full, as always.
+            let matters =
+                tokens[Side::Local] != tokens[Side::Remote] || tokens[Side::Local].starts_with(FOLDER);
+            let receiver = Side::BOTH.into_iter().find(|&side| *key == self.key(side, &path, &tokens[side]));
+            let is_news = |side: &Side| token(self.base.tree.at(&path)) != tokens[*side];
+            delivered.extend(
+                receiver
+                    .filter(is_news)
+                    .filter(|_| matters && Side::BOTH.into_iter().all(is_known))
+                    .map(|side| (path, side)),
+            );
+        }
+        delivered.sort();
+        let is_file =
+            |side: Side, path: &RelPath| trees[side].at(path).is_some_and(|entry| entry.file().is_some());
+        let files = |side: Side| {
+            delivered
+                .iter()
+                .filter(|(path, receiver)| *receiver == side && is_file(side, path))
+                .map(|(path, _)| path.clone())
+                .collect()
+        };
+        self.fingerprint(trees, Sides(Side::BOTH.map(files))).await?;
+        let mut base = Draft::new(self.base.tree.clone());
+        for (path, receiver) in &delivered {
+            match trees[*receiver].at(path) {
+                Some(entry) if entry.file().is_some_and(|file| file.fingerprint.get().is_none()) => {}
+                Some(entry) => base.update(path, entry.with_children(Vec::new())),
+                None => base.set(path, None),
+            }
+        }
+        self.base.advance(base.tree());
+        Ok(())
+    }
+}
