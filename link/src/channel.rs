@@ -21,6 +21,9 @@ const HIGH_WATER: usize = 256 * 1024;
 /// Short messages may queue beyond that, so that requests get past a stream of file content.
 const SHORT: usize = 1024;
 
+/// A message's type and value.
+type Received = (u8, Vec<u8>);
+
 /// Bytes that are added at the back and used from the front.
 #[derive(Default)]
 pub(crate) struct Queue {
@@ -89,32 +92,29 @@ pub(crate) fn lost(text: impl std::fmt::Display) -> Problem {
 }
 
 impl Buffers {
-    fn next_message(&mut self) -> Result<Option<(u8, Vec<u8>)>, Malformed> {
-        loop {
-            let inner = Frame::parse(self.unpacked.data())?;
-            let Some(frame) =
-                inner.map_or_else(|| Frame::parse(self.incoming.data()), |frame| Ok(Some(frame)))?
-            else {
-                return Ok(None);
-            };
-            let (kind, length, is_inner) = (frame.kind, frame.length(), inner.is_some());
-            let is_framing = self.extended && matches!(kind, PART | PACKED | PING);
-            if self.parts.len() + frame.value.len() > MAX_MESSAGE {
-                return Err(Malformed("it is longer than 8 MiB"));
-            }
-            match kind {
-                PACKED if is_framing && is_inner => return Err(Malformed("it is compressed twice")),
-                PACKED if is_framing => {
-                    self.unpacker.unpack(&self.incoming.data()[tlv::HEADER..length], &mut self.unpacked)?
-                }
-                PING if is_framing => {}
-                _ => self.parts.extend_from_slice(frame.value),
-            }
-            if is_inner { &mut self.unpacked } else { &mut self.incoming }.consume(length);
-            if !is_framing {
-                return Ok(Some((kind, std::mem::take(&mut self.parts))));
-            }
+    /// `None` until more has come. An inner `None` is a frame that was no whole message.
+    fn next_frame(&mut self) -> Result<Option<Option<Received>>, Malformed> {
+        let inner = Frame::parse(self.unpacked.data())?;
+        let Some(frame) =
+            inner.map_or_else(|| Frame::parse(self.incoming.data()), |frame| Ok(Some(frame)))?
+        else {
+            return Ok(None);
+        };
+        let (kind, length, is_inner) = (frame.kind, frame.length(), inner.is_some());
+        let is_framing = self.extended && matches!(kind, PART | PACKED | PING);
+        if self.parts.len() + frame.value.len() > MAX_MESSAGE {
+            return Err(Malformed("it is longer than 8 MiB"));
         }
+        match kind {
+            PACKED if is_framing && is_inner => return Err(Malformed("it is compressed twice")),
+            PACKED if is_framing => {
+                self.unpacker.unpack(&self.incoming.data()[tlv::HEADER..length], &mut self.unpacked)?
+            }
+            PING if is_framing => {}
+            _ => self.parts.extend_from_slice(frame.value),
+        }
+        if is_inner { &mut self.unpacked } else { &mut self.incoming }.consume(length);
+        Ok(Some((!is_framing).then(|| (kind, std::mem::take(&mut self.parts)))))
     }
 
     /// `None` means waiting, unless the wait is known to be in vain.
@@ -176,16 +176,20 @@ impl Channel {
     }
 
     /// The type and value of the next message. Nothing is lost if the wait is given up.
-    pub async fn receive(&self) -> Result<(u8, Vec<u8>), Problem> {
-        turn::spend(1).await;
-        turn::wait(|| {
-            let buffers = &mut *self.0.borrow_mut();
-            match buffers.next_message() {
-                Ok(message) => buffers.or_wait(message),
-                Err(malformed) => Some(Err(lost(format_args!("the peer sent a {malformed}")))),
+    pub async fn receive(&self) -> Result<Received, Problem> {
+        loop {
+            turn::spend(1).await;
+            let frame = turn::wait(|| {
+                let buffers = &mut *self.0.borrow_mut();
+                match buffers.next_frame() {
+                    Ok(frame) => buffers.or_wait(frame),
+                    Err(malformed) => Some(Err(lost(format_args!("the peer sent a {malformed}")))),
+                }
+            });
+            if let Some(message) = frame.await? {
+                return Ok(message);
             }
-        })
-        .await
+        }
     }
 
     /// At least one and at most `limit` bytes outside any frame.

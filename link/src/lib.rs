@@ -14,4 +14,4 @@ pub mod tls;
 pub use channel::{Channel, MAX_MESSAGE};
 pub use link::{CLOSED, Link};
 pub use reactor::Reactor;
-pub use tcp::{Listener, connect, resolve};
+pub use tcp::{Listener, connect, look_up, resolve};

@@ -168,8 +168,16 @@ impl Link {
                 if !(std::mem::replace(&mut was_waiting, channel.is_waiting()) && was_waiting) {
                     heard = turn::now();
                 }
-                if let Some(limit) =
-                    channel.silence().filter(|&limit| was_waiting && !read && turn::reached(heard + limit))
+                if let Some(limit) = channel
+                    .silence()
+                    .map(|limit| {
+                        if channel.is_extended() {
+                            limit.max(PING_AFTER + Duration::from_secs(1))
+                        } else {
+                            limit
+                        }
+                    })
+                    .filter(|&limit| was_waiting && !read && turn::reached(heard + limit))
                 {
                     let why = format!("the other side has not answered for {} seconds", limit.as_secs());
                     channel.end_input(&why);

@@ -20,6 +20,17 @@ pub fn resolve(host: &str, port: u16) -> Result<Vec<SocketAddr>, Problem> {
     found.map_err(|error| lost(format_args!("unknown host {}: {error}", state::text::harmless(host))))
 }
 
+/// [`resolve`] for a running loop. The C library can only block, so a name, unlike an address, is
+/// looked up on a thread that lives just that long.
+pub async fn look_up(reactor: &Reactor, host: &str, port: u16) -> Result<Vec<SocketAddr>, Problem> {
+    if host.parse::<std::net::IpAddr>().is_ok() {
+        return resolve(host, port);
+    }
+    let (host, wake, (sender, answer)) = (host.to_owned(), reactor.waker(), std::sync::mpsc::channel());
+    std::thread::Builder::new().spawn(move || (sender.send(resolve(&host, port)), wake()))?;
+    turn::wait(|| answer.try_recv().ok()).await
+}
+
 fn socket(address: SocketAddr) -> io::Result<OwnedFd> {
     let family = if address.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
     let socket =

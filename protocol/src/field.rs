@@ -103,15 +103,24 @@ macro_rules! choice {
     };
 }
 
+/// A longer name or message is cut, since the receiver may keep many of them.
+const MAX_TEXT: usize = 1024;
+
+fn lossy(bytes: &[u8], limit: usize) -> String {
+    String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into()
+}
+
 const TOO_LARGE: Malformed = Malformed("a number is out of range");
 
 via!(bool as u64, |flag| u64::from(*flag), |number| Ok(number != 0));
 via!(u32 as u64, |number| u64::from(*number), |number| number.try_into().map_err(|_| TOO_LARGE));
 via!(Digest as [u8; 20], |digest| digest.0, |bytes| Ok(Digest(bytes)));
-via!(String as Bytes, |text| Bytes(text.as_bytes().into()), |Bytes(bytes)| Ok(String::from_utf8_lossy(
-    &bytes
-)
-.into()));
+via!(String as Bytes, |text| Bytes(text.as_bytes().into()), |Bytes(bytes)| Ok(lossy(&bytes, MAX_TEXT)));
+via!(
+    RuleSource as (String, (RelPath, Bytes)),
+    |rules| (rules.origin.clone(), (rules.folder.clone(), Bytes(rules.text.as_bytes().into()))),
+    |(origin, (folder, Bytes(text)))| Ok(RuleSource { origin, folder, text: lossy(&text, usize::MAX) })
+);
 via!(RelPath as Bytes, |path| Bytes(path.bytes().into()), |Bytes(bytes)| RelPath::parse(&bytes)
     .map_err(|bad| Malformed(bad.0)));
 via!(Box<str> as String, |text| text.to_string(), |text| Ok(state::text::harmless(&text).into()));
@@ -132,8 +141,7 @@ via!(
 );
 
 record!(Source { kept, path });
-record!(RuleSource { origin, folder, text });
-record!(Scope { dry_run, allow_mass_delete, merge, verify, gitignore, max_size, only, rules });
+record!(Scope { dry_run, allow_mass_delete, merge, verify, gitignore, max_size, only, rules, unshared });
 record!(Retention { enabled, days, bytes });
 record!(Opened { id, ancestry, rules, reflinks });
 record!(Listed { entry, digest, hides });

@@ -86,6 +86,13 @@ pub fn malformed(malformed: tlv::Malformed) -> Problem {
     Problem::new(Cause::Lost, format_args!("the peer sent a {malformed}"))
 }
 
+/// Tells whether two sides have the same `.gitignore` files.
+pub fn digest_of_rules(files: &[state::RuleSource]) -> Digest {
+    let mut hasher = state::Hasher::default();
+    files.iter().for_each(|file| _ = hasher.field(file.folder.bytes()).field(file.text.as_bytes()));
+    hasher.digest()
+}
+
 /// Deals a folder's children into `count` buckets by name, so that one change in a huge folder
 /// costs a listing of one bucket.
 pub fn buckets(folder: &Entry, count: usize) -> Vec<Bucket<'_>> {

@@ -2,7 +2,7 @@
 
 use crate::field::Field;
 use replica::{Basis, Kept, Opened, Piece, Retention, Run, Scope};
-use state::{Digest, Entry, Problem, RelPath, Source, Step};
+use state::{Digest, Entry, Problem, RelPath, RuleSource, Source, Step};
 use tlv::{Fields, Malformed};
 
 /// One child in a listing. A folder comes without its children.
@@ -93,6 +93,8 @@ messages! {
     32 Runs,
     /// Answered by `Kept`s and `Finished`.
     33 Versions { run: Option<String>, path: RelPath },
+    /// With the digest of the client's `.gitignore` files; answered by `Gitignored`.
+    34 Gitignores { digest: Digest },
 
     // From the server.
 
@@ -121,4 +123,6 @@ messages! {
     80 Kept { kept: Kept },
     /// Between runs, to a client that asked: the tree has changed.
     81 Changed,
+    /// The server's `.gitignore` files, unless they are just the client's.
+    82 Gitignored { files: Option<Vec<RuleSource>> },
 }

@@ -46,6 +46,11 @@ pub struct Run {
     pub bytes: u64,
 }
 
+impl Run {
+    /// How the id of a run starts that only brought versions back.
+    pub const RESTORE: &str = "restore-";
+}
+
 /// One version in the history.
 #[derive(Clone, Debug)]
 pub struct Kept {
@@ -121,7 +126,7 @@ impl Shelf {
 }
 
 /// The private folder from which a rename reaches `volume`.
-pub(crate) fn store(root: &Root, volume: &Rc<Volume>) -> io::Result<Handle> {
+pub(crate) fn store(root: &Rc<Root>, volume: &Rc<Volume>) -> io::Result<Handle> {
     let store = root.replica.store.create()?;
     if store.stat()?.volume() == volume.id {
         return Ok(store);
@@ -191,6 +196,14 @@ pub(crate) async fn versions(
             true => Ok(()),
             false => emit(Kept { run: shelf.run.id.clone(), time: shelf.run.time, path, entry }).await,
         };
+        if folder.stat_at(name).is_ok() {
+            for above in path.parent().lineage() {
+                let (parent, name) = descend(shelf, &above)?;
+                let folder =
+                    Folder::new(abilities.mode(&parent.stat_at(name)?, None), Stamp::NONE, Vec::new());
+                kept(above.clone(), Node::new(name, Kind::Folder(folder))).await?;
+            }
+        }
         visit(&folder, name, path.clone(), abilities, &mut kept).await?;
     }
     Ok(())
@@ -275,8 +288,11 @@ pub(crate) async fn tidy(root: &Rc<Root>, retention: Retention, added: u64, comp
         let mut size = shelves.iter().map(Shelf::cost).fold(0, u64::saturating_add);
         let goal =
             if size > retention.bytes { retention.bytes - retention.bytes / 16 } else { retention.bytes };
-        let latest = shelves.last().map(|shelf| shelf.run.id.clone());
-        for shelf in shelves.iter().filter(|shelf| Some(&shelf.run.id) != latest.as_ref()) {
+        // Restoring one file of the latest sync must not cost the rest of it.
+        let latest = [shelves.last(), shelves.iter().rfind(|shelf| !shelf.run.id.starts_with(Run::RESTORE))];
+        for shelf in
+            shelves.iter().filter(|shelf| latest.iter().flatten().all(|latest| latest.run.id != shelf.run.id))
+        {
             // Another client may still be filling a run that is not sealed.
             let age = now - shelf.run.time.seconds;
             if (size > goal || age >= i64::from(retention.days) * DAY)
@@ -469,25 +485,31 @@ impl Keeper {
         let on_this_disk = |store: &Handle| store.stat().is_ok_and(|stat| stat.device == place.volume.id.0);
         let stores: Vec<_> =
             stores(&self.root).unwrap_or_default().into_iter().filter(on_this_disk).collect();
-        self.give_up(&stores, needed.saturating_add(64 * 1024).saturating_sub(free())).await
+        self.give_up(&stores, needed.saturating_add(64 * 1024).saturating_sub(free()), 4096).await
     }
 
-    /// Frees at least `missing` bytes of old runs in `stores`, or nothing.
-    pub(crate) async fn give_up(&self, stores: &[Handle], missing: u64) -> bool {
-        let mut shelves = shelves(stores).unwrap_or_default();
-        shelves.retain(|shelf| shelf.run.id != self.run);
+    /// Frees at least `missing` bytes of old runs in `stores`, or nothing. `least` is what a file
+    /// counts at least. A restore gives up nothing, since it may be reading from any run.
+    pub(crate) async fn give_up(&self, stores: &[Handle], missing: u64, least: u64) -> bool {
+        let (mut shelves, now) =
+            (shelves(stores).unwrap_or_default(), self.root.replica.disk().now().seconds);
+        // Another client may still be filling a run that is not sealed.
+        shelves.retain(|shelf| {
+            shelf.run.id != self.run && (shelf.sealed || now - shelf.run.time.seconds > 3600)
+        });
         for shelf in &mut shelves {
             shelf.measure().await;
         }
-        if missing == 0 || shelves.iter().map(Shelf::cost).fold(0, u64::saturating_add) < missing {
+        let mut freed = 0u64;
+        let enough = shelves.iter().position(|Shelf { run, .. }| {
+            freed = freed.saturating_add(run.bytes.max(run.files.saturating_mul(least)));
+            freed >= missing
+        });
+        let Some(last) = enough.filter(|_| missing > 0 && !self.run.starts_with(Run::RESTORE)) else {
             return false;
-        }
-        let mut freed = 0;
-        for shelf in shelves {
-            if freed < missing {
-                shelf.destroy().await;
-                freed = freed.saturating_add(shelf.run.bytes);
-            }
+        };
+        for shelf in &shelves[..=last] {
+            shelf.destroy().await;
         }
         self.root.replica.history_size.set(None);
         true

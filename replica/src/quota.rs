@@ -52,7 +52,7 @@ impl Reservation {
             usage.count(root).await;
         }
         // Old history gives way, or deleting files could never bring a folder back under its quota.
-        if excess() > 0 && bytes <= quota && keeper.give_up(&history::stores(root)?, excess()).await {
+        if excess() > 0 && bytes <= quota && keeper.give_up(&history::stores(root)?, excess(), LEAST).await {
             usage.count(root).await;
         }
         if excess() > 0 {

@@ -7,7 +7,9 @@ use crate::replica::read_rules;
 use crate::root::{Place, Root, is_reserved, is_staging_name};
 use crate::view::Scope;
 use crate::watch::Subscription;
-use state::{Cause, Draft, Entry, Folder, Kind, Node, Problem, RelPath, Rules, Skip, Stamp};
+use state::{
+    Cause, Draft, Entry, Folder, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Skip, Stamp,
+};
 use std::collections::BTreeMap;
 
 /// How often a file that changes while it is read is read again.
@@ -23,7 +25,10 @@ pub(crate) struct Scanner<'a> {
     seen: &'a std::cell::Cell<u64>,
     index: Entry,
     /// The `.gitignore` files from the root down to the folder at hand.
-    gitignores: Rules,
+    gitignores: Gitignores,
+    pub found_gitignores: BTreeMap<RelPath, RuleSource>,
+    /// Roughly the microseconds that one entry takes.
+    cost: u64,
     /// The index's folders by inode, built when the first new folder is met.
     by_inode: Option<BTreeMap<Stamp, Entry>>,
     waited: bool,
@@ -63,7 +68,9 @@ impl<'a> Scanner<'a> {
             subscription,
             seen,
             index: index.tree().clone(),
-            gitignores: Rules::default(),
+            gitignores: Gitignores::default(),
+            found_gitignores: BTreeMap::new(),
+            cost: 3 + rules.cost() + scope.only.len() as u64 / 16,
             by_inode: None,
             waited: false,
             mounts: crate::index::mounts(&index),
@@ -91,9 +98,18 @@ impl<'a> Scanner<'a> {
     async fn revisit(&mut self, tree: &mut Draft, place: &Place, mut paths: &[RelPath]) -> Scanned<()> {
         let pushed = self.push_gitignore(place)?;
         // Where names fold, `stat` finds the old spelling of a renamed entry too; a listing does not.
-        let direct = paths.iter().filter(|path| path.parent() == place.path).take(2).count();
+        let folded = |path: &RelPath| {
+            String::from_utf8_lossy(path.name())
+                .chars()
+                .filter(char::is_ascii)
+                .collect::<String>()
+                .to_lowercase()
+        };
+        let mut direct = std::collections::BTreeSet::new();
+        let may_alias =
+            paths.iter().filter(|path| path.parent() == place.path).any(|path| !direct.insert(folded(path)));
         let listing =
-            (direct > 1 || !place.volume.abilities.native).then(|| place.handle.list().ok()).flatten();
+            (may_alias || !place.volume.abilities.native).then(|| place.handle.list().ok()).flatten();
         let listing = listing.map(std::collections::BTreeSet::from_iter);
         while let Some(name) = paths.first().and_then(|first| first.parts().nth(place.path.parts().count())) {
             let path = place.path.join(name);
@@ -139,8 +155,7 @@ impl<'a> Scanner<'a> {
         };
         names.sort_unstable();
         names.dedup();
-        let pushed = names.binary_search_by(|name| (**name).cmp(b".gitignore")).is_ok()
-            && self.push_gitignore(place)?;
+        let pushed = self.push_gitignore(place)?;
         let mut children = Vec::with_capacity(names.len());
         let mut priors = prior.map_or(&[][..], |prior| prior.children()).iter().peekable();
         for name in names {
@@ -158,21 +173,27 @@ impl<'a> Scanner<'a> {
         Ok(Ok(children))
     }
 
+    /// Whether either side has rules for this folder, which the caller then has to pop.
     fn push_gitignore(&mut self, place: &Place) -> Scanned<bool> {
+        let in_root = |problem| Problem::failed(format_args!("{}/{problem}", self.root.replica.name()));
         // As in git, a link or a folder of that name holds no rules.
-        if !self.scope.gitignore
-            || place.handle.stat_at(b".gitignore").is_ok_and(|stat| stat.kind != Type::File)
-        {
-            return Ok(false);
-        }
-        let added = read_rules(&place.handle, &place.path.join(b".gitignore")).and_then(|source| {
-            source.map_or(Ok(false), |source| self.gitignores.add(&source).map(|()| true))
-        });
-        added.map_err(|problem| Problem::failed(format_args!("{}/{problem}", self.root.replica.name())))
+        let is_file = self.scope.gitignore
+            && !place.handle.stat_at(b".gitignore").is_ok_and(|stat| stat.kind != Type::File);
+        let own = is_file
+            .then(|| read_rules(&place.handle, &place.path.join(b".gitignore")))
+            .transpose()
+            .map_err(in_root)?
+            .flatten();
+        let unshared = self.scope.unshared.iter().find(|(rules, _)| rules.folder == place.path);
+        let versions = unshared.map(|(one, other)| [one, other]).or(own.as_ref().map(|own| [own, own]));
+        let pushed =
+            versions.map(|versions| self.gitignores.push(versions)).transpose().map_err(in_root)?.is_some();
+        self.found_gitignores.extend(own.map(|own| (place.path.clone(), own)));
+        Ok(pushed)
     }
 
     fn is_ignored(&self, path: &RelPath, is_folder: bool) -> bool {
-        self.rules.matches(path, is_folder) || self.gitignores.innermost_matches(path, is_folder)
+        self.rules.matches(path, is_folder) || self.gitignores.matches(path, is_folder)
     }
 
     async fn entry(
@@ -182,8 +203,8 @@ impl<'a> Scanner<'a> {
         prior: Option<&Entry>,
     ) -> Scanned<Option<Entry>> {
         self.seen.set(self.seen.get() + 1);
-        for _ in 0..ATTEMPTS {
-            turn::spend(3).await;
+        for attempt in 1..=ATTEMPTS + 1 {
+            turn::spend(self.cost + self.gitignores.cost()).await;
             let now = self.root.replica.disk().now();
             let stat = match if_present(parent.handle.stat_at(path.name())) {
                 Ok(Some(stat)) => stat,
@@ -199,6 +220,14 @@ impl<'a> Scanner<'a> {
             }
             let entry = match (path.clone().within_limits(), stat.kind) {
                 (Err(bad), _) => Err(bad.into()),
+                // It is there and has changed. Whoever then tries to read it will report it.
+                (_, Type::File) if attempt > ATTEMPTS => {
+                    let file = parent.volume.abilities.file(&stat, prior.and_then(|prior| prior.mode()));
+                    Ok(Node::new(
+                        path.name(),
+                        Kind::File(state::File { stamp: Stamp::UNTRUSTED.into(), ..file }),
+                    ))
+                }
                 (_, Type::Folder) => Box::pin(self.folder(parent, path, prior)).await?,
                 (_, Type::File) => {
                     self.file(parent, path, &stat, parent.volume.abilities.is_settled(&stat, now), prior)

@@ -99,7 +99,7 @@ impl Drop for Staged {
 }
 
 /// Removes a staged entry at once. Whatever stays is swept by the next scan.
-pub(crate) fn discard(root: &Root, place: &Place, name: &[u8]) {
+pub(crate) fn discard(root: &Rc<Root>, place: &Place, name: &[u8]) {
     let _ = writable(root, &[place], || turn::at_once(destroy(&place.handle, name)));
 }
 

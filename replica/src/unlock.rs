@@ -10,6 +10,7 @@ use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
 const UNLOCKED: &str = "unlocked:";
+const MAX_NOTED: usize = 64;
 const WRITE: u16 = 0o200;
 
 fn key(path: &RelPath) -> String {
@@ -17,11 +18,19 @@ fn key(path: &RelPath) -> String {
 }
 
 /// Runs `call`, and if that is denied, once more with `places` writable.
-pub(crate) fn writable<T>(root: &Root, places: &[&Place], call: impl Fn() -> io::Result<T>) -> io::Result<T> {
+pub(crate) fn writable<T>(
+    root: &Rc<Root>,
+    places: &[&Place],
+    call: impl Fn() -> io::Result<T>,
+) -> io::Result<T> {
     let denied = match call() {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => error,
         result => return result,
     };
+    // Each note rewrites all the others, so they are not left to pile up.
+    if root.replica.unlocked.borrow().len() >= MAX_NOTED {
+        let _ = release(root);
+    }
     let mut opened = Vec::new();
     for place in places {
         let Some(mode) = place.handle.stat().ok().map(|stat| stat.mode).filter(|mode| mode & WRITE == 0)

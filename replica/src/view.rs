@@ -15,7 +15,9 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
-const MAX_PEERS: usize = 10_000;
+const MAX_ONLY: usize = 1000;
+/// How many other replicas one paired client may bring to this one.
+const MAX_PEERS: usize = 100;
 
 /// What a run covers, and what the user has consented to. Both sides get the same.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -32,6 +34,8 @@ pub struct Scope {
     /// If not empty, only these paths.
     pub only: Vec<RelPath>,
     pub rules: Vec<RuleSource>,
+    /// For each folder whose `.gitignore` differs between the sides, both versions.
+    pub unshared: Vec<(RuleSource, RuleSource)>,
 }
 
 impl Scope {
@@ -42,6 +46,9 @@ impl Scope {
 
     /// All its ignore rules.
     pub fn compile(&self) -> Result<Rules, Problem> {
+        if self.only.len() > MAX_ONLY {
+            return Err(Problem::failed(format_args!("a run can be limited to at most {MAX_ONLY} paths")));
+        }
         let mut rules = Rules::default();
         self.rules.iter().try_for_each(|source| rules.add(source)).map(|()| rules)
     }
@@ -78,6 +85,10 @@ pub struct View {
     saved: Entry,
     /// New identities of mount points, and whether peers must start afresh because of them.
     mounts: Option<(BTreeMap<RelPath, String>, bool)>,
+    /// The `.gitignore` files that the scans have read, by folder.
+    gitignores: BTreeMap<RelPath, RuleSource>,
+    /// The paired client whose view this is.
+    guest: Option<String>,
     writer: Option<Writer>,
     retention: Retention,
     subscription: Option<Subscription>,
@@ -97,6 +108,8 @@ impl View {
             complete: None,
             saved: Node::empty(),
             mounts: None,
+            gitignores: BTreeMap::new(),
+            guest: None,
             writer: None,
             retention: replica.options.retention,
             subscription: None,
@@ -111,6 +124,11 @@ impl View {
     /// Replaces the limits that the replica sets on its history.
     pub fn set_retention(&mut self, retention: Retention) {
         self.retention = retention;
+    }
+
+    /// Marks the view as a paired client's, which limits what it may add to the index.
+    pub fn set_guest(&mut self, name: &str) {
+        self.guest = Some(name.into());
     }
 
     /// How many entries the scan at hand has looked at.
@@ -173,20 +191,27 @@ impl View {
             let rules_changed = |path: &RelPath| self.scope.gitignore && path.name() == b".gitignore";
             places.iter_mut().filter(|path| rules_changed(path)).for_each(|path| *path = path.parent());
             places.sort();
+            places.dedup();
         }
         self.seen.set(0);
         let mut scanner =
             Scanner::new(&root, &self.scope, &self.rules, self.subscription.as_ref(), &self.seen);
         let mounts = scanner.mounts.clone();
         match places.filter(|places| !places.first().is_some_and(RelPath::is_root)) {
-            Some(places) => scanner.places(&mut self.tree, &places).await?,
+            Some(places) => {
+                scanner.places(&mut self.tree, &places).await?;
+                self.gitignores
+                    .retain(|folder, _| folder.lineage().all(|above| places.binary_search(&above).is_err()));
+            }
             None => {
                 self.subscription.as_ref().inspect(|subscription| subscription.begin_whole_scan());
+                self.gitignores.clear();
                 self.saved = root.index.borrow().tree().clone();
                 self.tree = Draft::new(scanner.everything().await?);
                 self.subscription.as_ref().inspect(|subscription| subscription.end_whole_scan());
             }
         }
+        self.gitignores.append(&mut scanner.found_gitignores);
         self.complete = Some((self.id.clone(), self.scope.clone()));
         self.mounts = (scanner.mounts != mounts).then_some((scanner.mounts, scanner.replaced));
         if !root.dry_run && self.writer.is_none() {
@@ -198,6 +223,11 @@ impl View {
 
     pub fn tree(&mut self) -> Entry {
         self.tree.tree()
+    }
+
+    /// The `.gitignore` files in the part of the tree that was scanned, even those that are ignored.
+    pub fn gitignores(&self) -> Vec<RuleSource> {
+        self.gitignores.values().cloned().collect()
     }
 
     /// The tree as the last run, of any view, left it.
@@ -262,10 +292,14 @@ impl View {
     ) -> Result<(), Problem> {
         let writer =
             self.writer.as_mut().ok_or_else(|| Problem::failed("a step came before its run began"))?;
-        let hidden = step
-            .path()
-            .lineage()
-            .any(|path| self.rules.matches(&path, path != *step.path() || is_folder(&step)));
+        let is_folder = match &step {
+            Step::Write { entry, .. } | Step::Move { entry, .. } | Step::Adjust { entry, .. } => {
+                entry.is_folder()
+            }
+            Step::Remove { path } => self.tree.get(path).is_some_and(|entry| entry.is_folder()),
+        };
+        let hidden =
+            step.path().lineage().any(|path| self.rules.matches(&path, path != *step.path() || is_folder));
         let allowed =
             if hidden { Err(Problem::failed("the ignore rules leave this path alone")) } else { Ok(()) };
         writer.apply(&mut self.tree, step, allowed, next).await
@@ -287,12 +321,17 @@ impl View {
     pub async fn save(&mut self, generation: Option<(&str, u64)>) -> Result<(), Problem> {
         self.commit().await;
         let Some(root) = self.root.clone().filter(|root| !root.dry_run) else { return Ok(()) };
-        if generation.is_some_and(|(peer, _)| {
-            self.generations.len() >= MAX_PEERS && !self.generations.contains_key(peer)
-        }) {
-            return Err(Problem::refused(format_args!(
-                "this folder has been synchronized with {MAX_PEERS} others already"
-            )));
+        let guest =
+            self.guest.as_deref().zip(generation).map(|(name, (peer, _))| (format!("guest:{peer}"), name));
+        if let Some((key, name)) = &guest {
+            let index = root.index.borrow();
+            if index.note(key).is_none()
+                && index.notes_under("guest:").filter(|(_, owner)| owner == name).count() >= MAX_PEERS
+            {
+                return Err(Problem::refused(format_args!(
+                    "this client has synchronized {MAX_PEERS} folders with this one; pair it under a new name"
+                )));
+            }
         }
         unlock::release(&root)?;
         if let Some(writer) = &self.writer {
@@ -305,6 +344,7 @@ impl View {
                 notes.retain(|key, _| !(*replaced && key.starts_with(index::PEER)));
                 index::set_mounts(notes, mounts);
             }
+            notes.extend(guest.map(|(key, name)| (key, name.into())));
             notes.extend(
                 generation.map(|(peer, number)| (format!("{}{peer}", index::PEER), number.to_string())),
             );
@@ -339,7 +379,8 @@ impl View {
         history::runs(root).await
     }
 
-    /// Tells `visit` of each version kept at or below `path`, in all runs or in the one named.
+    /// Tells `visit` of each version kept at or below `path`, and of the folders above it, in all
+    /// runs or in the one named.
     pub async fn versions(
         &self,
         run: Option<&str>,
@@ -366,10 +407,6 @@ impl View {
     pub fn has_changes(&self) -> bool {
         self.subscription.as_ref().is_some_and(|subscription| subscription.is_ripe(&self.rules))
     }
-}
-
-fn is_folder(step: &Step) -> bool {
-    matches!(step, Step::Write { entry, .. } | Step::Move { entry, .. } | Step::Adjust { entry, .. } if entry.is_folder())
 }
 
 /// Waits until the clock that stamps files is past all that it stamped at `start`.

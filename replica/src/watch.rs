@@ -212,7 +212,10 @@ impl Subscription {
         self.watcher.distribute();
         let mut pending = self.pending.borrow_mut();
         if !pending.fresh.is_empty() {
-            let ignored = |path: &RelPath| rules.matches(path, false) && rules.matches(path, true);
+            let holds_rules = |path: &RelPath| matches!(path.name(), b".syncignore" | b".gitignore");
+            let ignored = |path: &RelPath| {
+                rules.matches(path, false) && rules.matches(path, true) && !holds_rules(path)
+            };
             std::mem::take(&mut pending.fresh)
                 .into_iter()
                 .filter(|path| !ignored(path))

@@ -26,8 +26,9 @@ pub(crate) fn is_quiet(root: &Root) -> bool {
 const BATCH_STEPS: usize = 16 * 1024;
 const BATCH_BYTES: u64 = 256 << 20;
 const BATCH_TIME: Duration = Duration::from_secs(3);
-/// Copies stay in one batch up to this many, since in a swap each reads what the other replaces.
-const BATCH_COPIES: usize = 128 * 1024;
+/// Copies stay in one batch until its steps take this much memory, since in a swap each reads what
+/// the other replaces.
+const BATCH_MEMORY: usize = 32 << 20;
 
 /// The writeback of a file this large is started at once, so that the disk works while we do.
 const WORTH_A_HEAD_START: u64 = 32 * 1024;
@@ -50,6 +51,7 @@ pub(crate) struct Writer {
     /// What is being made inside such a folder. It is still set if that step was interrupted.
     unfinished: Option<(usize, Handle, Vec<u8>)>,
     bytes: u64,
+    weight: usize,
     began: Duration,
     /// The batch's files while they are few, and the filesystems that it touches.
     few: Vec<Handle>,
@@ -79,6 +81,7 @@ impl Writer {
             new_folders: BTreeMap::new(),
             unfinished: None,
             bytes: 0,
+            weight: 0,
             began: turn::now(),
             few: Vec::new(),
             volumes: BTreeMap::new(),
@@ -132,7 +135,15 @@ impl Writer {
             || self.bytes >= BATCH_BYTES
             || turn::now() > self.began + BATCH_TIME;
         let copying = !matches!(origin, Origin::Peer(_)) || entry.is_folder();
-        if self.batch.len() >= BATCH_COPIES || (is_full && !copying) {
+        self.weight += 256
+            + 2 * path.bytes().len()
+            + if let Kind::Link(target) = &entry.kind { target.len() } else { 0 };
+        self.weight += if let Origin::Own(source) | Origin::Peer(source) = origin {
+            source.path.bytes().len() + source.kept.as_ref().map_or(0, String::len)
+        } else {
+            0
+        };
+        if self.weight >= BATCH_MEMORY || (is_full && !copying) {
             self.commit(tree).await;
         }
         if self.batch.is_empty() {
@@ -351,7 +362,7 @@ impl Writer {
         self.few.clear();
         self.volumes.clear();
         self.new_folders.clear();
-        self.bytes = 0;
+        (self.bytes, self.weight) = (0, 0);
         self.committer.folders.forget();
         let first = self.outcomes.len();
         for (step, prepared) in std::mem::take(&mut self.batch) {

@@ -237,10 +237,7 @@ impl Section {
                     .no_binary_name(true)
                     .arg(flag.clone().requires(clap::builder::Resettable::Reset));
                 if let Err(failure) = alone.try_get_matches_from(flags_over(command, vec![word.clone()])) {
-                    let failure = failure.to_string();
-                    let reason =
-                        failure.trim_start_matches("error: ").split("\n\n").next().unwrap_or_default();
-                    return Err(error(place, reason.split_whitespace().collect::<Vec<_>>().join(" ")));
+                    return Err(error(place, crate::gist(&failure)));
                 }
                 flags.push(word);
             }

@@ -60,6 +60,18 @@ pub fn complain(program: &str, text: impl std::fmt::Display) {
     let _ = std::io::stderr().write_all(line.as_bytes());
 }
 
+/// Clap's complaint as one line, without the usage.
+pub fn gist(error: &clap::Error) -> String {
+    let text = error.to_string();
+    text.trim_start_matches("error: ")
+        .split("\n\n")
+        .next()
+        .unwrap_or_default()
+        .split_whitespace()
+        .collect::<Vec<_>>()
+        .join(" ")
+}
+
 /// Prints clap's help, version or complaint, and gives the exit status.
 pub fn explain(error: &clap::Error) -> u8 {
     let _ = error.print();

@@ -26,7 +26,7 @@ pub use plan::{Action, Aside, Conflict, Effect, Plan, Side, Sides, Trouble};
 pub use problem::{Cause, Problem};
 pub use reconcile::{Direction, Policy, Settings, reconcile};
 pub use reuse::{Reuse, files_to_read};
-pub use rules::{RuleSource, Rules};
+pub use rules::{Gitignores, RuleSource, Rules};
 pub use step::{Origin, Source, Step};
 pub use walk::{Change, align, changes, walk};
 

@@ -119,6 +119,8 @@ pub enum Trouble {
     TooLarge,
     /// The folder was deleted on the other side, but holds entries that are not synchronized.
     Remains,
+    /// The folder is atomic, and part of it is unreadable or outside the run.
+    Incomplete,
     /// The side has changed, but the run goes only the other way.
     Held,
 }
@@ -131,6 +133,8 @@ pub struct Plan {
     /// Those that stay open.
     pub conflicts: Vec<Conflict>,
     pub troubles: Vec<(Side, RelPath, Trouble)>,
+    /// The atomic folders that differ between the sides.
+    pub atomic: Vec<RelPath>,
 }
 
 impl Plan {

@@ -25,6 +25,12 @@ pub enum Direction {
     Mirror(Side),
 }
 
+impl Direction {
+    pub fn changes(self, side: Side) -> bool {
+        !matches!(self, Self::Toward(receiver) | Self::Mirror(receiver) if receiver != side)
+    }
+}
+
 /// All that the reconciler is told beside the trees.
 pub struct Settings<'a> {
     pub policy: &'a dyn Fn(&RelPath) -> Policy,
@@ -138,8 +144,17 @@ impl Reconciler<'_> {
     fn folders(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) {
         let versions = Sides(now.0.map(Some));
         let atomic = !self.probing && self.mirror().is_none() && self.settings.atomic.matches(path, true);
-        if atomic && self.would_mix(path, base, versions) {
-            return self.conflict(folder, path, base, versions);
+        if atomic {
+            self.plan.atomic.push(path.clone());
+            if let Some(side) =
+                Side::BOTH.into_iter().find(|&side| now[side].totals().skipped > 0 && !self.settings.repair)
+            {
+                walk(path.clone(), now[side]).for_each(|(path, entry)| self.note(side, path, &entry));
+                return self.plan.troubles.push((side, path.clone(), Trouble::Incomplete));
+            }
+            if self.would_mix(path, base, versions) {
+                return self.conflict(folder, path, base, versions);
+            }
         }
         let mode = self.mode(path, base.filter(|base| base.is_folder()), now);
         for side in Side::BOTH {
@@ -360,10 +375,7 @@ impl Reconciler<'_> {
     }
 
     fn may_change(&self, side: Side) -> bool {
-        match self.settings.direction {
-            Direction::Toward(receiver) | Direction::Mirror(receiver) => self.probing || receiver == side,
-            Direction::Both => true,
-        }
+        self.probing || self.settings.direction.changes(side)
     }
 
     fn mirror(&self) -> Option<Side> {

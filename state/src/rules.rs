@@ -29,6 +29,8 @@ impl RuleSource {
     }
 }
 
+const MAX_PATTERNS: usize = 50_000;
+
 /// Lists of patterns. Within a list the last match decides, so `!` can take a path back.
 #[derive(Clone, Default)]
 pub struct Rules(Vec<(RelPath, Vec<Pattern>)>);
@@ -63,24 +65,29 @@ impl Rules {
                 }
             }
         }
+        if self.0.iter().map(|(_, list)| list.len()).sum::<usize>() + patterns.len() > MAX_PATTERNS {
+            return Err(Problem::failed(format_args!(
+                "{}: more than {MAX_PATTERNS} patterns apply at once",
+                source.origin
+            )));
+        }
         self.0.push((source.folder.clone(), patterns));
         Ok(())
     }
 
-    /// Removes the list that was added last.
-    pub fn pop(&mut self) {
-        self.0.pop();
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(|(_, patterns)| patterns.is_empty())
+    }
+
+    /// Roughly the microseconds that matching one path takes.
+    pub fn cost(&self) -> u64 {
+        self.0.iter().map(|(_, patterns)| patterns.len() as u64).sum::<u64>() / 16
     }
 
     /// Whether any list matches: one side's `!` cannot send what the other keeps back.
     /// The caller goes from the root down, and does not enter a folder that matches.
     pub fn matches(&self, path: &RelPath, is_folder: bool) -> bool {
         self.verdicts(path, is_folder).any(|matched| matched)
-    }
-
-    /// Whether the last list with an opinion matches, as among nested `.gitignore` files.
-    pub fn innermost_matches(&self, path: &RelPath, is_folder: bool) -> bool {
-        self.verdicts(path, is_folder).next().unwrap_or(false)
     }
 
     fn verdicts(&self, path: &RelPath, is_folder: bool) -> impl Iterator<Item = bool> {
@@ -99,6 +106,30 @@ impl Rules {
             };
             patterns.iter().rfind(matches).map(|pattern| !pattern.is_negative())
         })
+    }
+}
+
+/// The `.gitignore` files of both sides, outer ones first. On each side the innermost file with an
+/// opinion decides, as in git; a path is ignored if it is on either.
+#[derive(Default)]
+pub struct Gitignores([Rules; 2]);
+
+impl Gitignores {
+    /// Adds one folder's file, as each side has it.
+    pub fn push(&mut self, versions: [&RuleSource; 2]) -> Result<(), Problem> {
+        self.0.iter_mut().zip(versions).try_for_each(|(rules, source)| rules.add(source))
+    }
+
+    pub fn pop(&mut self) {
+        self.0.iter_mut().for_each(|rules| _ = rules.0.pop());
+    }
+
+    pub fn matches(&self, path: &RelPath, is_folder: bool) -> bool {
+        self.0.iter().any(|rules| rules.verdicts(path, is_folder).next() == Some(true))
+    }
+
+    pub fn cost(&self) -> u64 {
+        self.0.iter().map(Rules::cost).sum()
     }
 }
 

@@ -153,6 +153,7 @@ impl Pair<'_> {
             remote: RefCell::new(remote),
             failures: RefCell::new(failures),
             progress: &self.ui.progress,
+            succeeded: &self.unrecorded,
         };
         let exchanged = self.remote.exchange(&exchange, &mut self.local, steps).await;
         if exchanged.is_err() {
@@ -172,7 +173,9 @@ impl Pair<'_> {
         last: bool,
     ) -> Result<(), Problem> {
         let base = agree(&self.base.tree, &Sides([self.local.tree(), remote.tree()]));
-        let generation = self.base.generation_for(&base);
+        // A mirror changes a tree and not the base, and still has to use up its run's number.
+        let changed = changed.filter(|_| self.unrecorded.take());
+        let generation = self.base.generation_for(&base, changed.is_some());
         self.remote.record(generation).await?;
         if last {
             self.remote.end().await?;

@@ -154,7 +154,7 @@ pub(crate) struct Safety {
     #[arg(long)]
     pub allow_mass_delete: bool,
     /// Start over as a first sync: copy what either side lacks, and delete nothing
-    #[arg(long, conflicts_with = "mirror")]
+    #[arg(long, conflicts_with = "only")]
     pub merge: bool,
     /// Read every file on both sides, and report corruption
     #[arg(long)]

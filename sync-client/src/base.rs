@@ -99,7 +99,7 @@ impl Base {
         match own {
             _ if self.trusted => None,
             _ if forget => Some("as asked"),
-            0 if self.ledger.as_ref().is_some_and(Ledger::is_damaged) => Some("the saved state is damaged"),
+            0 if self.is_damaged() => Some("the saved state is damaged"),
             0 => Some("there is no saved state for these two folders"),
             _ => Some("one side is not as the saved state left it, as after a restore from a backup"),
         }
@@ -111,6 +111,10 @@ impl Base {
 
     pub(crate) fn is_stored(&self) -> bool {
         self.generation() > 0
+    }
+
+    pub(crate) fn is_damaged(&self) -> bool {
+        self.ledger.as_ref().is_some_and(Ledger::is_damaged)
     }
 
     pub(crate) fn is_trusted(&self) -> bool {
@@ -144,8 +148,8 @@ impl Base {
     }
 
     /// A fresh generation under which to save `tree`, unless it is saved already.
-    pub(crate) fn generation_for(&mut self, tree: &Entry) -> Option<u64> {
-        (!self.trusted || self.advanced || !self.tree.same(tree)).then(|| {
+    pub(crate) fn generation_for(&mut self, tree: &Entry, anyway: bool) -> Option<u64> {
+        (anyway || !self.trusted || self.advanced || !self.tree.same(tree)).then(|| {
             self.next += 1;
             self.next - 1
         })

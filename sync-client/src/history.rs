@@ -20,6 +20,12 @@ pub(crate) struct Restore {
     pub to: Option<PathBuf>,
 }
 
+/// The ignore rules hold for a restore too, or it would send what they keep back.
+fn scope(pair: &Pair<'_>) -> Scope {
+    let Scope { dry_run, gitignore, rules, .. } = pair.job.scope.clone();
+    Scope { dry_run, gitignore, rules, ..Scope::default() }
+}
+
 /// Both histories, oldest first.
 async fn runs(pair: &mut Pair<'_>) -> Result<Vec<(Side, Run)>, Problem> {
     let (local, remote) = (pair.local.runs().await?, pair.remote.runs().await?);
@@ -126,10 +132,9 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
     let inside =
         to.as_ref().map_or(Some(path.clone()), |to| crate::job::inside(&pair.job.local, to.as_os_str()).ok());
     let only = [Some(path.clone()), inside.clone()].into_iter().flatten().collect();
-    let trees = pair
-        .survey(&Scope { only, dry_run: pair.job.scope.dry_run, ..Scope::default() }, None, false)
-        .await?;
-    let mut found = versions(pair, None, path).await?;
+    let trees = pair.survey(&Scope { only, ..scope(pair) }, None, false).await?;
+    let (mut found, above): (Vec<_>, Vec<_>) =
+        versions(pair, None, path).await?.into_iter().partition(|(_, kept)| kept.path.is_within(path));
     read_lookalikes(pair, &found, &trees).await?;
     let nothing = |when: &str| {
         Problem::failed(format_args!(
@@ -162,12 +167,19 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
             })?;
         }
     }
-    let chosen = first_of_each(found, &trees);
+    // A folder that has to be made again gets the mode that it had.
+    let is_missing = |(side, kept): &(Side, Kept)| {
+        to.is_none()
+            && trees[*side].at(&kept.path).is_none()
+            && found.iter().any(|(_, found)| found.run == kept.run)
+    };
+    let above: Vec<_> = above.into_iter().filter(is_missing).collect();
+    let chosen = first_of_each([above, found].concat(), &trees);
     let wanted = |destination: &RelPath| {
         let wanted = |(side, kept): &(Side, Kept)| Wanted {
             holder: *side,
             source: Source { kept: Some(kept.folder()), path: kept.path.clone() },
-            path: destination.join(kept.path.below(path).unwrap_or_default()),
+            path: kept.path.below(path).map_or(kept.path.clone(), |inner| destination.join(inner)),
             entry: kept.entry.clone(),
         };
         chosen.iter().map(wanted).collect::<Vec<_>>()
@@ -182,14 +194,14 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
                 .ok_or_else(|| Problem::failed("--to needs a name to restore to"))?;
             let destination = RelPath::parse(name.as_bytes())?;
             let mut view = View::new(&Replica::new(&pair.home, folder, Options::default())?);
-            fetch_into(pair, &mut view, wanted(&destination), &trees[Side::Remote], Op::Restore).await
+            fetch_into(pair, &mut view, &destination, wanted(&destination), &trees[Side::Remote], Op::Restore)
+                .await
         }
     }
 }
 
 pub(crate) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
-    let trees =
-        pair.survey(&Scope { dry_run: pair.job.scope.dry_run, ..Scope::default() }, None, false).await?;
+    let trees = pair.survey(&scope(pair), None, false).await?;
     let trees = pair.compare(trees).await?.trees;
     let last = runs(pair)
         .await?
@@ -239,15 +251,26 @@ fn is_alike(a: &Entry, b: &Entry) -> bool {
 /// history in turn. The next sync finds the two sides agreeing.
 async fn put_back(
     pair: &mut Pair<'_>,
-    wanted: Vec<Wanted>,
+    mut wanted: Vec<Wanted>,
     trees: &Sides<Entry>,
     replace: bool,
 ) -> Result<Summary, Problem> {
     let mut failures = Vec::<Failure>::new();
+    // A folder that has taken a file's name is not removed for it.
+    for wanted in wanted.iter_mut().filter(|wanted| replace && !wanted.entry.is_folder()) {
+        let beside = RelPath::parse(&[wanted.path.bytes(), b".restored"].concat())?;
+        let is_free = trees
+            .0
+            .iter()
+            .all(|tree| tree.at(&beside).is_none_or(|old| old.totals().bytes == wanted.entry.totals().bytes));
+        if is_free && trees.0.iter().any(|tree| tree.at(&wanted.path).is_some_and(|now| now.is_folder())) {
+            wanted.path = beside;
+        }
+    }
     let steps = Side::BOTH.map(|side| {
         let origin = |wanted: &Wanted| if wanted.holder == side { Origin::Own } else { Origin::Peer }(wanted.source.clone());
         let skipped = side == Side::Remote && (pair.remote.is_version1() || !pair.remote.writable);
-        let missing = wanted.iter().filter(|wanted| !skipped && !is_back(trees[side].at(&wanted.path), &wanted.entry));
+        let missing = wanted.iter().filter(|wanted| !skipped && (wanted.holder == side || pair.job.direction.changes(side)) && !is_back(trees[side].at(&wanted.path), &wanted.entry));
         steps_for(missing, &trees[side], side, replace, origin, &mut failures)
     });
     let planned: BTreeMap<_, _> = steps
@@ -259,7 +282,7 @@ async fn put_back(
         })
         .collect();
     if !pair.job.scope.dry_run {
-        let run = format!("restore-{:06x}", pair.home.disk.random() >> 40);
+        let run = format!("{}{:06x}", Run::RESTORE, pair.home.disk.random() >> 40);
         let (mut steps, mut remote) = (
             Sides(steps.map(|steps| Steps::new(steps.into_iter()))),
             Draft::new(trees[Side::Remote].clone()),

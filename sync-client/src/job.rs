@@ -63,7 +63,7 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
         let kept = |word: &OsString| args.travel.only.is_empty() || !word.as_bytes().starts_with(b"--only=");
         let inherited: Vec<_> = defaults.iter().cloned().chain(own).filter(kept).collect();
         Args::read([&args.given[..1], &inherited, &args.given[1..]].concat())
-            .map_err(|error| Problem::failed(error.kind()))
+            .map_err(|error| Problem::failed(settings::gist(&error)))
     };
     let by_profile = args.all || args.profile.is_some();
     let (mut jobs, mut names) = (Vec::new(), Vec::new());
@@ -95,22 +95,22 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
 
 pub(crate) fn profile_roots(section: &Section) -> Result<(PathBuf, Target), Problem> {
     let here = |problem: Problem| problem.during(&section.place);
-    let target =
-        match (section.text("host")?, section.text("remote")?.or(section.text("port")?.and(Some("")))) {
-            (Some(_), _) if section.text("remote")?.is_some() => {
-                return Err(here(Problem::failed("give `remote`, or `host` and `port`, not both")));
-            }
-            (Some(_), _) | (None, Some("")) => {
-                Target::server(section.required("host")?.as_ref(), section.required("port")?.as_ref())
-                    .map_err(here)?
-            }
-            (None, _) => {
-                let remote = section.required("remote")?;
-                Target::shell(remote.as_ref())
-                    .map_err(here)?
-                    .unwrap_or_else(|| Target::Folder(section.path(remote)))
-            }
-        };
+    let is_server = section.text("host")?.or(section.text("port")?).is_some();
+    let target = match section.text("remote")? {
+        Some(_) if is_server => {
+            return Err(here(Problem::failed("give either `remote`, or `host` and `port`")));
+        }
+        None if is_server => {
+            Target::server(section.required("host")?.as_ref(), section.required("port")?.as_ref())
+                .map_err(here)?
+        }
+        _ => {
+            let remote = section.required("remote")?;
+            Target::shell(remote.as_ref())
+                .map_err(here)?
+                .unwrap_or_else(|| Target::Folder(section.path(remote)))
+        }
+    };
     Ok((section.path(section.required("local")?), target))
 }
 
@@ -118,7 +118,9 @@ pub(crate) fn profile_roots(section: &Section) -> Result<(PathBuf, Target), Prob
 fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
     let is_server = |words: &[OsString]| matches!(words, [_, last] if target::port(last).is_some() && !Path::new(last).is_dir());
     let lacks_folder = args.roots.len() == 1 || is_server(&args.roots);
-    let is_local = |word: &OsString| Path::new(word).is_dir();
+    let is_local = |word: &OsString| {
+        Path::new(word).is_dir() && (args.roots.len() == 1 || (Path::new(word).is_absolute() && word != "/"))
+    };
     let only_looks = args.network.list.is_some() || args.network.get.is_some();
     let taken = args.history.as_mut().or(args.network.list.as_mut().filter(|word| is_local(word)));
     match taken.filter(|word| lacks_folder && !word.is_empty()) {
@@ -144,6 +146,9 @@ fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
 
 /// A path inside the roots: relative to them, or absolute within the local one.
 pub(crate) fn inside(local: &Path, word: &OsStr) -> Result<RelPath, Problem> {
+    let expanded =
+        Path::new(word).strip_prefix("~").ok().zip(std::env::home_dir()).map(|(rest, home)| home.join(rest));
+    let word = expanded.as_ref().map_or(word, |path| path.as_os_str());
     let roots = [std::path::absolute(local).ok(), local.canonicalize().ok()];
     let relative = roots
         .iter()
@@ -209,6 +214,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
             verify: safety.verify || safety.repair,
             gitignore: travel.gitignore,
             max_size: travel.max_size,
+            unshared: Vec::new(),
             only: travel.only.iter().map(path).collect::<Result<_, _>>()?,
             rules: (!args.ignore.is_empty()).then(|| rules("--ignore", &args.ignore)).into_iter().collect(),
         },

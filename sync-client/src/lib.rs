@@ -67,15 +67,18 @@ fn run(args: &Args) -> Result<u8, Problem> {
         .iter()
         .map(|(job, args)| Ui::new(args, job.profile.as_deref().filter(|_| jobs.len() > 1)))
         .collect();
-    let (worst, mut tasks) = (Cell::new(0), turn::Tasks::default());
+    let worst = Cell::new(0);
     let (watches, others): (Vec<_>, Vec<_>) =
         jobs.into_iter().map(|(job, _)| job).zip(&uis).partition(|(job, _)| job.watch);
+    let note = |status: u8| worst.set(worst.get().max(status));
+    let mut tasks = turn::Tasks::default();
     for (job, ui) in watches {
-        tasks.add(ui.showing_progress(watch::watch(&context, job, ui)));
+        let watch = watch::watch(&context, job, ui, uis.len() == 1);
+        tasks.add(async move { note(ui.showing_progress(watch).await) });
     }
     tasks.add(async {
         for (job, ui) in others.into_iter().take_while(|_| !turn::stopping()) {
-            worst.set(worst.get().max(ui.showing_progress(once(&context, job, ui)).await));
+            note(ui.showing_progress(once(&context, job, ui)).await);
         }
     });
     context.reactor.run(tasks.finish())?;

@@ -93,8 +93,15 @@ pub(crate) async fn get(pair: &mut Pair<'_>, what: &RelPath) -> Result<Summary, 
         path,
         entry: entry.with_children(Vec::new()),
     };
-    let mut view = View::new(pair.local.replica());
-    fetch_into(pair, &mut view, below(&tree, &path).map(wanted).collect(), &tree, Op::Import).await
+    let mut above: Vec<_> = path
+        .parent()
+        .lineage()
+        .filter_map(|folder| Some((folder.clone(), tree.at(&folder)?.clone())))
+        .collect();
+    above.reverse();
+    let (mut view, wanted) =
+        (View::new(pair.local.replica()), above.into_iter().chain(below(&tree, &path)).map(wanted));
+    fetch_into(pair, &mut view, &path, wanted.collect(), &tree, Op::Import).await
 }
 
 /// The steps that write `wanted`, which is sorted, into `tree`, with any folders missing above it.
@@ -138,20 +145,17 @@ pub(crate) fn steps_for<'a>(
     steps
 }
 
-/// Writes `wanted` into the folder of `view`, and overwrites nothing.
+/// Writes `wanted`, which lies at or on the way to `top`, into the folder of `view`, and overwrites nothing.
 pub(crate) async fn fetch_into(
     pair: &mut Pair<'_>,
     view: &mut View,
+    top: &RelPath,
     wanted: Vec<Wanted>,
     remote: &Entry,
     op: Op,
 ) -> Result<Summary, Problem> {
     let dry_run = pair.job.scope.dry_run;
-    view.open(&Scope {
-        dry_run,
-        only: wanted.first().map(|top| top.path.clone()).into_iter().collect(),
-        ..Scope::default()
-    })?;
+    view.open(&Scope { dry_run, only: vec![top.clone()], ..Scope::default() })?;
     view.scan(None).await?;
     let (tree, mut failures, mut missing) = (view.tree(), Vec::new(), Vec::new());
     for wanted in wanted {

@@ -8,7 +8,8 @@ use crate::{Job, apply::Failure};
 use link::Channel;
 use replica::{Replica, Scope, Store, View, Wake};
 use state::text::count;
-use state::{Cause, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides};
+use state::{Cause, Direction, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides};
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
@@ -34,10 +35,12 @@ pub struct Pair<'a> {
     pub(crate) roots: Sides<Option<u64>>,
     /// For each side, whether it can reflink from the other.
     pub(crate) reflinks: Sides<bool>,
-    /// `.gitignore` files that only one side has.
-    pub(crate) borrowed_rules: Vec<RuleSource>,
+    /// The `.gitignore` files that differ between the sides.
+    pub(crate) unshared: Vec<(RuleSource, RuleSource)>,
     /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
     pub(crate) settled: bool,
+    /// Whether a step has succeeded since the base was last recorded.
+    pub(crate) unrecorded: Cell<bool>,
     /// Whether the last run was refused for its deletions, which leaves the connection usable.
     pub(crate) refused: bool,
     /// For each side, the files that it had before the deletions at hand, and when those last went on.
@@ -87,8 +90,9 @@ impl<'a> Pair<'a> {
             wake: None,
             roots: Sides::default(),
             reflinks: Sides::default(),
-            borrowed_rules: Vec::new(),
+            unshared: Vec::new(),
             settled: false,
+            unrecorded: Cell::default(),
             refused: false,
             shrinking: Sides::default(),
         })
@@ -102,13 +106,24 @@ impl<'a> Pair<'a> {
         for round in 1.. {
             let once = !self.settled;
             let scope = Scope {
+                // A watch keeps the consent to large deletions, but not that to a missing disk.
+                allow_mass_delete: self.job.scope.allow_mass_delete && once,
                 merge: self.job.scope.merge && once,
                 verify: self.job.scope.verify && (once || round > 1),
                 ..self.job.scope.clone()
             };
             let looked = async {
-                let trees = self.survey(&scope, places.take(), !scope.dry_run).await?;
-                let survey = self.compare(trees).await?;
+                let trees = self.survey(&scope, places.clone(), !scope.dry_run).await?;
+                let mut survey = self.compare(trees).await?;
+                // A change that has not come to rest yet must not be overlooked in an atomic folder.
+                let atomic = places
+                    .take()
+                    .filter(|_| !self.job.atomic.is_empty())
+                    .map(|_| self.reconcile(&survey.trees, &answers).atomic);
+                if atomic.as_ref().is_some_and(|folders| !folders.is_empty()) {
+                    let trees = self.survey(&scope, atomic, !scope.dry_run).await?;
+                    survey = self.compare(trees).await?;
+                }
                 self.decide(&survey.trees, &mut answers, round).await.map(|decision| (survey, decision))
             };
             let (Survey { trees, restless }, decision) =
@@ -179,10 +194,20 @@ impl<'a> Pair<'a> {
         Ok(Decision { reuse: Sides(Side::BOTH.map(reuse)), plan })
     }
 
+    /// `--merge` deletes nothing, not even in a mirror.
+    pub(crate) fn direction(&self) -> Direction {
+        match self.job.direction {
+            Direction::Mirror(receiver) if self.job.scope.merge && !self.settled => {
+                Direction::Toward(receiver)
+            }
+            direction => direction,
+        }
+    }
+
     fn reconcile(&self, trees: &Sides<Entry>, answers: &Answers) -> Plan {
         let settings = state::Settings {
             policy: &|path| answers.each.get(path).copied().or(answers.rest).unwrap_or(Policy::Skip),
-            direction: self.job.direction,
+            direction: self.direction(),
             atomic: &self.job.atomic,
             repair: self.job.repair,
             remote_renames: !self.remote.is_version1(),
@@ -214,7 +239,10 @@ impl<'a> Pair<'a> {
                 continue;
             }
             let lost = deleted + (before - files);
-            let refused = lost > MASS_DELETION && lost > before / 2 && !self.job.scope.allow_mass_delete;
+            // Without a base only a mirror deletes, and an empty source is then likely a slip.
+            let is_slip = !self.base.is_trusted() && trees[side.other()].totals().files == 0;
+            let refused =
+                (is_slip || (lost > MASS_DELETION && lost > before / 2)) && !self.job.scope.allow_mass_delete;
             // A refusal must not lapse just because it has stood for a while.
             self.shrinking[side] = Some((before, if refused { Duration::MAX / 2 } else { turn::now() }));
             if refused {

@@ -36,6 +36,12 @@ impl Pins {
         self.names.iter().find_map(|name| state::text::unhex(self.ledger.note(name)?)).map(KeyId)
     }
 
+    /// Whether a server on another port of this host is pinned.
+    fn knows_host(&self) -> bool {
+        let host = |name: &String| name.rsplit_once(' ').map(|(host, _)| host.to_owned());
+        self.ledger.notes().keys().any(|pinned| self.names.iter().any(|name| host(name) == host(pinned)))
+    }
+
     fn all(&self) -> Vec<KeyId> {
         self.ledger.notes().values().filter_map(|key| state::text::unhex(key)).map(KeyId).collect()
     }
@@ -50,7 +56,7 @@ impl Pins {
 
 /// Connects to the job's server, pairing with it first if there is a token.
 pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16) -> Result<Link, Problem> {
-    let addresses = link::resolve(host, port)?;
+    let addresses = link::look_up(&context.reactor, host, port).await?;
     let mut pins = Pins::load(context, host, &addresses, port)?;
     let dial = async || {
         link::connect(&context.reactor, &addresses).await.map_err(|error| {
@@ -71,13 +77,13 @@ pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16)
             "client",
             job.token.as_ref().map(|_| tls::secret()).transpose()?,
         )?;
-        let key = Key::from_seed(&seed.ok_or_else(|| Problem::refused(not_paired(job, host, port)))?)?;
+        let key = Key::from_seed(&seed.ok_or_else(|| Problem::failed(not_paired(job, host, port)))?)?;
         let mut link = dial().await?;
         let shaken = turn::unless(turn::sleep(job.timeout), link.secure(key.client(pinned)?)).await;
         match shaken.unwrap_or_else(|| Err(Problem::new(Cause::Lost, "it does not answer the TLS handshake")))
         {
             Ok(_) => Ok(link),
-            Err(problem) if problem.cause == Cause::Refused => Err(Problem::refused(wrong_key)),
+            Err(problem) if problem.cause == Cause::Refused => Err(Problem::failed(wrong_key)),
             Err(problem) => Err(problem.during(&job.target)),
         }
     };
@@ -103,11 +109,13 @@ pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16)
     if addresses.iter().all(|address| address.ip().to_canonical().is_loopback()) {
         return dial().await;
     }
-    // A paired server may have moved to another address. Only a stranger is talked to in the clear.
-    let known = if pins.all().is_empty() {
-        Err(Problem::refused(not_paired(job, host, port)))
-    } else {
-        secure(pins.all(), not_paired(job, host, port)).await
+    if job.insecure && !pins.knows_host() {
+        return dial().await;
+    }
+    // A paired server may have moved to another address or port, and is then known by its key.
+    let known = match pins.all() {
+        keys if keys.is_empty() => Err(Problem::failed(not_paired(job, host, port))),
+        keys => secure(keys, not_paired(job, host, port)).await,
     };
     if known.is_err() && job.insecure { dial().await } else { known }
 }

@@ -5,9 +5,13 @@ use crate::pair::Pair;
 use crate::ui::Phase;
 use replica::{Opened, Scope};
 use state::{Cause, Draft, Entry, Kind, Node, Problem, RelPath, RuleSource, Side, Sides, Skip};
+use std::collections::BTreeMap;
+
+/// How often the sides are scanned again because their `.gitignore` files differ.
+const MAX_RESCANS: usize = 5;
 
 pub(crate) fn nested() -> Problem {
-    Problem::refused(
+    Problem::failed(
         "one root is the other, or lies inside it. Nothing was changed. Pick two separate folders",
     )
 }
@@ -57,9 +61,8 @@ impl Pair<'_> {
         places: Option<Vec<RelPath>>,
         lock: bool,
     ) -> Result<Sides<Entry>, Problem> {
-        let (mut scope, mut places, mut patient) = (scope.clone(), places, true);
-        let own_rules = scope.rules.len();
-        scope.rules.extend(self.borrowed_rules.iter().cloned());
+        let (mut scope, mut places, mut patient, mut rescans) = (scope.clone(), places, true, 0);
+        scope.unshared.clone_from(&self.unshared);
         loop {
             self.ui.progress.set_phase(Phase::Scanning(self.local.scan_counter()));
             let (full_scope, key) = self.open(&scope, Some(places.clone())).await?;
@@ -86,53 +89,57 @@ impl Pair<'_> {
             }
             let trees =
                 Sides([local.clone(), self.remote.tree(scanned.root, &self.base.tree, &local).await?]);
-            let borrowed = if scope.gitignore { self.unshared_gitignores(&trees).await? } else { Vec::new() };
-            let new: Vec<_> =
-                borrowed.iter().filter(|rules| !scope.rules[own_rules..].contains(rules)).cloned().collect();
-            if new.is_empty() {
-                self.borrowed_rules = borrowed;
-                if let Some(reason) = first_sync.filter(|_| matches!(self.job.task, crate::job::Task::Sync)) {
-                    self.ui.first_sync(reason, self.base.is_stored() || reason.contains("damaged"));
-                }
-                return Ok(trees);
+            self.unshared =
+                if scope.gitignore { self.unshared_gitignores(&trees).await? } else { Vec::new() };
+            if self.unshared != scope.unshared {
+                scope.unshared.clone_from(&self.unshared);
+                rescans += 1;
+                (rescans < MAX_RESCANS)
+                    .then_some(())
+                    .ok_or_else(|| Problem::changed().during("a .gitignore"))?;
+                continue;
             }
-            scope.rules.extend(new);
+            if let Some(reason) = first_sync.filter(|_| matches!(self.job.task, crate::job::Task::Sync)) {
+                let deletes = matches!(self.direction(), state::Direction::Mirror(_));
+                self.ui.first_sync(reason, self.base.is_stored() || self.base.is_damaged(), deletes);
+            }
+            let is_nowhere =
+                |path: &&RelPath| trees.0.iter().chain([&self.base.tree]).all(|tree| tree.at(path).is_none());
+            self.job.scope.only.iter().filter(is_nowhere).for_each(|path| {
+                self.ui.notice(&format!("warning: neither side has the --only path {path}"))
+            });
+            return Ok(trees);
         }
     }
 
     /// Each side honours its own `.gitignore` files. Those that the other lacks, or has in another
     /// version, have to be handed over, or a path that one ignores would look deleted there.
-    async fn unshared_gitignores(&mut self, trees: &Sides<Entry>) -> Result<Vec<RuleSource>, Problem> {
-        fn find(folder: &RelPath, now: [Option<&Entry>; 2], all: bool, found: &mut Vec<(Side, RelPath)>) {
-            for (name, [local, remote]) in state::align(now) {
-                let shared = local
-                    .zip(remote)
-                    .is_some_and(|(local, remote)| local.same(remote) || local.same_content(remote));
-                if name == b".gitignore" && (all || !shared) {
-                    let holders = Side::BOTH.into_iter().zip([local, remote.filter(|_| !shared)]);
-                    let is_small = |entry: &Entry| {
-                        entry.file().is_some_and(|file| file.size <= RuleSource::MAX_SIZE as u64)
-                    };
-                    found.extend(
-                        holders
-                            .filter(|(_, entry)| entry.is_some_and(is_small))
-                            .map(|(side, _)| (side, folder.join(name))),
-                    );
-                } else if (all || !shared)
-                    && local
-                        .zip(remote)
-                        .is_some_and(|(local, remote)| local.is_folder() && remote.is_folder())
-                {
-                    find(&folder.join(name), [local, remote], all, found);
-                }
-            }
+    async fn unshared_gitignores(
+        &mut self,
+        trees: &Sides<Entry>,
+    ) -> Result<Vec<(RuleSource, RuleSource)>, Problem> {
+        let local = self.local.gitignores();
+        let mut by_folder = BTreeMap::<RelPath, Sides<RuleSource>>::new();
+        let files = Sides([local.clone(), self.remote.gitignores(&local).await?]);
+        for (side, file) in
+            Side::BOTH.into_iter().flat_map(|side| files[side].iter().map(move |file| (side, file)))
+        {
+            let none = || Sides([(); 2].map(|()| RuleSource { text: String::new(), ..file.clone() }));
+            by_folder.entry(file.folder.clone()).or_insert_with(none)[side] = file.clone();
         }
-        let (mut found, mut sources) = (Vec::new(), Vec::new());
-        find(&RelPath::default(), trees.0.each_ref().map(Some), self.remote.is_version1(), &mut found);
-        for (side, path) in found {
-            sources.push(RuleSource::from_file(&path, &self.read(side, &path).await?)?);
-        }
-        Ok(sources)
+        let matters = |(folder, Sides([local, remote])): &(RelPath, Sides<RuleSource>)| {
+            // Once they are in force, what they hide can no longer show that they are needed.
+            let in_force = self.unshared.iter().any(|(rules, _)| rules.folder == *folder);
+            let meets_files = |rules: &RuleSource, side: Side| {
+                !rules.text.is_empty()
+                    && trees[side].at(folder).is_some_and(|folder| !folder.children().is_empty())
+            };
+            // A version 1 server applies none of its own.
+            self.remote.is_version1()
+                || (local.text != remote.text
+                    && (in_force || meets_files(local, Side::Remote) || meets_files(remote, Side::Local)))
+        };
+        Ok(by_folder.into_iter().filter(matters).map(|(_, Sides([local, remote]))| (local, remote)).collect())
     }
 
     /// A file of at most a mebibyte.

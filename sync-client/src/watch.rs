@@ -15,25 +15,27 @@ const BACK_OFF: (Duration, Duration) = (Duration::from_millis(250), Duration::fr
 /// Polling and retrying take at most about a tenth of the time.
 const DUTY: u32 = 10;
 
-/// Ends only when the process is told to stop. No trouble of this pair touches another.
-pub(crate) async fn watch(context: &Context, mut job: Job, ui: &Ui) {
-    let (hook_job, mut wait) = (job.clone(), BACK_OFF.0);
+/// Ends when the process is told to stop, and gives the exit status. No trouble of this pair
+/// touches another. Only if it is `alone` does a watch give up, on bad input before its first run.
+pub(crate) async fn watch(context: &Context, job: Job, ui: &Ui, alone: bool) -> u8 {
+    let (mut settled, mut wait) = (false, BACK_OFF.0);
     let reconnect = async {
         while !turn::stopping() {
             let (began, mut ran) = (turn::now(), false);
-            let Err(problem) =
-                connect::with_pair(context, &job, ui, async |pair| follow(context, pair, &mut ran).await)
-                    .await
-            else {
-                return;
-            };
-            if turn::stopping() {
-                return;
+            let followed = connect::with_pair(context, &job, ui, async |pair| {
+                pair.settled = settled;
+                let result = follow(context, pair, &mut ran).await;
+                settled = pair.settled;
+                result
+            });
+            let Some(problem) = followed.await.err().filter(|_| !turn::stopping()) else { break };
+            status::record(&context.home, &job, &Err(problem.clone()));
+            if alone && !settled && problem.cause == Cause::Failed {
+                return ui.fail(&problem);
             }
             ui.pause(&problem);
-            status::record(&context.home, &job, &Err(problem.clone()));
             if ran {
-                (job.scope.merge, job.scope.verify, wait) = (false, false, BACK_OFF.0);
+                wait = BACK_OFF.0;
             }
             // A missing disk is cheap to look for, and the user is waiting.
             let longest = if problem.cause == Cause::Lost {
@@ -44,14 +46,15 @@ pub(crate) async fn watch(context: &Context, mut job: Job, ui: &Ui) {
             turn::unless(turn::until(turn::stopping), turn::sleep(wait.min(longest))).await;
             wait = (2 * wait).min(BACK_OFF.1);
         }
+        0
     };
     let hooks = async {
         loop {
             turn::until(|| ui.has_hooks()).await;
-            ui.run_hooks(&hook_job).await;
+            ui.run_hooks(&job).await;
         }
     };
-    turn::race(reconnect, hooks).await;
+    turn::race(reconnect, hooks).await
 }
 
 /// Runs whenever either side changes, until the connection fails or a signal comes.
@@ -76,7 +79,7 @@ async fn follow(context: &Context, pair: &mut Pair<'_>, ran: &mut bool) -> Resul
             Ok(summary) if summary.errors > 0 => RETRY,
             Ok(_) => WHOLE_SCAN,
         };
-        *ran |= pair.settled;
+        *ran = true;
         let due = turn::now() + pair.job.poll.unwrap_or(if deaf { POLL } else { interval }.max(rest));
         next_whole = if whole { due } else { next_whole.min(due) };
         let here = async {

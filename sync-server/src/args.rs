@@ -120,6 +120,12 @@ impl Args {
     fn configured_shares(&self, home: &Store) -> Result<Vec<Share>, Problem> {
         let config = Config::load(self.config.as_deref())?;
 
+        if config.defaults.text("quota")?.is_some() {
+            return Err(Problem::failed(format_args!(
+                "{}: [defaults] is for sync-client; put `quota` in each [share.NAME]",
+                config.defaults.place
+            )));
+        }
         let mut shares = Vec::<Share>::new();
         for section in config
             .shares

@@ -25,7 +25,8 @@ enum Job {
 impl Job {
     fn weight(&self) -> usize {
         match self {
-            Self::Use(_) => 0,
+            // A snapshot holds a whole tree and an open root.
+            Self::Use(_) => MAX_QUEUED_BYTES / 4,
             Self::Get(source, basis) => {
                 source.path.bytes().len() + source.kept.as_ref().map_or(0, String::len) + basis.chunks.len()
             }
@@ -99,6 +100,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
     visit.channel.extend();
     chosen(capability::ZSTD).then(|| visit.channel.compress());
     let (outbox, mut view) = (Outbox::default(), View::new(&visit.share.replica));
+    visit.client.iter().for_each(|client| view.set_guest(&client.name));
     let sender = outbox.send(visit, view.reader());
     let mut requests = Requests {
         visit,
@@ -198,6 +200,10 @@ impl Requests<'_> {
                 self.may_notify = self.watching;
                 Message::Ended { notices }
             }
+            Message::Gitignores { digest } => Message::Gitignored {
+                files: Some(self.view.gitignores())
+                    .filter(|files| protocol::digest_of_rules(files) != digest),
+            },
             Message::Runs => {
                 for run in self.view.runs().await? {
                     self.send(Message::Run { run }).await?;

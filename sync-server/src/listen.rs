@@ -9,12 +9,14 @@ use replica::{Scope, Store, View};
 use rustix::process::{Resource, getrlimit, setrlimit};
 use settings::{complain, say};
 use state::{Cause, Problem};
+use std::collections::BTreeMap;
 use std::io::{ErrorKind, IsTerminal};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
 const MAX_CONNECTIONS: usize = 1000;
+const MAX_FROM_ONE_ADDRESS: usize = 250;
 /// How many more are kept open just to be told so.
 const MAX_REFUSALS: usize = 64;
 pub(crate) const IDLE_TIME: Duration = Duration::from_secs(300);
@@ -43,7 +45,9 @@ pub(crate) async fn listen(
     }
     announce(server, args, &listeners)?;
     let (mut connections, mut resting_until) = (turn::Tasks::default(), Duration::ZERO);
+    let mut seats = BTreeMap::<IpAddr, Rc<()>>::new();
     loop {
+        turn::spend(500).await;
         let accepted = turn::wait(|| {
             connections.advance();
             let accept = || listeners.iter().find_map(Listener::accept);
@@ -56,8 +60,17 @@ pub(crate) async fn listen(
         match accepted.await {
             None => break,
             Some(Ok((link, own, peer))) if connections.count() < MAX_CONNECTIONS + MAX_REFUSALS => {
-                let crowded = connections.count() >= MAX_CONNECTIONS;
-                connections.add(connection(server, home, link, (own, peer), args.insecure, crowded));
+                seats.retain(|_, seat| Rc::strong_count(seat) > 1);
+                let seat = seats.entry(peer.ip()).or_default().clone();
+                if Rc::strong_count(&seat) <= MAX_FROM_ONE_ADDRESS + 1
+                    || peer.ip().to_canonical().is_loopback()
+                {
+                    let crowded = connections.count() >= MAX_CONNECTIONS;
+                    connections.add(async move {
+                        connection(server, home, link, (own, peer), args.insecure, crowded).await;
+                        drop(seat);
+                    });
+                }
             }
             Some(Ok(_)) => {}
             Some(Err(error)) if error.kind() == ErrorKind::ConnectionAborted => {}
@@ -139,11 +152,6 @@ async fn connection(
     let (address, channel) = (peer.ip().to_canonical(), Channel::default());
     let identify = async {
         link.greet().await?;
-        if crowded {
-            return Ok(Err(Problem::refused(format_args!(
-                "the server has {MAX_CONNECTIONS} connections already; try again later"
-            ))));
-        }
         if link.starts_tls().await? {
             let seed = settings::key_seed(home, "server", None)?;
             // Before its first invitation a server has no key, and any will do to fail the pin.
@@ -169,14 +177,18 @@ async fn connection(
     };
     let Ok(caller) = in_time(HANDSHAKE_TIME, identify).await else { return };
     let logic = async {
+        // Inside TLS the protocol starts over, with the header.
+        if caller.as_ref().is_ok_and(|caller| caller.key.is_some()) {
+            channel.send_raw(&tlv::GREETING).await?;
+        }
+        let full = || {
+            Problem::refused(format_args!(
+                "the server has {MAX_CONNECTIONS} connections already; try again later"
+            ))
+        };
         match &caller {
-            Ok(caller) => {
-                // Inside TLS the protocol starts over, with the header.
-                if caller.key.is_some() {
-                    channel.send_raw(&tlv::GREETING).await?;
-                }
-                serve(server, &channel, caller).await
-            }
+            Ok(_) if crowded => refuse_plainly(&channel, full()).await,
+            Ok(caller) => serve(server, &channel, caller).await,
             Err(problem) => refuse_plainly(&channel, problem.clone()).await,
         }
     };

@@ -84,7 +84,7 @@ pub(crate) struct Visit<'a> {
     pub channel: &'a Channel,
     pub share: &'a Share,
     pub caller: &'a Caller,
-    client: Option<Client>,
+    pub client: Option<Client>,
     pub tally: RefCell<Tally>,
     /// When the visit was last written down, and the traffic until then.
     counted: RefCell<Option<(Duration, (u64, u64))>>,

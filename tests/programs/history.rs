@@ -102,3 +102,60 @@ fn keeping_a_version_is_a_rename_and_leaves_the_trees_clean() {
         assert!(p.b.entries().len() == 1 && p.home.entries().values().any(|stat| stat.ino() == inode));
     });
 }
+
+#[test]
+fn each_run_of_a_mirror_is_its_own_and_undoing_one_leaves_the_source_alone() {
+    both_ways(|p| {
+        let mirror = ["--direction", "push", "--mirror"];
+        p.seed(&["f"]);
+        for text in ["first", "second"] {
+            p.b.write("f", text);
+            p.converge(&mirror);
+        }
+        assert_eq!(runs(p).len(), 2);
+        p.sync(&[&mirror[..], &["--undo"]].concat()).gives(0);
+        assert_eq!([p.a.read("f"), p.b.read("f")], ["old", "second"]);
+    });
+}
+
+#[test]
+fn restoring_one_file_does_not_cost_the_rest_of_the_latest_run() {
+    let (mut p, tight) = (Pair::new(false), "--history-size=1");
+    p.seed(&["gone", "replaced"]);
+    p.a.remove("gone");
+    p.a.write("replaced", "new");
+    p.converge(&[tight]);
+    p.converge(&[tight, "--restore", "replaced"]);
+    p.converge(&[tight, "--undo"]);
+    assert_eq!(p.a.read("gone"), "old");
+}
+
+#[test]
+fn a_private_folder_comes_back_private_and_a_file_comes_back_beside_a_folder() {
+    both_ways(|p| {
+        p.a.folder("private").chmod("", 0o700);
+        p.seed(&["private/f", "kind"]);
+        ["private", "kind"].iter().for_each(|name| p.a.remove(name));
+        p.a.write("kind/inside", "x");
+        p.converge(&[]);
+        p.sync(&["--ignore", "f", "--restore", "private/f"]).gives(2).says("ignore rules");
+        p.converge(&["--restore", "private/f"]);
+        assert_eq!(p.a.stat("private").mode() & 0o777, 0o700);
+        (0..2).for_each(|_| _ = p.converge(&["--undo"]));
+        assert_eq!(p.a.names(), "kind kind/inside kind.restored private private/f");
+    });
+}
+
+#[test]
+fn a_write_that_cannot_fit_anyway_costs_no_history() {
+    let mut p = Pair::new(true);
+    p.server_flags = vec!["--quota=1M".into()];
+    p.a.write("ballast", noise(1, 500_000));
+    (0..45).for_each(|number| p.a.write(format!("small/{number}"), "x"));
+    p.converge(&[]);
+    p.a.remove("small");
+    p.converge(&[]);
+    p.a.write("large", noise(2, 800_000));
+    p.sync(&[]).gives(2).says("quota");
+    p.sync(&["--undo"]).gives(0).says("45 restored");
+}

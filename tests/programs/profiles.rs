@@ -70,3 +70,14 @@ fn one_pairs_trouble_stops_no_other_and_status_shows_each() {
     );
     p.run(CLIENT, &["--status"]).says("1 conflict: clash");
 }
+
+#[test]
+fn a_port_beside_a_folder_is_a_slip_and_only_takes_a_tilde() {
+    let p = Pair::new(false);
+    p.home.write(CONFIG, "[profile.p]\nlocal = '~/n'\nremote = 'desk'\nport = 4210\n");
+    p.run(CLIENT, &["--all"]).gives(3).says("config.toml:1: give either");
+    ["n/in", "n/out"].iter().for_each(|name| p.home.write(name, "x"));
+    p.home.write(CONFIG, "[profile.p]\nlocal = '~/n'\nremote = '~/../b'\nonly = ['~/n/in']\n");
+    p.run(CLIENT, &["--all"]).gives(0);
+    assert_eq!(p.b.names(), "in");
+}

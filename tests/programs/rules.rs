@@ -142,3 +142,68 @@ fn an_atomic_folder_is_never_a_mixture() {
         assert_eq!([p.a.read("app/.git/one"), p.a.read("app/.git/two")], ["old", "theirs"]);
     });
 }
+
+#[test]
+fn a_folder_can_be_deleted_under_rules_that_list_what_travels() {
+    both_ways(|p| {
+        p.a.write(".syncignore", "*\n!*/\n!*.txt\n");
+        p.a.write("d/f.txt", "x");
+        p.sync(&[]).gives(0);
+        p.a.remove("d");
+        p.sync(&[]).gives(0);
+        assert_eq!(p.b.names(), "");
+    });
+}
+
+#[test]
+fn a_nested_negation_holds_while_an_outer_gitignore_differs() {
+    both_ways(|p| {
+        p.a.write(".gitignore", "*.log\n");
+        p.a.write("s/.gitignore", "!*.log\n");
+        ["s/kept.log", "s/gone.log"].iter().for_each(|name| p.a.write(name, "old"));
+        p.converge(&["--gitignore"]);
+        p.a.write(".gitignore", "*.log\n*.tmp\n");
+        p.a.write("s/kept.log", "edited");
+        p.a.remove("s/gone.log");
+        p.converge(&["--gitignore"]);
+    });
+}
+
+#[test]
+fn a_gitignore_that_does_not_travel_itself_still_holds_for_both() {
+    for (place, flags) in
+        [("d/.gitignore", &["--gitignore"][..]), (".gitignore", &["--gitignore", "--only", "d"])]
+    {
+        both_ways(|p| {
+            p.seed(&["d/f"]);
+            p.a.write(place, "f\nnew\n.gitignore\n");
+            p.a.remove("d/f");
+            p.b.write("d/new", "x");
+            (0..2).for_each(|_| _ = p.sync(flags).gives(0));
+            assert!(p.b.has("d/f") && !p.a.has("d/new"));
+        });
+    }
+}
+
+#[test]
+fn an_atomic_folder_that_is_only_partly_in_the_run_is_left_whole() {
+    both_ways(|p| {
+        p.seed(&["app/db", "app/index"]);
+        p.a.write("app/db", "ours");
+        p.b.write("app/index", noise(1, 5000));
+        for limit in ["--only=app/db", "--max-size=4K"] {
+            p.sync(&["--atomic", "app", limit]).says("none of it is changed");
+            assert_eq!(p.b.read("app/db"), "old");
+        }
+    });
+}
+
+#[test]
+fn a_mistyped_source_or_path_does_not_pass_unnoticed() {
+    let p = Pair::new(false);
+    p.b.write("f", "precious");
+    p.run(CLIENT, &["--direction", "push", "--mirror", "typo", "b"]).gives(3).says("would delete 1");
+    p.run(CLIENT, &["--only", "typo", "a", "b"]).says("neither side has");
+    p.run(CLIENT, &["--only", "f", "--merge", "a", "b"]).gives(3);
+    assert_eq!(p.b.read("f"), "precious");
+}

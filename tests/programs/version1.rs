@@ -244,3 +244,17 @@ fn a_watch_polls_a_version_1_server_under_the_rules_of_both() {
     wait_for("the poll", || p.a.has("late"));
     assert_eq!([names(&files), p.a.names()], [".syncignore late their.log", ".syncignore late our.log"]);
 }
+
+#[test]
+fn an_edit_that_keeps_size_and_time_is_seen_if_the_file_is_fresh_or_under_verify() {
+    let mut p = Pair::new(true);
+    let files = foreign_server(&mut p, &[("old", "one")]);
+    let now = std::time::UNIX_EPOCH.elapsed().unwrap().as_secs();
+    files.lock().unwrap().insert("fresh".into(), ("one".into(), now + 2));
+    p.sync(&[]).gives(0);
+    files.lock().unwrap().values_mut().for_each(|(data, _)| *data = "two".into());
+    p.sync(&[]).gives(0);
+    assert_eq!([p.a.read("fresh"), p.a.read("old")], ["two", "one"]);
+    p.sync(&["--verify"]).gives(0);
+    assert_eq!(p.a.read("old"), "two");
+}

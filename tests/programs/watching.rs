@@ -171,3 +171,23 @@ fn polling_can_be_forced() {
         assert_eq!(watches(&running), 0);
     });
 }
+
+#[test]
+fn consent_to_deletions_does_not_outlive_a_disk() {
+    both_ways(|p| {
+        p.a.write("f", "precious");
+        let watch = watch(p, &["--allow-mass-delete"]);
+        p.top.folder("empty");
+        p.top.rename("b", "unplugged");
+        p.top.rename("empty", "b");
+        p.a.write("g", "x");
+        watch.wait_to_say("paused");
+        p.sync(&["-d"]).gives(3);
+        assert_eq!([p.a.read("f"), p.b.names()], ["precious", ""]);
+    });
+}
+
+#[test]
+fn bad_input_ends_a_lone_watch_at_once() {
+    Pair::new(false).run(CLIENT, &["-w", "a", "a/inner"]).gives(3).says("lies inside it");
+}

@@ -97,7 +97,7 @@ fn edits_after_a_kill_or_a_lost_connection_are_no_conflict() {
 
 #[test]
 fn each_filesystem_call_in_turn_fails_or_is_the_last() {
-    for seed in seeds(2000) {
+    for seed in seeds(10_000) {
         for (process, fault) in [0, 1].into_iter().flat_map(|process| FAULTS.map(|fault| (process, fault))) {
             let strikes = |call| {
                 play(seed, true, |world| {

@@ -45,6 +45,8 @@ pub(crate) struct Exchange<'a> {
     pub remote: RefCell<&'a mut Draft>,
     pub failures: RefCell<&'a mut Vec<Failure>>,
     pub progress: &'a Progress,
+    /// Set when a step succeeds.
+    pub succeeded: &'a Cell<bool>,
 }
 
 /// Which ways of not sending a whole file are in use.
@@ -85,6 +87,7 @@ impl Exchange<'_> {
     }
 
     pub(super) fn conclude(&self, side: Side, step: &Step, result: Result<(), Problem>) {
+        self.succeeded.update(|before| before || result.is_ok());
         match result {
             Ok(()) if side == Side::Remote => step.record(&mut self.remote.borrow_mut()),
             Ok(()) => {}

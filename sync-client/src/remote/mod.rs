@@ -203,6 +203,15 @@ impl<'a> Remote<'a> {
         listing::fetch(self.channel, root, base, local, self.can(capability::MERKLE)).await
     }
 
+    /// The remote side's `.gitignore` files, given the local side's.
+    pub(crate) async fn gitignores(&mut self, local: &[RuleSource]) -> Result<Vec<RuleSource>, Problem> {
+        if let Some(server) = &mut self.version1 {
+            return server.gitignores().await;
+        }
+        self.send(Message::Gitignores { digest: protocol::digest_of_rules(local) }).await?;
+        Ok(expect!(self, Message::Gitignored { files } => files).unwrap_or_else(|| local.into()))
+    }
+
     /// Paths that a version 1 server listed, but that cannot be used.
     pub(crate) fn bad_names(&self) -> &[Problem] {
         self.version1.as_ref().map_or(&[], |server| &server.bad_names)
@@ -326,7 +335,8 @@ impl<'a> Remote<'a> {
 
     pub(crate) async fn versions(&mut self, run: Option<&str>, path: &RelPath) -> Result<Vec<Kept>, Problem> {
         let request = Message::Versions { run: run.map(String::from), path: path.clone() };
-        let is_asked_for = |kept: &Kept| kept.path.is_within(path) && !kept.path.is_root();
+        let is_asked_for =
+            |kept: &Kept| (kept.path.is_within(path) || path.is_within(&kept.path)) && !kept.path.is_root();
         self.history(request, |message| {
             if let Message::Kept { kept } = message { Some(kept).filter(is_asked_for) } else { None }
         })

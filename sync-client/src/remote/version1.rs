@@ -11,8 +11,8 @@ use protocol::{Listed, MAX_ENTRIES};
 use replica::{Basis, Ledger, Piece, Reader, Scope, Store, View};
 use state::text::{count, printable};
 use state::{
-    Digest, Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, RuleSource, Rules, Side, Sides,
-    Skip, Stamp, Step,
+    Digest, Draft, Entry, File, Folder, Gitignores, Kind, Node, Origin, Problem, RelPath, RuleSource, Side,
+    Sides, Skip, Stamp, Step, Time,
 };
 use std::collections::BTreeMap;
 
@@ -39,6 +39,8 @@ pub(super) struct Version1<'a> {
     fresh: bool,
     index: Option<Ledger>,
     tree: Draft,
+    /// Tells the time, and when the run began.
+    clock: Option<(Store, Time)>,
     /// A file header, or the start of a listing, that came in place of a file that was skipped.
     early: Option<Message>,
     held_back: bool,
@@ -57,6 +59,7 @@ impl<'a> Version1<'a> {
             listing,
             fresh: true,
             index: None,
+            clock: None,
             tree,
             early,
             held_back: false,
@@ -126,6 +129,7 @@ impl<'a> Version1<'a> {
         let index = self.index.insert(Ledger::load(store, "server")?.keeping_stamps());
         let (known, generation) =
             (index.tree().clone(), index.note("generation").and_then(|number| number.parse().ok()));
+        self.clock = Some((store.clone(), store.disk.now()));
         // With no id to go by, a server that has none of the known files is taken for another one.
         let files =
             state::walk(RelPath::default(), &known).filter(|(_, entry)| entry.file().is_some()).count();
@@ -153,7 +157,7 @@ impl<'a> Version1<'a> {
             }
             let old = known.at(path).filter(|old| old.file().is_some());
             let entry = old
-                .filter(|old| old.file().is_some_and(|old| old.stamp.get() == item.stamp()))
+                .filter(|old| old.file().is_some_and(|old| old.stamp.get() == item.stamp() && !scope.verify))
                 .cloned()
                 .unwrap_or_else(|| {
                     let file = File {
@@ -165,7 +169,11 @@ impl<'a> Version1<'a> {
                 });
             self.tree.set(path, Some(entry));
         }
-        let root = Listed::of(&masked(&RelPath::default(), &self.tree.tree(), scope, &scope.compile()?));
+        let (rules, mut gitignores) = (scope.compile()?, Gitignores::default());
+        scope.unshared.iter().try_for_each(|(one, other)| gitignores.push([one, other]))?;
+        let is_ignored =
+            |path: &RelPath, is_folder| rules.matches(path, is_folder) || gitignores.matches(path, is_folder);
+        let root = Listed::of(&masked(&RelPath::default(), &self.tree.tree(), scope, &is_ignored));
         Ok(Scanned { root, generation: generation.unwrap_or(0), notices: Vec::new() })
     }
 
@@ -229,18 +237,49 @@ impl<'a> Version1<'a> {
     }
 
     pub(super) async fn read(&mut self, path: &RelPath) -> Result<Vec<u8>, Problem> {
-        if self.listing.get(path).is_none_or(|item| item.size > RuleSource::MAX_SIZE as u64) {
-            return Err(Problem::failed(format_args!("the server's {path} is larger than 1 MiB")));
-        }
-        Self::request(self.channel, self.names([path].into_iter())).await?;
-        let (mut answer, mut bytes) = (self.answer(path).await?, Vec::new());
-        while let Some((body, _)) = &mut answer
-            && let Piece::Data(data) = body.next().await?
+        Ok(self.read_all(std::slice::from_ref(path)).await?.concat())
+    }
+
+    pub(super) async fn gitignores(&mut self) -> Result<Vec<RuleSource>, Problem> {
+        let mut paths: Vec<_> =
+            self.listing.keys().filter(|path| path.name() == b".gitignore").cloned().collect();
+        paths.sort_by_key(RelPath::parent);
+        paths
+            .iter()
+            .zip(self.read_all(&paths).await?)
+            .map(|(path, bytes)| RuleSource::from_file(path, &bytes))
+            .collect()
+    }
+
+    /// Files of rules, or of a diff, which together may take 8 MiB.
+    async fn read_all(&mut self, paths: &[RelPath]) -> Result<Vec<Vec<u8>>, Problem> {
+        if paths
+            .iter()
+            .filter_map(|path| self.listing.get(path))
+            .fold(0, |sum, item| item.size.saturating_add(sum))
+            > 8 << 20
         {
-            bytes.extend(&*data);
+            return Err(Problem::failed("the server's files of rules are larger than 8 MiB"));
         }
-        self.drop_listing().await?;
-        answer.map(|_| bytes).ok_or_else(|| Problem::failed(format_args!("the server would not send {path}")))
+        let request = Self::request(self.channel, self.names(paths.iter()));
+        let hear = async {
+            let mut files = Vec::new();
+            for path in paths {
+                let (mut answer, mut bytes) = (self.answer(path).await?, Vec::new());
+                while let Some((body, _)) = &mut answer
+                    && let Piece::Data(data) = body.next().await?
+                {
+                    bytes.extend(&*data);
+                }
+                files.push(
+                    answer
+                        .map(|_| bytes)
+                        .ok_or_else(|| Problem::failed(format_args!("the server would not send {path}"))),
+                );
+            }
+            self.drop_listing().await.map(|()| files)
+        };
+        turn::both(hear, request).await?.0.into_iter().collect()
     }
 
     pub(super) async fn exchange(
@@ -356,9 +395,20 @@ impl<'a> Version1<'a> {
     }
 
     pub(super) fn save(&mut self) -> Result<(), Problem> {
-        let Some(index) = &mut self.index else { return Ok(()) };
+        let (Some(index), Some((store, began))) = (&mut self.index, &self.clock) else { return Ok(()) };
+        // A file of this very second could change again and keep its stamp, so the next run reads it.
+        let (fresh, mut tree) =
+            (v1::seconds(*began).saturating_sub(2)..=v1::seconds(store.disk.now()) + 2, self.tree.clone());
+        for path in self.listing.iter().filter(|(_, item)| fresh.contains(&item.mtime)).map(|(path, _)| path)
+        {
+            let file = tree
+                .get(path)
+                .and_then(|entry| entry.file())
+                .map(|file| File { stamp: Stamp::UNTRUSTED.into(), ..file.clone() });
+            file.into_iter().for_each(|file| tree.set(path, Some(Node::new(path.name(), Kind::File(file)))));
+        }
         index.update(|contents| {
-            contents.tree = self.tree.tree();
+            contents.tree = tree.tree();
             contents
                 .notes
                 .extend(self.generation.map(|generation| ("generation".into(), generation.to_string())));
@@ -442,14 +492,19 @@ fn unstorable(entry: &Entry) -> Option<Entry> {
 }
 
 /// `folder` as a scan under `scope` would have seen it.
-fn masked(path: &RelPath, folder: &Entry, scope: &Scope, rules: &Rules) -> Entry {
+fn masked(
+    path: &RelPath,
+    folder: &Entry,
+    scope: &Scope,
+    is_ignored: &dyn Fn(&RelPath, bool) -> bool,
+) -> Entry {
     let mask = |child: &Entry| {
         let path = path.join(&child.name);
         let skip = match child.file() {
             _ if !scope.covers(&path) => Skip::Outside,
-            _ if rules.matches(&path, child.is_folder()) => Skip::Ignored,
+            _ if is_ignored(&path, child.is_folder()) => Skip::Ignored,
             Some(file) if scope.max_size.is_some_and(|limit| file.size > limit) => Skip::TooLarge,
-            _ => return masked(&path, child, scope, rules),
+            _ => return masked(&path, child, scope, is_ignored),
         };
         Node::new(&child.name, Kind::Skipped(skip))
     };

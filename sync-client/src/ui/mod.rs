@@ -159,12 +159,13 @@ impl Ui {
     }
 
     /// A first sync where none was expected is worth a warning even under `-q`.
-    pub(crate) fn first_sync(&self, reason: &str, surprising: bool) {
+    pub(crate) fn first_sync(&self, reason: &str, surprising: bool, deletes: bool) {
         if surprising || self.detail > Detail::Trouble {
-            self.notice(&format!(
-                "{}first sync ({reason}): nothing is deleted",
-                if surprising { "warning: " } else { "" }
-            ));
+            let (warning, promise) = (
+                if surprising { "warning: " } else { "" },
+                if deletes { "" } else { ": nothing is deleted" },
+            );
+            self.notice(&format!("{warning}first sync ({reason}){promise}"));
         }
     }
 

@@ -184,6 +184,9 @@ impl Ui {
                         "deleted on the other side, but the {side} folder holds files that are ignored or skipped"
                     ),
                 ),
+                Trouble::Incomplete => {
+                    (Op::Skip, "atomic, and not all of it is in this run, so none of it is changed".into())
+                }
                 Trouble::Held => (
                     Op::Held,
                     format!("changed on the {side} side, against --direction; --mirror would revert it"),
