@@ -24,7 +24,7 @@ impl Abilities {
 
     /// Finds out by trying, on entries called `name`.
     pub(crate) fn probe(folder: &Handle, name: &[u8]) -> io::Result<Self> {
-        let file = folder.open(name, Open::Create)?;
+        let file = folder.open(name, Open::PRIVATE)?;
         let time = Time { seconds: 1_500_000_001, nanos: 123_456_789 };
         let keeps = |mode| file.set_mode(mode).is_ok() && file.stat().is_ok_and(|stat| stat.mode == mode);
         let modes = keeps(0o741) && keeps(0o604);

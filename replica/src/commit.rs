@@ -437,7 +437,7 @@ impl Slot {
         // Under a staging name, so that a crash cannot leave half a version in the history.
         let draft = b".tlvsync-0000000000000000";
         if_present(self.folder.remove(draft))?;
-        let (copy, file) = (self.folder.open(draft, Open::Create)?, place.volume.abilities.file(stat, None));
+        let (copy, file) = (self.folder.open(draft, Open::PRIVATE)?, place.volume.abilities.file(stat, None));
         let copied = async {
             let mut filling = crate::stage::Filling::new(&copy, &file, false);
             let fingerprint = filling.copy(&source).await?;

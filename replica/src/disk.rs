@@ -31,7 +31,8 @@ pub trait Inode: Any {
     fn flush(&self) -> Result<()>;
     /// Flushes the whole filesystem.
     fn flush_all(&self) -> Result<()>;
-    /// Starts writing back, so that a later flush has less to wait for.
+    /// Starts writing back, so that a later flush has less to wait for, and drops from the cache
+    /// what is written already.
     fn start_flush(&self) {}
     /// Locks until the handle is dropped. False if another handle is in the way.
     fn lock(&self, lock: Lock) -> Result<bool>;
@@ -61,8 +62,12 @@ pub enum Open {
     Folder,
     Read,
     Write,
-    /// A file that must not exist yet, private to the user.
-    Create,
+    /// A file that must not exist yet, with this mode less the umask.
+    Create(u16),
+}
+
+impl Open {
+    pub const PRIVATE: Self = Self::Create(0o600);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -137,7 +137,7 @@ fn mark(replica: &Replica, folder: &Handle) -> io::Result<()> {
     let annex = ensure_folder(folder, ANNEX)?;
     if !annex.list()?.iter().any(|name| name.starts_with(MARK)) {
         annex
-            .open(&[MARK, format!("{:016x}", replica.disk().random()).as_bytes()].concat(), Open::Create)?
+            .open(&[MARK, format!("{:016x}", replica.disk().random()).as_bytes()].concat(), Open::PRIVATE)?
             .flush()?;
         annex.flush()?;
         folder.flush()?;

@@ -160,9 +160,10 @@ impl Inode for Descriptor {
             Open::Folder => OFlags::DIRECTORY,
             Open::Read => OFlags::NONBLOCK | OFlags::NOCTTY,
             Open::Write => OFlags::RDWR | OFlags::NONBLOCK,
-            Open::Create => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
+            Open::Create(_) => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
         };
-        match fs::openat(&self.0, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::RUSR | Mode::WUSR) {
+        let mode = Mode::from_raw_mode(if let Open::Create(mode) = how { mode.into() } else { 0 });
+        match fs::openat(&self.0, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, mode) {
             Err(Errno::LOOP) => Err(Errno::NOTDIR.into()),
             result => Ok(Rc::new(Descriptor(result?.into()))),
         }

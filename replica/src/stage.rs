@@ -57,7 +57,7 @@ impl Staged {
                 file,
             ));
         }
-        let (mut staged, file) = Self::new(root, place, |name| place.handle.open(name, Open::Create))?;
+        let (mut staged, file) = Self::new(root, place, |name| place.handle.open(name, Open::PRIVATE))?;
         if let Ok(folder) = folder
             && file.lock(Lock::Try).unwrap_or(false)
             && writable(root, &[place], || {

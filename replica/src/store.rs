@@ -241,7 +241,7 @@ impl Ledger {
     fn rewrite(&self, folder: &Handle, new: &Contents) -> io::Result<Progress> {
         let draft = format!("{}.new", self.name).into_bytes();
         if_present(folder.remove(&draft))?;
-        let handle = folder.open(&draft, Open::Create)?;
+        let handle = folder.open(&draft, Open::PRIVATE)?;
         let written = self.write(&handle, 0, &ledger::header(), &Contents::default(), new);
         let placed =
             written.and_then(|_| folder.rename(&draft, folder, self.name.as_bytes(), Rename::Replace));

@@ -298,8 +298,8 @@ impl View {
             }
             Step::Remove { path } => self.tree.get(path).is_some_and(|entry| entry.is_folder()),
         };
-        let hidden =
-            step.path().lineage().any(|path| self.rules.matches(&path, path != *step.path() || is_folder));
+        let hidden = !self.rules.is_empty()
+            && step.path().lineage().any(|path| self.rules.matches(&path, path != *step.path() || is_folder));
         let allowed =
             if hidden { Err(Problem::failed("the ignore rules leave this path alone")) } else { Ok(()) };
         writer.apply(&mut self.tree, step, allowed, next).await

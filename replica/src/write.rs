@@ -8,7 +8,7 @@ use crate::root::{Place, Root, Volume, is_reserved};
 use crate::stage::{Filling, RESUMABLE, Staged, open_in_sibling};
 use crate::{Retention, history, quota};
 use state::{Cause, Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::time::Duration;
@@ -31,7 +31,12 @@ const BATCH_TIME: Duration = Duration::from_secs(3);
 const BATCH_MEMORY: usize = 32 << 20;
 
 /// The writeback of a file this large is started at once, so that the disk works while we do.
-const WORTH_A_HEAD_START: u64 = 32 * 1024;
+const WORTH_A_HEAD_START: u64 = 16 * 1024;
+/// How many such files are kept open until their pages can be dropped.
+const DRAINING: usize = 32;
+
+/// For a file whose source keeps no modes.
+const DEFAULT_MODE: u16 = 0o644;
 
 /// A step and how it ended.
 pub type Outcome = (Step, Result<(), Problem>);
@@ -55,6 +60,7 @@ pub(crate) struct Writer {
     began: Duration,
     /// The batch's files while they are few, and the filesystems that it touches.
     few: Vec<Handle>,
+    draining: VecDeque<Handle>,
     volumes: BTreeMap<(u64, u64), Rc<Volume>>,
     reservation: quota::Reservation,
     outcomes: Vec<Outcome>,
@@ -84,6 +90,7 @@ impl Writer {
             weight: 0,
             began: turn::now(),
             few: Vec::new(),
+            draining: VecDeque::new(),
             volumes: BTreeMap::new(),
             reservation: quota::Reservation::new(&root.replica),
             outcomes: Vec::new(),
@@ -255,7 +262,9 @@ impl Writer {
     ) -> Result<(Option<Staged>, Option<Handle>), Problem> {
         let root = &self.committer.folders.root;
         let make = |name: &[u8]| match &entry.kind {
-            Kind::File(_) => place.handle.open(name, Open::Create).map(Some),
+            Kind::File(file) => {
+                place.handle.open(name, Open::Create(file.mode.unwrap_or(DEFAULT_MODE))).map(Some)
+            }
             Kind::Folder(folder) => {
                 place.handle.create_folder(name, folder.mode.map_or(0o777, |_| 0o700)).map(|()| None)
             }
@@ -312,18 +321,26 @@ impl Writer {
 
     fn finish_file(&mut self, place: &Place, handle: &Handle, file: &File) -> Result<Stat, Problem> {
         let abilities = place.volume.abilities;
-        if abilities.modes {
-            handle.set_mode(file.mode.unwrap_or(0o644))?;
-        }
         handle.set_time(file.time)?;
+        let (mut stat, mode) = (handle.stat()?, file.mode.unwrap_or(DEFAULT_MODE));
+        if abilities.modes && stat.mode != mode {
+            handle.set_mode(mode)?;
+            stat = handle.stat()?;
+        }
         if !abilities.native {
             handle.flush()?;
         } else if self.batch.len() < FEW {
             self.few.push(handle.clone());
         } else if file.size >= WORTH_A_HEAD_START {
             handle.start_flush();
+            self.draining.push_back(handle.clone());
+            // By now it is written, and this frees its pages for the next files to use.
+            (self.draining.len() > DRAINING)
+                .then(|| self.draining.pop_front())
+                .flatten()
+                .inspect(|old| old.start_flush());
         }
-        Ok(handle.stat()?)
+        Ok(stat)
     }
 
     /// Gives the new folders their modes, now that they are full, and makes the batch durable.
@@ -360,6 +377,7 @@ impl Writer {
         self.drop_unfinished();
         let flushed = self.flush();
         self.few.clear();
+        self.draining.clear();
         self.volumes.clear();
         self.new_folders.clear();
         (self.bytes, self.weight) = (0, 0);

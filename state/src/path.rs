@@ -105,7 +105,8 @@ impl RelPath {
 impl Ord for RelPath {
     fn cmp(&self, other: &Self) -> Ordering {
         let rank = |&byte: &u8| if byte == b'/' { 0 } else { byte };
-        self.0.iter().map(rank).cmp(other.0.iter().map(rank))
+        let common = self.0.iter().zip(other.0.iter()).take_while(|(own, other)| own == other).count();
+        self.0.get(common).map(rank).cmp(&other.0.get(common).map(rank))
     }
 }
 

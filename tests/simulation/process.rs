@@ -200,8 +200,8 @@ impl Inode for Descriptor {
     }
 
     fn open(&self, name: &[u8], how: Open) -> Result<Handle> {
-        let id = if how == Open::Create {
-            self.create(name, Type::File, 0o600, &[])?
+        let id = if let Open::Create(mode) = how {
+            self.create(name, Type::File, mode & !0o022, &[])?
         } else {
             let disk = self.process.call(false)?;
             let id = disk.find(self.id, name)?.1;
