@@ -1,8 +1,9 @@
 //! What a filesystem can keep, and so how far its `stat` can be believed.
 
-use crate::disk::{Handle, Open, Stat};
+use crate::disk::{Disk, Handle, Open, Stat};
 use state::{File, Mode, Stamp, Time};
 use std::io;
+use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Abilities {
@@ -92,5 +93,15 @@ impl Abilities {
     pub(crate) fn file(self, stat: &Stat, remembered: Mode) -> File {
         let (mode, coarse) = (self.mode(stat, remembered), !self.nanoseconds);
         File { size: stat.size, time: stat.modified, mode, coarse, ..File::default() }
+    }
+}
+
+/// Waits until the clock that stamps files is past all that it stamped at `start`.
+pub(crate) async fn tick_past(disk: &dyn Disk, start: Time) {
+    let deadline = turn::now() + Duration::from_millis(30);
+    // Recent kernels may stamp a file up to a tick ahead of that clock.
+    let ahead = start.as_nanos() + 4_000_000;
+    while disk.now().as_nanos() <= ahead && turn::now() < deadline {
+        turn::sleep(Duration::from_millis(1)).await;
     }
 }

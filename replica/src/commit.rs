@@ -2,7 +2,7 @@
 //! leaves a whole version at every instant, and hands what it takes to the history.
 
 use crate::disk::{Handle, Open, Rename, Stat, Type, if_present};
-use crate::history::{Keeper, Slot};
+use crate::history::Keeper;
 use crate::read::{Opened, fingerprint};
 use crate::root::{Folders, Place, Root, changed_if_gone};
 use crate::stage::Staged;
@@ -421,33 +421,5 @@ impl Committer {
         tree.set(from, None);
         tree.set(path, Some(moved));
         Ok(())
-    }
-}
-
-impl Slot {
-    /// Fills the slot with a copy of the file or link at `name`.
-    async fn copy_from(&self, place: &Place, name: &[u8], stat: &Stat) -> Result<(), Problem> {
-        if !self.is_history {
-            return Ok(());
-        }
-        if stat.kind == Type::Link {
-            return Ok(self.folder.create_link(&self.name, &place.handle.read_link(name)?)?);
-        }
-        let source = Opened::new(&place.handle, name, place.volume.abilities)?;
-        // Under a staging name, so that a crash cannot leave half a version in the history.
-        let draft = b".tlvsync-0000000000000000";
-        if_present(self.folder.remove(draft))?;
-        let (copy, file) = (self.folder.open(draft, Open::PRIVATE)?, place.volume.abilities.file(stat, None));
-        let copied = async {
-            let mut filling = crate::stage::Filling::new(&copy, &file, false);
-            let fingerprint = filling.copy(&source).await?;
-            filling.add(&crate::Piece::End(fingerprint)).await?;
-            file.mode.map(|mode| copy.set_mode(mode)).transpose()?;
-            copy.set_time(file.time)?;
-            copy.flush()?;
-            self.folder.rename(draft, &self.folder, &self.name, Rename::NoReplace)?;
-            Ok(self.folder.flush()?)
-        };
-        copied.await.inspect_err(|_: &Problem| _ = self.folder.remove(draft))
     }
 }

@@ -5,7 +5,7 @@ use crate::guard::{identity, lost_everything, refusal};
 use crate::read::fingerprint;
 use crate::replica::read_rules;
 use crate::root::{Place, Root, is_reserved, is_staging_name};
-use crate::view::Scope;
+use crate::scope::Scope;
 use crate::watch::Subscription;
 use state::{
     Cause, Draft, Entry, Folder, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Skip, Stamp,
@@ -275,7 +275,7 @@ impl<'a> Scanner<'a> {
         }
         // One tick of the clock makes every fresh stamp trustworthy, and spares the next run a read.
         if !settled && abilities.native && !std::mem::replace(&mut self.waited, true) {
-            crate::view::tick_past(self.root.replica.disk(), self.root.replica.disk().now()).await;
+            crate::abilities::tick_past(self.root.replica.disk(), self.root.replica.disk().now()).await;
             return Err(Problem::changed());
         }
         let mut file = abilities.file(stat, old.and_then(|old| old.mode));

@@ -4,7 +4,7 @@ use crate::delta::{Basis, Chunks};
 use crate::disk::{Handle, Lock, Open, Rename, Stat, destroy, ensure_folder};
 use crate::history::{self, PARTIAL};
 use crate::read::{self, MAX_SPAN, Opened, Piece};
-use crate::root::{Place, Root, staging_name};
+use crate::root::{Folders, Place, Root, staging_name};
 use crate::unlock::writable;
 use state::{Digest, File, Hasher, Problem, RelPath};
 use std::io;
@@ -90,7 +90,7 @@ impl Drop for Staged {
             // Being dropped unfinished is the very interruption that a partial file is for.
             Some(_) => {}
             None => {
-                if let Ok(place) = crate::root::Folders::new(&self.root).open(&self.folder) {
+                if let Ok(place) = Folders::new(&self.root).open(&self.folder) {
                     discard(&self.root, &place, &self.name);
                 }
             }
@@ -101,6 +101,26 @@ impl Drop for Staged {
 /// Removes a staged entry at once. Whatever stays is swept by the next scan.
 pub(crate) fn discard(root: &Rc<Root>, place: &Place, name: &[u8]) {
     let _ = writable(root, &[place], || turn::at_once(destroy(&place.handle, name)));
+}
+
+/// Removes staged entries, if no run in any process is staging: then their owners are dead.
+pub(crate) async fn sweep(root: &Rc<Root>, litter: &[RelPath]) {
+    if litter.is_empty() || !crate::write::is_quiet(root) {
+        return;
+    }
+    let mut folders = Folders::new(root);
+    for path in litter {
+        let Ok(place) = folders.open(&path.parent()) else { continue };
+        // A run on a root around or inside this one has another lock. If the entry is that run's,
+        // it must fail to find it, not commit a folder that is half swept.
+        let name = staging_name(root.replica.disk());
+        let renamed = writable(root, &[&place], || {
+            place.handle.rename(path.name(), &place.handle, &name, Rename::NoReplace)
+        });
+        if renamed.is_ok() && destroy(&place.handle, &name).await.is_err() {
+            discard(root, &place, &name);
+        }
+    }
 }
 
 fn partial_name(path: &RelPath) -> Vec<u8> {

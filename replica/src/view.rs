@@ -1,58 +1,21 @@
 //! One user's picture of a replica.
 
-use crate::disk::{Disk, Rename, destroy};
 use crate::history::{self, Kept, Run};
 use crate::read::Reader;
 use crate::replica::Replica;
-use crate::root::{Folders, Root, staging_name};
+use crate::root::Root;
 use crate::scan::Scanner;
+use crate::scope::Scope;
 use crate::watch::{Subscription, Wake};
 use crate::write::{Outcome, Writer};
 use crate::{Piece, Retention, guard, index, unlock};
-use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step, Time};
+use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Duration;
 
-const MAX_ONLY: usize = 1000;
 /// How many other replicas one paired client may bring to this one.
 const MAX_PEERS: usize = 100;
-
-/// What a run covers, and what the user has consented to. Both sides get the same.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Scope {
-    /// Write nothing: no file, no state, no probe.
-    pub dry_run: bool,
-    pub allow_mass_delete: bool,
-    /// Take the root as it is now, even if it is new or missing.
-    pub merge: bool,
-    /// Read every file, whatever its stamp says.
-    pub verify: bool,
-    pub gitignore: bool,
-    pub max_size: Option<u64>,
-    /// If not empty, only these paths.
-    pub only: Vec<RelPath>,
-    pub rules: Vec<RuleSource>,
-    /// For each folder whose `.gitignore` differs between the sides, both versions.
-    pub unshared: Vec<(RuleSource, RuleSource)>,
-}
-
-impl Scope {
-    /// Whether `path` is one that the run is limited to, lies in one, or leads to one.
-    pub fn covers(&self, path: &RelPath) -> bool {
-        self.only.is_empty() || self.only.iter().any(|only| path.is_within(only) || only.is_within(path))
-    }
-
-    /// All its ignore rules.
-    pub fn compile(&self) -> Result<Rules, Problem> {
-        if self.only.len() > MAX_ONLY {
-            return Err(Problem::failed(format_args!("a run can be limited to at most {MAX_ONLY} paths")));
-        }
-        let mut rules = Rules::default();
-        self.rules.iter().try_for_each(|source| rules.add(source)).map(|()| rules)
-    }
-}
 
 /// Who a replica is.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -215,7 +178,7 @@ impl View {
         self.complete = Some((self.id.clone(), self.scope.clone()));
         self.mounts = (scanner.mounts != mounts).then_some((scanner.mounts, scanner.replaced));
         if !root.dry_run && self.writer.is_none() {
-            sweep(&root, &scanner.litter).await;
+            crate::stage::sweep(&root, &scanner.litter).await;
         }
         scanner.notices.extend(self.subscription.as_ref().and_then(Subscription::take_warning));
         Ok(scanner.notices)
@@ -336,7 +299,7 @@ impl View {
         unlock::release(&root)?;
         if let Some(writer) = &self.writer {
             // An edit that follows the run must not share a change time with our last write.
-            tick_past(self.replica.disk(), writer.last_change).await;
+            crate::abilities::tick_past(self.replica.disk(), writer.last_change).await;
         }
         let known = index::known(&self.tree.tree());
         index::save(&root, &self.saved, &known, |notes| {
@@ -406,35 +369,5 @@ impl View {
     /// Whether changes have come to rest that the next scan would pick up.
     pub fn has_changes(&self) -> bool {
         self.subscription.as_ref().is_some_and(|subscription| subscription.is_ripe(&self.rules))
-    }
-}
-
-/// Waits until the clock that stamps files is past all that it stamped at `start`.
-pub(crate) async fn tick_past(disk: &dyn Disk, start: Time) {
-    let deadline = turn::now() + Duration::from_millis(30);
-    // Recent kernels may stamp a file up to a tick ahead of that clock.
-    let ahead = start.as_nanos() + 4_000_000;
-    while disk.now().as_nanos() <= ahead && turn::now() < deadline {
-        turn::sleep(Duration::from_millis(1)).await;
-    }
-}
-
-/// Removes staged entries, if no run in any process is staging: then their owners are dead.
-async fn sweep(root: &Rc<Root>, litter: &[RelPath]) {
-    if litter.is_empty() || !crate::write::is_quiet(root) {
-        return;
-    }
-    let mut folders = Folders::new(root);
-    for path in litter {
-        let Ok(place) = folders.open(&path.parent()) else { continue };
-        // A run on a root around or inside this one has another lock. If the entry is that run's,
-        // it must fail to find it, not commit a folder that is half swept.
-        let name = staging_name(root.replica.disk());
-        let renamed = unlock::writable(root, &[&place], || {
-            place.handle.rename(path.name(), &place.handle, &name, Rename::NoReplace)
-        });
-        if renamed.is_ok() && destroy(&place.handle, &name).await.is_err() {
-            crate::stage::discard(root, &place, &name);
-        }
     }
 }

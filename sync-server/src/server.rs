@@ -286,3 +286,48 @@ async fn negotiate<'a>(
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use replica::{Linux, Options, Scope, Store};
+    use std::io::Read;
+
+    /// Our own client does not even try, so the server is fed the requests directly.
+    #[test]
+    fn a_read_only_key_changes_nothing_in_either_protocol() {
+        let top = std::env::temp_dir().join(format!("tlvsync-read-only-{}", std::process::id()));
+        std::fs::create_dir_all(top.join("root"))
+            .and_then(|()| std::fs::write(top.join("root/f"), "x"))
+            .unwrap();
+        let home = Store { disk: Rc::new(Linux), path: top.join("state") };
+        let share =
+            Share::new("", Replica::new(&home, &top.join("root"), Options::default()).unwrap()).unwrap();
+        let key = KeyId::of(b"reader");
+        share.access.borrow_mut().invite("reader", b"secret", false, Duration::from_secs(600)).unwrap();
+        share.access.borrow_mut().redeem(b"secret", key).unwrap().unwrap();
+        let (server, caller) = (Server::of(share), Caller { key: Some(key), ..Caller::owner("") });
+
+        let [mut plain, mut extended] = [(); 2].map(|()| tlv::GREETING.to_vec());
+        v1::Message::DeleteRequest { name: "f".into() }.encode(&mut plain);
+        v1::Message::FileRequest { name: protocol::PROBE.into() }.encode(&mut extended);
+        for message in [
+            Message::Choose { capabilities: capability::ALL.map(String::from).into(), share: String::new() },
+            Message::Begin { scope: Scope::default(), retention: None, watch: false },
+            Message::Scan { places: None },
+            Message::Change { run: "run".into() },
+            Message::Step { step: state::Step::Remove { path: state::RelPath::default().join(b"f") } },
+        ] {
+            let mut value = Vec::new();
+            tlv::Frame { kind: message.encode(&mut value), value: &value }.write(&mut extended);
+        }
+        for (requests, ending) in [(plain, link::CLOSED), (extended, "this client has read-only access")] {
+            let channel = Channel::default();
+            channel.input(|room| (&requests[..]).read(room)).unwrap();
+            channel.end_input(link::CLOSED);
+            assert_eq!(turn::complete(serve(&server, &channel, &caller)).unwrap().unwrap_err().text, ending);
+            assert!(top.join("root/f").exists());
+        }
+        std::fs::remove_dir_all(top).unwrap();
+    }
+}

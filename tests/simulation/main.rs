@@ -96,6 +96,25 @@ fn edits_after_a_kill_or_a_lost_connection_are_no_conflict() {
 }
 
 #[test]
+fn a_large_transfer_survives_one_interruption_after_another() {
+    for seed in seeds(200) {
+        play(seed, true, |world| {
+            world.settle();
+            world.machines[seed as usize % 2].save_large(&mut world.random);
+            for _ in 0..3 {
+                let fault = world
+                    .random
+                    .choice(FAULTS)
+                    .map(|fault| (world.random.usize(..2), world.random.u64(60..300), fault));
+                let cut = Some(world.random.u64(..replica::RESUMABLE));
+                world.sync(&[0, 1], Policy::Skip, Trouble { fault, cut, ..Trouble::default() });
+            }
+            world.settle();
+        });
+    }
+}
+
+#[test]
 fn each_filesystem_call_in_turn_fails_or_is_the_last() {
     for seed in seeds(10_000) {
         for (process, fault) in [0, 1].into_iter().flat_map(|process| FAULTS.map(|fault| (process, fault))) {

@@ -101,6 +101,20 @@ impl Machine {
         }
     }
 
+    /// Saves a file in the user's own folder that is long enough for its transfer to be resumed.
+    pub(crate) fn save_large(&self, random: &mut Rng) {
+        let mut content = vec![0; replica::RESUMABLE as usize + random.usize(..100_000)];
+        random.fill(&mut content);
+        let mut disk = self.disk.borrow_mut();
+        let folder = disk.find(self.root, format!("own{}", self.number).as_bytes()).unwrap().1;
+        let volume = disk.nodes[folder].volume;
+        let id = disk.new_node(Type::File, 0o644, volume);
+        disk.edit(id, |data| *data = content);
+        disk.bind(&[(folder, b"large", Some(id))]);
+        [id, folder].into_iter().for_each(|id| disk.flush(id));
+        self.account.borrow_mut().written.insert(disk.nodes[id].data.clone(), 0);
+    }
+
     /// Makes one random edit, and flushes it. `sly` allows one that keeps size and time.
     pub(crate) fn edit(&self, random: &mut Rng, sly: bool) {
         let ((path, folder, name, old), (other_path, other_folder, other_name, other)) =

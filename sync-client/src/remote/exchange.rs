@@ -50,7 +50,7 @@ pub(crate) struct Exchange<'a> {
 }
 
 /// Which ways of not sending a whole file are in use.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct Savings {
     pub delta: bool,
     pub resume: bool,
@@ -68,8 +68,10 @@ impl Savings {
 
 type Queue<T> = RefCell<VecDeque<T>>;
 
+/// What the four tasks share.
 #[derive(Default)]
 struct Queues {
+    savings: Savings,
     /// Remote steps that wait for their outcome.
     sent: Queue<Step>,
     bases: Queue<Basis>,
@@ -114,9 +116,10 @@ impl Exchange<'_> {
         steps: &mut Sides<Steps<'_>>,
         savings: Savings,
     ) -> Result<(), Problem> {
-        let (queues, reader, Sides([imports, exports])) = (Queues::default(), local.reader(), steps);
-        let export = self.export(channel, &queues, reader.clone(), exports, savings);
-        let fetch = self.fetch(channel, &queues, reader, imports, savings);
+        let (queues, reader, Sides([imports, exports])) =
+            (Queues { savings, ..Queues::default() }, local.reader(), steps);
+        let export = self.export(channel, &queues, reader.clone(), exports);
+        let fetch = self.fetch(channel, &queues, reader, imports);
         let work = turn::both(turn::both(fetch, export), self.import(&queues, local));
         let cancel = async {
             turn::until(turn::stopping).await;
@@ -160,7 +163,6 @@ impl Exchange<'_> {
         queues: &Queues,
         mut reader: Reader,
         steps: &mut Steps<'_>,
-        savings: Savings,
     ) -> Result<(), Problem> {
         if steps.is_empty() {
             return Ok(());
@@ -172,7 +174,7 @@ impl Exchange<'_> {
                 && asked < DESCRIBE_AHEAD.1
                 && let Some(step) = self.next(steps)
             {
-                let question = savings.worth_asking(&step, &self.remote_tree);
+                let question = queues.savings.worth_asking(&step, &self.remote_tree);
                 if let Some(delta) = question {
                     asked += 1;
                     queues.owed_bases.update(|owed| owed + 1);
@@ -211,11 +213,10 @@ impl Exchange<'_> {
         queues: &Queues,
         mut reader: Reader,
         steps: &mut Steps<'_>,
-        savings: Savings,
     ) -> Result<(), Problem> {
         while let Some(step) = self.next(steps) {
             if let Some((_, source)) = step.transfer() {
-                let basis = match savings.worth_asking(&step, reader.tree()) {
+                let basis = match queues.savings.worth_asking(&step, reader.tree()) {
                     Some(delta) => reader.basis(step.path(), delta).await,
                     None => Basis::default(),
                 };

@@ -1,0 +1,40 @@
+//! The terms of a run.
+
+use state::{Problem, RelPath, RuleSource, Rules};
+
+const MAX_ONLY: usize = 1000;
+
+/// What a run covers, and what the user has consented to. Both sides get the same.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Scope {
+    /// Write nothing: no file, no state, no probe.
+    pub dry_run: bool,
+    pub allow_mass_delete: bool,
+    /// Take the root as it is now, even if it is new or missing.
+    pub merge: bool,
+    /// Read every file, whatever its stamp says.
+    pub verify: bool,
+    pub gitignore: bool,
+    pub max_size: Option<u64>,
+    /// If not empty, only these paths.
+    pub only: Vec<RelPath>,
+    pub rules: Vec<RuleSource>,
+    /// For each folder whose `.gitignore` differs between the sides, both versions.
+    pub unshared: Vec<(RuleSource, RuleSource)>,
+}
+
+impl Scope {
+    /// Whether `path` is one that the run is limited to, lies in one, or leads to one.
+    pub fn covers(&self, path: &RelPath) -> bool {
+        self.only.is_empty() || self.only.iter().any(|only| path.is_within(only) || only.is_within(path))
+    }
+
+    /// All its ignore rules.
+    pub fn compile(&self) -> Result<Rules, Problem> {
+        if self.only.len() > MAX_ONLY {
+            return Err(Problem::failed(format_args!("a run can be limited to at most {MAX_ONLY} paths")));
+        }
+        let mut rules = Rules::default();
+        self.rules.iter().try_for_each(|source| rules.add(source)).map(|()| rules)
+    }
+}
