@@ -95,7 +95,8 @@ def endurance(stack, changes=100_000, at_once=100):
         names = [f"file-{(step * at_once + number) % 5000}" for number in range(at_once - 2)]
         for name in names:
             (here / name).write_text(f"{step} {name}")
-        until(lambda: all(holds(there / name, f"{step} {name}") for name in names) and not (there / f"new-{step - 1}").exists())
+        until(lambda: [path.name for path in there.glob("new-*")] == [f"new-{step}"])
+        until(lambda: all(holds(there / name, f"{step} {name}") for name in names))
         if step * at_once in (changes // 10, changes // 2, changes):
             time.sleep(1)
             files = [(("history-1" in path.parts), path.stat()) for path in lab.home.rglob("*")]

@@ -6,7 +6,7 @@ local\t''
 remote\t''"
 complete -c sync-client -l ignore -d 'Leave paths alone, as in .gitignore; repeatable' -r
 complete -c sync-client -l history -d 'List what syncs replaced or deleted' -r -F
-complete -c sync-client -l restore -d 'Bring a file or folder back' -r -F
+complete -c sync-client -l restore -d 'Bring back a path, relative to the roots' -r -F
 complete -c sync-client -l only -d 'Limit the run to this path in the roots; repeatable' -r -F
 complete -c sync-client -l max-size -d 'Leave larger files alone' -r
 complete -c sync-client -l direction -d 'push changes only the remote side, pull only the local one' -r -f -a "both\t''

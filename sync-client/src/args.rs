@@ -53,7 +53,7 @@ pub(crate) struct Args {
     #[arg(value_name = "ROOTS", value_hint = ValueHint::DirPath, hide_short_help = true)]
     pub roots: Vec<OsString>,
     /// Print the plan, and write nothing
-    #[arg(short, long)]
+    #[arg(short, short_alias = 'n', long)]
     pub dry_run: bool,
     /// Keep running, and follow both sides
     #[arg(short, long)]
@@ -75,7 +75,7 @@ pub(crate) struct Args {
     /// List what syncs replaced or deleted
     #[arg(long, value_name = "PATH", num_args = 0..=1, default_missing_value = "", group = "task", value_hint = ValueHint::AnyPath)]
     pub history: Option<OsString>,
-    /// Bring a file or folder back
+    /// Bring back a path, relative to the roots
     #[arg(long, value_name = "PATH", group = "task", value_hint = ValueHint::AnyPath)]
     pub restore: Option<OsString>,
     /// Bring back all that the last run took

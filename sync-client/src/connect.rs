@@ -1,5 +1,6 @@
 //! Reaching the remote root: a child of our own, a TCP server, or a remote shell.
 
+use crate::job::Task;
 use crate::target::Target;
 use crate::{Context, Job, Pair, Ui, pairing};
 use link::{Channel, Link};
@@ -13,6 +14,7 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command};
+use std::rc::Rc;
 use std::time::Duration;
 
 /// The first argument with which `sync-client` starts itself as the server of a local folder.
@@ -31,20 +33,23 @@ pub(crate) async fn with_pair<T>(
     ui: &Ui,
     work: impl AsyncFnOnce(&mut Pair<'_>) -> Result<T, Problem>,
 ) -> Result<T, Problem> {
-    let sibling = match &job.target {
-        Target::Folder(path) => {
-            Some(Replica::new(&context.home, path, Options::default())?.path().to_owned())
-        }
+    let other = match &job.target {
+        Target::Folder(path) => Some(Replica::new(&context.home, path, Options::default())?),
         _ => None,
     };
+    let sibling = other.as_ref().map(|other| other.path().to_owned());
     let replica = Replica::new(
         &context.home,
         &job.local,
         Options { retention: job.retention, quota: None, sibling: sibling.clone() },
     )?;
-    if let Some(sibling) = &sibling {
+    if let Some(sibling) = sibling.as_ref().filter(|_| !matches!(job.task, Task::List(_))) {
         check_local_pair(replica.path(), sibling)?;
     }
+    let is_new =
+        |root: &&Rc<Replica>| !root.is_known() && !root.path().exists() && matches!(job.task, Task::Sync);
+    let new_root = other.iter().chain([&replica]).find(is_new).map(|root| root.name());
+    drop(other);
     let (mut link, mut child, patience) = match &job.target {
         Target::Folder(_) => {
             let mut command = Command::new("/proc/self/exe");
@@ -73,6 +78,7 @@ pub(crate) async fn with_pair<T>(
         channel.limit_silence(Some(job.timeout).filter(|_| sibling.is_none()));
         let mut pair = Pair::greeted(&channel, &context.home, &replica, job, ui).await?;
         pair.wake = Some(context.reactor.waker()).filter(|_| job.watch && job.poll.is_none());
+        new_root.inspect(|name| ui.remark(&format!("{name} does not exist yet; a first sync creates it")));
         work(&mut pair).await
     };
     let overdue = async {

@@ -138,7 +138,7 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
     read_lookalikes(pair, &found, &trees).await?;
     let nothing = |when: &str| {
         Problem::failed(format_args!(
-            "the history has no version of {path}{when}; --history lists what there is"
+            "the history has no version of {path}{when}; a path starts from the roots, and --history lists what there is"
         ))
     };
     match at {
@@ -239,6 +239,11 @@ pub(crate) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
             ));
             spared = Some(kept.path);
         }
+    }
+    if spared.is_none()
+        && wanted.iter().all(|wanted| is_back(trees[wanted.holder].at(&wanted.path), &wanted.entry))
+    {
+        pair.ui.remark("the last run that changed anything took nothing, or is undone already; --history and --restore reach further back");
     }
     put_back(pair, wanted, &trees, true).await
 }

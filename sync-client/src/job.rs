@@ -117,6 +117,12 @@ pub(crate) fn profile_roots(section: &Section) -> Result<(PathBuf, Target), Prob
 /// The roots on the command line. `--history` and `--list` may have taken the first for their PATH.
 fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
     let is_server = |words: &[OsString]| matches!(words, [_, last] if target::port(last).is_some() && !Path::new(last).is_dir());
+    if let (Some(host), [port]) = (&mut args.network.list, &args.roots[..])
+        && is_server(&[host.clone(), port.clone()])
+        && !host.is_empty()
+    {
+        args.roots.insert(0, std::mem::take(host));
+    }
     let lacks_folder = args.roots.len() == 1 || is_server(&args.roots);
     let is_local = |word: &OsString| {
         Path::new(word).is_dir() && (args.roots.len() == 1 || (Path::new(word).is_absolute() && word != "/"))
@@ -138,9 +144,9 @@ fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
         )),
         [local, remote] => Ok((local.into(), Target::parse(remote)?)),
         [local, host, port] => Ok((local.into(), Target::server(host, port)?)),
-        _ => {
-            Err(Problem::failed("give two roots: DIR1 DIR2, DIR HOST PORT or DIR HOST:PATH; -h has examples"))
-        }
+        _ => Err(Problem::failed(
+            "give two roots (DIR1 DIR2, DIR HOST PORT or DIR HOST:PATH), or --profile NAME; -h has examples",
+        )),
     }
 }
 
@@ -203,6 +209,17 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
     }
     if network.pair.is_some() && (args.dry_run || !matches!(target, Target::Server { .. })) {
         return Err(Problem::failed("--pair needs DIR HOST PORT, and is no dry run: it uses the token up"));
+    }
+    if let Target::Folder(path) = &target
+        && let Some(name) = path.file_name().and_then(OsStr::to_str).filter(|_| !path.exists())
+        && name
+            .split(' ')
+            .next()
+            .is_some_and(|host| host == "localhost" || host.parse::<std::net::IpAddr>().is_ok())
+    {
+        return Err(Problem::failed(format_args!(
+            "{name} looks like a server: give DIR HOST PORT, or `host` and `port` in a profile. If it is a folder, make it first"
+        )));
     }
     let mut atomic = Rules::default();
     atomic.add(&rules("--atomic", &travel.atomic))?;

@@ -80,6 +80,7 @@ async fn follow(context: &Context, pair: &mut Pair<'_>, ran: &mut bool) -> Resul
             Ok(_) => WHOLE_SCAN,
         };
         *ran = true;
+        pair.ui.remark("watching both sides; Ctrl-C stops");
         let due = turn::now() + pair.job.poll.unwrap_or(if deaf { POLL } else { interval }.max(rest));
         next_whole = if whole { due } else { next_whole.min(due) };
         let here = async {

@@ -123,6 +123,8 @@ fn each_named_folder_has_its_own_clients() {
     p.converge(&["--pair", &token, "--share", "docs"]);
     p.sync(&["--share", "private"]).gives(3).says("no folder called private");
     assert!(!p.sync(&["--list"]).gives(0).says(&token[9..73]).says("docs").said.contains("private"));
+    p.run(CLIENT, &["--list", "127.0.0.1", &p.port.to_string()]).gives(0).says("folder  docs");
+    p.run(CLIENT, &["--list", "/", "127.0.0.1", &p.port.to_string()]).gives(0).says("1 B  g");
     p.server.as_ref().unwrap().wait_to_say("ann in docs: 1 written (1 B): g");
 }
 

@@ -10,7 +10,8 @@ use std::net::{TcpListener, TcpStream};
 fn bad_arguments_name_their_cause() {
     let p = Pair::new(false);
     p.top.write("file", "x");
-    let cases: [(&[&str], &str); 10] = [
+    let cases: [(&[&str], &str); 11] = [
+        (&["a", "127.0.0.1"], "looks like a server"),
         (&["a", "file"], "is not a folder"),
         (&["file", "b"], "is not a folder"),
         (&["a", "no/such/place"], "nor the folder above it exists"),

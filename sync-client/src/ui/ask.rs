@@ -69,9 +69,21 @@ pub(crate) async fn settle(
             conflict.path,
             super::plan::reason(conflict)
         ));
-        Side::BOTH.into_iter().for_each(|side| {
-            tell(format_args!("  {side:6}  {}\n", describe(conflict.versions[side].as_ref())))
-        });
+        let time = |side: Side| Some(conflict.versions[side].as_ref()?.file()?.time);
+        for (side, root) in Side::BOTH
+            .into_iter()
+            .zip([printable(pair.job.local.as_os_str().as_encoded_bytes()), pair.job.target.to_string()])
+        {
+            let newer = if time(side.other()).is_some() && time(side) > time(side.other()) {
+                "  (newer)"
+            } else {
+                ""
+            };
+            tell(format_args!(
+                "  {side:6}  in {root}\n          {}{newer}\n",
+                describe(conflict.versions[side].as_ref())
+            ));
+        }
         let is_small = |entry: &Option<Entry>| {
             entry
                 .as_ref()
@@ -98,7 +110,12 @@ pub(crate) async fn settle(
                     show_diff(pair, conflict).await?;
                     continue;
                 }
-                _ => continue,
+                _ => {
+                    tell(
+                        "Type one of the letters in brackets. The version that loses goes to the history; Ctrl-C leaves all as it is.\n",
+                    );
+                    continue;
+                }
             };
             answers.each.insert(conflict.path.clone(), policy);
             answers.rest = reply.starts_with(char::is_uppercase).then_some(policy);

@@ -158,6 +158,11 @@ impl Ui {
         }
     }
 
+    /// A [`Self::notice`] that `-q` leaves out.
+    pub(crate) fn remark(&self, text: &str) {
+        (self.detail > Detail::Trouble).then(|| self.notice(text));
+    }
+
     /// A first sync where none was expected is worth a warning even under `-q`.
     pub(crate) fn first_sync(&self, reason: &str, surprising: bool, deletes: bool) {
         if surprising || self.detail > Detail::Trouble {
