@@ -23,7 +23,7 @@ pub(crate) fn is_quiet(root: &Root) -> bool {
 
 /// A batch ends at whichever comes first. The limits bound what an interruption loses, how long a
 /// flush holds up other clients, and how many partial files are open.
-const BATCH_STEPS: usize = 16 * 1024;
+const BATCH_STEPS: usize = 8 * 1024;
 const BATCH_BYTES: u64 = 256 << 20;
 const BATCH_TIME: Duration = Duration::from_secs(3);
 /// Copies stay in one batch until its steps take this much memory, since in a swap each reads what

@@ -12,7 +12,7 @@ pub struct Draft {
 }
 
 /// Bounds the memory of the overlay.
-const MERGE_AFTER: usize = 16 * 1024;
+const MERGE_AFTER: usize = 8 * 1024;
 
 #[derive(Clone)]
 struct Layer {
