@@ -11,6 +11,9 @@ const CHECKPOINT: Duration = Duration::from_secs(15);
 /// Smaller files are streamed even where they could be reflinked.
 const WORTH_REFLINKING: u64 = 64 * 1024;
 
+/// In a run of at most so many files, those up to this size are read before they are sent.
+const READ_AHEAD: (u64, u64) = (256, 1 << 20);
+
 /// A step that did not succeed. The root stands for trouble with the run as a whole.
 pub(crate) struct Failure {
     pub side: Side,
@@ -45,19 +48,28 @@ impl Pair<'_> {
     ) -> Result<(Sides<Entry>, Vec<Failure>), Problem> {
         let Decision { plan, reuse } = decision;
         let reflinks = Sides(self.reflinks.0.map(|reflinks| reflinks && !self.remote.plain));
-        let mut large = Sides::<Vec<RelPath>>::default();
+        let (mut unread, mut small) = (Sides::<Vec<RelPath>>::default(), Vec::new());
         let (mut files, mut bytes) = (0, 0u64);
         for side in Side::BOTH {
             for step in reuse[side].steps(plan, side) {
                 let Some((file, source)) = step.transfer() else { continue };
                 (files, bytes) = (files + 1, bytes.saturating_add(file.size));
-                if reflinks[side] && file.size >= WORTH_REFLINKING && file.fingerprint.get().is_none() {
-                    large[side.other()].push(source.path.clone());
+                if file.fingerprint.get().is_some() {
+                } else if reflinks[side] && file.size >= WORTH_REFLINKING {
+                    unread[side.other()].push(source.path.clone());
+                } else if files <= READ_AHEAD.0 && file.size <= READ_AHEAD.1 {
+                    small.push((side.other(), source.path.clone(), step.clone()));
                 }
             }
         }
-        // A reflink is checked against a fingerprint, so the source has to be read first.
-        self.fingerprint(&trees, large).await?;
+        // A reflink is checked against a fingerprint, and so is a note of intent.
+        small.retain(|_| files <= READ_AHEAD.0 && self.base.is_trusted() && !self.remote.is_version1());
+        small.iter().for_each(|(side, path, _)| unread[*side].push(path.clone()));
+        self.fingerprint(&trees, unread).await?;
+        for (side, path, step) in &small {
+            let read = trees[*side].at(path).and_then(|entry| entry.file()?.fingerprint.get());
+            step.transfer().zip(read).map(|((file, _), fingerprint)| file.learn(*fingerprint));
+        }
         self.note_intent(decision, &trees);
         self.ui.progress.begin("copying", files, bytes);
 

@@ -16,7 +16,7 @@ const GONE: &str = "gone";
 const FOLDER: &str = "folder";
 const VALID_FOR: &str = "valid for";
 
-/// How to recognize an entry without reading it, as a new file has not been when it is noted.
+/// How to recognize an entry without reading it.
 fn token(entry: Option<&Entry>) -> String {
     match entry.map(|entry| &entry.kind) {
         None => GONE.into(),
@@ -24,6 +24,35 @@ fn token(entry: Option<&Entry>) -> String {
         Some(Kind::Link(target)) => Digest::of(target).to_string(),
         Some(Kind::Folder(folder)) => format!("{FOLDER}:{:?}", folder.mode),
         Some(Kind::Skipped(_)) => String::new(),
+    }
+}
+
+/// What must match too, since an edit can keep size and time. An unread file has no proof.
+fn proof(entry: Option<&Entry>) -> Option<String> {
+    entry
+        .and_then(|entry| entry.file())
+        .map_or(Some(String::new()), |file| Some(file.fingerprint.get()?.to_string()))
+}
+
+/// What the paths of `step` will hold in `tree`, the receiver.
+fn marks(step: Step, tree: &Entry) -> Box<dyn Iterator<Item = (RelPath, Option<Entry>)>> {
+    let below =
+        |path: &RelPath| tree.at(path).map(|top| state::walk(RelPath::default(), top)).into_iter().flatten();
+    match step {
+        Step::Move { from, path, entry, .. } => {
+            let (inside, top) = (below(&from).skip(1), path.clone());
+            let inside = inside.map(move |(inner, entry)| (top.join(inner.bytes()), Some(entry)));
+            Box::new([(from, None), (path, Some(entry))].into_iter().chain(inside))
+        }
+        Step::Remove { path } => {
+            Box::new(below(&path).map(move |(inner, _)| (path.join(inner.bytes()), None)))
+        }
+        Step::Write { path, entry, .. } | Step::Adjust { path, entry } => {
+            // Where the kind changes, the name is vacant for a moment.
+            let kind = |entry: &Entry| std::mem::discriminant(&entry.kind);
+            let gap = tree.at(&path).filter(|old| kind(old) != kind(&entry)).map(|_| (path.clone(), None));
+            Box::new(gap.into_iter().chain([(path, Some(entry))]))
+        }
     }
 }
 
@@ -44,29 +73,11 @@ impl Pair<'_> {
     pub(crate) fn note_intent(&self, Decision { plan, reuse }: &Decision, trees: &Sides<Entry>) {
         let mut keys = Vec::new();
         for side in Side::BOTH {
-            let below = |path: &RelPath| {
-                trees[side].at(path).map(|top| state::walk(RelPath::default(), top)).into_iter().flatten()
-            };
-            let marks = reuse[side].steps(plan, side).flat_map(
-                |step| -> Box<dyn Iterator<Item = (RelPath, String)>> {
-                    let gone = |top: RelPath| {
-                        below(&top).map(move |(inner, _)| (top.join(inner.bytes()), token(None)))
-                    };
-                    match step {
-                        Step::Move { from, path, entry, .. } => {
-                            let top = (path.clone(), token(Some(&entry)));
-                            let moved = below(&from)
-                                .map(move |(inner, entry)| (path.join(inner.bytes()), token(Some(&entry))));
-                            Box::new(gone(from).take(1).chain([top]).chain(moved.skip(1)))
-                        }
-                        Step::Remove { path } => Box::new(gone(path)),
-                        Step::Write { path, entry, .. } | Step::Adjust { path, entry } => {
-                            Box::new([(path, token(Some(&entry)))].into_iter())
-                        }
-                    }
-                },
-            );
-            keys.extend(marks.take(MAX_STEPS / 2).map(|(path, token)| self.key(side, &path, &token)));
+            let marks =
+                reuse[side].steps(plan, side).flat_map(|step| marks(step, &trees[side])).take(MAX_STEPS / 2);
+            keys.extend(marks.filter_map(|(path, entry)| {
+                Some((self.key(side, &path, &token(entry.as_ref())), proof(entry.as_ref())?))
+            }));
         }
         let Some(validity) = self.validity().filter(|_| !keys.is_empty()) else { return };
         let _ = Ledger::load(&self.base.store, "intent").and_then(|mut ledger| {
@@ -75,7 +86,7 @@ impl Pair<'_> {
                 if contents.notes.get(VALID_FOR) != Some(&validity) || contents.notes.len() > 2 * MAX_STEPS {
                     contents.notes = Notes::from([(VALID_FOR.into(), validity)]);
                 }
-                contents.notes.extend(keys.into_iter().map(|key| (key, String::new())));
+                contents.notes.extend(keys);
                 Ok(())
             })
         });
@@ -123,8 +134,9 @@ impl Pair<'_> {
         self.fingerprint(trees, Sides(Side::BOTH.map(files))).await?;
         let mut base = Draft::new(self.base.tree.clone());
         for (path, receiver) in &delivered {
-            match trees[*receiver].at(path) {
-                Some(entry) if entry.file().is_some_and(|file| file.fingerprint.get().is_none()) => {}
+            let now = trees[*receiver].at(path);
+            match now {
+                _ if ledger.note(&self.key(*receiver, path, &token(now))) != proof(now).as_deref() => {}
                 Some(entry) => base.update(path, entry.with_children(Vec::new())),
                 None => base.set(path, None),
             }

@@ -61,6 +61,12 @@ fn random_histories_lose_nothing_and_converge() {
     seeds(1).for_each(|seed| play(seed, false, random_history));
 }
 
+/// An edit that kept size and time passed for what an unrecorded run had delivered.
+#[test]
+fn histories_that_once_failed_pass() {
+    play(3968, false, random_history);
+}
+
 #[test]
 fn users_who_keep_apart_never_get_a_conflict() {
     seeds(4).for_each(|seed| play(seed, true, random_history));
