@@ -1,6 +1,6 @@
 //! What a run intends to do.
 
-use crate::{Entry, RelPath};
+use crate::{Entry, RelPath, Step};
 use std::fmt;
 use std::ops::{Index, IndexMut};
 
@@ -138,6 +138,18 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The steps that change only a mode or a time on `side`.
+    pub fn adjustments(&self, side: Side) -> impl Iterator<Item = Step> {
+        self.actions.iter().filter(move |action| action.side == side).filter_map(|action| {
+            match &action.effect {
+                Effect::Adjust { new, .. } => {
+                    Some(Step::Adjust { path: action.path(), entry: new.with_children(Vec::new()) })
+                }
+                _ => None,
+            }
+        })
+    }
+
     pub(crate) fn append(&mut self, other: Self) {
         self.asides.extend(other.asides);
         self.actions.extend(other.actions);

@@ -2,7 +2,7 @@
 
 use crate::pair::{Decision, Pair};
 use crate::remote::{Exchange, Steps};
-use state::{Cause, Draft, Effect, Entry, Origin, Problem, RelPath, Side, Sides, Step, agree};
+use state::{Cause, Draft, Entry, Origin, Problem, RelPath, Side, Sides, Step, agree};
 use std::cell::RefCell;
 use std::time::Duration;
 
@@ -88,16 +88,7 @@ impl Pair<'_> {
             )
         };
         // Last, since a change of mode would disturb the reading of the same file for the other side.
-        let adjustments = |side: Side| {
-            Steps::new(plan.actions.iter().filter(move |action| action.side == side).filter_map(|action| {
-                match &action.effect {
-                    Effect::Adjust { new, .. } => {
-                        Some(Step::Adjust { path: action.path(), entry: new.with_children(Vec::new()) })
-                    }
-                    _ => None,
-                }
-            }))
-        };
+        let adjustments = |side: Side| Steps::new(plan.adjustments(side));
         let stages = [Side::BOTH.map(asides), Side::BOTH.map(writes), Side::BOTH.map(adjustments)];
         let Sides([_, remote]) = trees;
         let (mut remote, mut failures) = (Draft::new(remote), self.forbidden(decision));

@@ -73,8 +73,11 @@ impl Pair<'_> {
     pub(crate) fn note_intent(&self, Decision { plan, reuse }: &Decision, trees: &Sides<Entry>) {
         let mut keys = Vec::new();
         for side in Side::BOTH {
-            let marks =
-                reuse[side].steps(plan, side).flat_map(|step| marks(step, &trees[side])).take(MAX_STEPS / 2);
+            let marks = reuse[side]
+                .steps(plan, side)
+                .chain(plan.adjustments(side))
+                .flat_map(|step| marks(step, &trees[side]))
+                .take(MAX_STEPS / 2);
             keys.extend(marks.filter_map(|(path, entry)| {
                 Some((self.key(side, &path, &token(entry.as_ref())), proof(entry.as_ref())?))
             }));

@@ -69,12 +69,7 @@ fn carry_out(plan: &Plan, trees: &Sides<Entry>) -> Sides<Entry> {
             let entry = trees[side].at(&aside.from).unwrap().clone();
             Step::Move { from: aside.from.clone(), path: aside.to.clone(), entry, replace: false }
         });
-        let adjustments = plan
-            .actions
-            .iter()
-            .filter(|action| action.side == side && matches!(action.effect, Effect::Adjust { .. }));
-        let adjustments =
-            adjustments.map(|action| Step::Adjust { path: action.path(), entry: action.entry().clone() });
+        let adjustments = plan.adjustments(side);
         for step in asides.chain(Reuse::find(plan, side, &trees[side]).steps(plan, side)).chain(adjustments) {
             if let Step::Write { path, replace, .. } | Step::Move { path, replace, .. } = &step {
                 assert!(
