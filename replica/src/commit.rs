@@ -158,7 +158,9 @@ impl Committer {
                 })?;
             }
         }
-        Ok(is_still(place, &place.handle, path.name(), &new.stat))
+        // A chmod in this instant must not hide behind the new stamp.
+        let same_mode = |now: &Stat| now.kind != Type::File || now.mode == new.stat.mode;
+        Ok(is_still(place, &place.handle, path.name(), &new.stat).filter(same_mode))
     }
 
     fn rename(
@@ -341,6 +343,7 @@ impl Committer {
                 } else {
                     is_still(&place, &place.handle, path.name(), &before)
                 };
+                let after = after.filter(|stat| opened.abilities.mode(stat, new.mode) == new.mode);
                 new.stamp.set(self.restamp(&place, file, after));
                 Kind::File(new)
             }

@@ -58,13 +58,22 @@ fn random_history(world: &mut World) {
 
 #[test]
 fn random_histories_lose_nothing_and_converge() {
-    seeds(1).for_each(|seed| play(seed, false, random_history));
+    let halves = [0, 1].map(|half| {
+        let thread =
+            std::thread::Builder::new().name(std::thread::current().name().unwrap_or_default().into());
+        thread.spawn(move || {
+            seeds(1).filter(|seed| seed % 2 == half).for_each(|seed| play(seed, false, random_history))
+        })
+    });
+    assert_eq!(halves.map(|half| half.unwrap().join().is_ok()), [true; 2]);
 }
 
-/// An edit that kept size and time passed for what an unrecorded run had delivered.
 #[test]
 fn histories_that_once_failed_pass() {
+    // An edit that kept size and time passed for what an unrecorded run had delivered.
     play(3968, false, random_history);
+    // A chmod during a rename was hidden by the new stamp.
+    play(12_156, false, random_history);
 }
 
 #[test]
