@@ -78,6 +78,11 @@ impl Pair<'_> {
                 .chain(plan.adjustments(side))
                 .flat_map(|step| marks(step, &trees[side]))
                 .take(MAX_STEPS / 2);
+            // Only what the source holds, just so, can become common to both sides.
+            let identity = |entry: Option<&Entry>| (token(entry), proof(entry));
+            let marks = marks.filter(|(path, entry)| {
+                entry.is_none() || identity(entry.as_ref()) == identity(trees[side.other()].at(path))
+            });
             keys.extend(marks.filter_map(|(path, entry)| {
                 Some((self.key(side, &path, &token(entry.as_ref())), proof(entry.as_ref())?))
             }));
