@@ -50,6 +50,9 @@ fn sync_history_and_watch_work_through_a_real_sshd() {
     if !keys || !tool(&[&"/usr/sbin/sshd", &"-tf", &p.top.at("sshd_config")]) {
         return skip("there is no usable sshd here");
     }
+    if tool(&[&"sh", &"-c", &"getent passwd $(id -u) | grep -qE '(nologin|false)$'"]) {
+        return skip("this user cannot log in");
+    }
     let _sshd = p.spawn(p.command("/usr/sbin/sshd").args(["-Def", &p.top.path("sshd_config")]));
     wait_for("sshd", || TcpStream::connect(("127.0.0.1", port)).is_ok());
     let rsh = format!(
