@@ -33,7 +33,12 @@ fn entry(base: Option<&Entry>, local: Option<&Entry>, remote: Option<&Entry>) ->
             }
         }
         let old = base.filter(|base| base.is_folder() == local.is_folder());
-        let mode = if local.mode() == remote.mode() { local.mode() } else { old.and_then(|old| old.mode()) };
+        let mode = match (local.mode(), remote.mode(), old.and_then(|old| old.mode())) {
+            (local, remote, _) if local == remote => local,
+            // A side that keeps no modes does not dispute the one that the other gave a new entry.
+            (mode, None, None) | (None, mode, None) => mode,
+            (.., old) => old,
+        };
         match (&local.kind, &remote.kind) {
             (Kind::Folder(_), Kind::Folder(_)) => {
                 let folder = Folder::new(mode, Stamp::NONE, children(base, Some(local), Some(remote)));

@@ -47,29 +47,13 @@ impl Pair<'_> {
         run: u64,
     ) -> Result<(Sides<Entry>, Vec<Failure>), Problem> {
         let Decision { plan, reuse } = decision;
+        let (mut remote, mut failures) = (Draft::new(trees[Side::Remote].clone()), self.forbidden(decision));
+        // New steps could spoil the marks by which an earlier run's deliveries were just recognized.
+        if self.base.has_advanced() && !plan.actions.is_empty() {
+            self.record(&mut remote, None, &mut failures, false).await?;
+        }
         let reflinks = Sides(self.reflinks.0.map(|reflinks| reflinks && !self.remote.plain));
-        let (mut unread, mut small) = (Sides::<Vec<RelPath>>::default(), Vec::new());
-        let (mut files, mut bytes) = (0, 0u64);
-        for side in Side::BOTH {
-            for step in reuse[side].steps(plan, side) {
-                let Some((file, source)) = step.transfer() else { continue };
-                (files, bytes) = (files + 1, bytes.saturating_add(file.size));
-                if file.fingerprint.get().is_some() {
-                } else if reflinks[side] && file.size >= WORTH_REFLINKING {
-                    unread[side.other()].push(source.path.clone());
-                } else if files <= READ_AHEAD.0 && file.size <= READ_AHEAD.1 {
-                    small.push((side.other(), source.path.clone(), step.clone()));
-                }
-            }
-        }
-        // A reflink is checked against a fingerprint, and so is a note of intent.
-        small.retain(|_| files <= READ_AHEAD.0 && self.base.is_trusted() && !self.remote.is_version1());
-        small.iter().for_each(|(side, path, _)| unread[*side].push(path.clone()));
-        self.fingerprint(&trees, unread).await?;
-        for (side, path, step) in &small {
-            let read = trees[*side].at(path).and_then(|entry| entry.file()?.fingerprint.get());
-            step.transfer().zip(read).map(|((file, _), fingerprint)| file.learn(*fingerprint));
-        }
+        let (files, bytes) = self.read_ahead(decision, &trees, reflinks).await?;
         self.note_intent(decision, &trees);
         self.ui.progress.begin("copying", files, bytes);
 
@@ -90,8 +74,7 @@ impl Pair<'_> {
         // Last, since a change of mode would disturb the reading of the same file for the other side.
         let adjustments = |side: Side| Steps::new(plan.adjustments(side));
         let stages = [Side::BOTH.map(asides), Side::BOTH.map(writes), Side::BOTH.map(adjustments)];
-        let Sides([_, remote]) = trees;
-        let (mut remote, mut failures) = (Draft::new(remote), self.forbidden(decision));
+        drop(trees);
         let changed = plan.actions.iter().any(|action| !action.is_silent()).then_some(run);
         for steps in stages {
             let mut steps = Sides(steps);
@@ -110,6 +93,40 @@ impl Pair<'_> {
         self.record(&mut remote, changed, &mut failures, true).await?;
         self.ended().await?;
         Ok((Sides([self.local.tree(), remote.tree()]), failures))
+    }
+
+    /// Has the files read whose fingerprints are needed before they travel: a reflink is checked
+    /// against one, and so is a note of intent. Gives how many files and bytes will travel.
+    async fn read_ahead(
+        &mut self,
+        Decision { plan, reuse }: &Decision,
+        trees: &Sides<Entry>,
+        reflinks: Sides<bool>,
+    ) -> Result<(u64, u64), Problem> {
+        let (mut unread, mut small) = (Sides::<Vec<RelPath>>::default(), Vec::new());
+        let (mut files, mut bytes) = (0, 0u64);
+        for side in Side::BOTH {
+            for step in reuse[side].steps(plan, side) {
+                let Some((file, source)) = step.transfer() else { continue };
+                (files, bytes) = (files + 1, bytes.saturating_add(file.size));
+                if file.fingerprint.get().is_some() {
+                    continue;
+                }
+                if reflinks[side] && file.size >= WORTH_REFLINKING {
+                    unread[side.other()].push(source.path.clone());
+                } else if files <= READ_AHEAD.0 && file.size <= READ_AHEAD.1 {
+                    small.push((side.other(), source.path.clone(), step.clone()));
+                }
+            }
+        }
+        small.retain(|_| files <= READ_AHEAD.0 && self.base.is_trusted() && !self.remote.is_version1());
+        small.iter().for_each(|(side, path, _)| unread[*side].push(path.clone()));
+        self.fingerprint(trees, unread).await?;
+        for (side, path, step) in &small {
+            let read = trees[*side].at(path).and_then(|entry| entry.file()?.fingerprint.get());
+            step.transfer().zip(read).map(|((file, _), fingerprint)| file.learn(*fingerprint));
+        }
+        Ok((files, bytes))
     }
 
     /// What is known to fail before it is tried: a read-only client's changes, and unusable names.

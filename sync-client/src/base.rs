@@ -121,6 +121,11 @@ impl Base {
         self.trusted
     }
 
+    /// Whether the tree knows of deliveries that the stored one does not.
+    pub(crate) fn has_advanced(&self) -> bool {
+        self.advanced
+    }
+
     pub(crate) fn advance(&mut self, tree: Entry) {
         self.advanced |= !self.tree.same(&tree);
         self.tree = tree;

@@ -71,6 +71,7 @@ impl Pair<'_> {
 
     /// Without the notes a conflict may be reported needlessly, so failing to save them is no error.
     pub(crate) fn note_intent(&self, Decision { plan, reuse }: &Decision, trees: &Sides<Entry>) {
+        let Some(validity) = self.validity() else { return };
         let mut keys = Vec::new();
         for side in Side::BOTH {
             let marks = reuse[side]
@@ -87,7 +88,9 @@ impl Pair<'_> {
                 Some((self.key(side, &path, &token(entry.as_ref())), proof(entry.as_ref())?))
             }));
         }
-        let Some(validity) = self.validity().filter(|_| !keys.is_empty()) else { return };
+        if keys.is_empty() {
+            return;
+        }
         let _ = Ledger::load(&self.base.store, "intent").and_then(|mut ledger| {
             ledger.update(|contents| {
                 // Those of an earlier run that died too still count.

@@ -11,34 +11,39 @@ mod world;
 use process::FAULTS;
 use run::Trouble;
 use state::Policy;
-use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use world::World;
 
-fn seeds(one_in: u64) -> Range<u64> {
-    let number = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a number"));
-    number("SEED").map_or(0..number("HISTORIES").unwrap_or(1000).div_ceil(one_in), |seed| seed..seed + 1)
+fn number(variable: &str) -> Option<u64> {
+    std::env::var(variable).ok().map(|text| text.parse().expect("a number"))
 }
 
-/// Plays one history. If it fails, tells its story and how to replay it.
+/// Plays a test's share of the histories on two threads, and names every seed that fails.
+fn for_each_seed(one_in: u64, history: impl Fn(u64) + Sync) {
+    let seeds =
+        number("SEED").map_or(0..number("HISTORIES").unwrap_or(1000).div_ceil(one_in), |seed| seed..seed + 1);
+    let failures = |half| -> Vec<u64> {
+        let fails = |&seed: &u64| catch_unwind(AssertUnwindSafe(|| history(seed))).is_err();
+        seeds.clone().filter(|seed| seed % 2 == half).filter(fails).collect()
+    };
+    let failed = std::thread::scope(|scope| {
+        let odd = scope.spawn(|| failures(1));
+        [failures(0), odd.join().unwrap()].concat()
+    });
+    assert!(
+        failed.is_empty(),
+        "replay each of {failed:?} with: SEED=n cargo test --test simulation {}",
+        std::thread::current().name().unwrap_or_default()
+    );
+}
+
+/// Plays one history, and tells its story if it fails.
 fn play<T>(seed: u64, keeps_apart: bool, history: impl FnOnce(&mut World) -> T) -> T {
-    let account = Default::default();
-    let mut world = World::new(seed, keeps_apart, &account);
-    catch_unwind(AssertUnwindSafe(|| history(&mut world))).unwrap_or_else(|_| {
-        println!("{}", account.borrow().story.join("\n"));
-        for machine in world.machines.iter().filter(|_| std::env::var_os("SEED").is_some()) {
-            println!("machine {}:", machine.number);
-            for (path, (kind, mode, content)) in machine.picture() {
-                println!(
-                    "  {path} {kind:?} {mode:o} {}",
-                    String::from_utf8_lossy(&content[..content.len().min(6)])
-                );
-            }
-        }
-        panic!(
-            "replay with: SEED={seed} cargo test --test simulation {}",
-            std::thread::current().name().unwrap_or_default()
-        )
+    let mut world = World::new(seed, keeps_apart);
+
+    catch_unwind(AssertUnwindSafe(|| history(&mut world))).unwrap_or_else(|panic| {
+        println!("seed {seed}:\n{}", world.account.borrow().story.join("\n"));
+        std::panic::resume_unwind(panic)
     })
 }
 
@@ -58,14 +63,7 @@ fn random_history(world: &mut World) {
 
 #[test]
 fn random_histories_lose_nothing_and_converge() {
-    let halves = [0, 1].map(|half| {
-        let thread =
-            std::thread::Builder::new().name(std::thread::current().name().unwrap_or_default().into());
-        thread.spawn(move || {
-            seeds(1).filter(|seed| seed % 2 == half).for_each(|seed| play(seed, false, random_history))
-        })
-    });
-    assert_eq!(halves.map(|half| half.unwrap().join().is_ok()), [true; 2]);
+    for_each_seed(1, |seed| play(seed, false, random_history));
 }
 
 #[test]
@@ -74,45 +72,50 @@ fn histories_that_once_failed_pass() {
     play(3968, false, random_history);
     // A chmod during a rename was hidden by the new stamp.
     play(12_156, false, random_history);
+    // A machine was restored when only half of its rename had travelled. The history has the file.
+    play(43_022, false, random_history);
+    play(91_699, false, random_history);
+    // The mode that a file got for want of one from a stick was taken for a user's choice.
+    play(16_452, true, random_history);
+    // A second kill spoiled the marks by which the deliveries of the first were known.
+    play(16_333, true, edits_between_interruptions);
 }
 
 #[test]
 fn users_who_keep_apart_never_get_a_conflict() {
-    seeds(4).for_each(|seed| play(seed, true, random_history));
+    for_each_seed(4, |seed| play(seed, true, random_history));
+}
+
+fn edits_between_interruptions(world: &mut World) {
+    // A delivered version is recognized by size and time. Where those cannot tell, a conflict is
+    // the safe answer.
+    world.lookalikes = false;
+    if world.machines[0].plain {
+        return;
+    }
+    (0..3).for_each(|_| world.edit(6));
+    world.settle();
+    for _ in 0..2 {
+        world.edit(6);
+        let (process, at) = (world.random.usize(..2), world.random.u64(..300));
+        let trouble = match at % 2 {
+            0 => Trouble { fault: Some((process, at, process::Fault::Kill)), ..Trouble::default() },
+            _ => Trouble { cut: Some(at * 8), ..Trouble::default() },
+        };
+        world.sync(&[0, 1], Policy::Skip, trouble);
+    }
+    world.edit(6);
+    world.settle();
 }
 
 #[test]
 fn edits_after_a_kill_or_a_lost_connection_are_no_conflict() {
-    for seed in seeds(4) {
-        play(seed, true, |world| {
-            // A delivered version is recognized by size and time. Where those cannot tell, a
-            // conflict is the safe answer.
-            world.lookalikes = false;
-            if world.machines[0].plain {
-                return;
-            }
-            (0..3).for_each(|_| world.edit(6));
-            world.settle();
-            for _ in 0..2 {
-                world.edit(6);
-                let (process, at) = (world.random.usize(..2), world.random.u64(..300));
-                let (fault, cut) = (Some((process, at, process::Fault::Kill)), Some(at * 8));
-                let trouble = if at % 2 == 0 {
-                    Trouble { fault, ..Trouble::default() }
-                } else {
-                    Trouble { cut, ..Trouble::default() }
-                };
-                world.sync(&[0, 1], Policy::Skip, trouble);
-            }
-            world.edit(6);
-            world.settle();
-        });
-    }
+    for_each_seed(4, |seed| play(seed, true, edits_between_interruptions));
 }
 
 #[test]
 fn a_large_transfer_survives_one_interruption_after_another() {
-    for seed in seeds(200) {
+    for_each_seed(200, |seed| {
         play(seed, true, |world| {
             world.settle();
             world.machines[seed as usize % 2].save_large(&mut world.random);
@@ -126,12 +129,12 @@ fn a_large_transfer_survives_one_interruption_after_another() {
             }
             world.settle();
         });
-    }
+    });
 }
 
 #[test]
 fn each_filesystem_call_in_turn_fails_or_is_the_last() {
-    for seed in seeds(10_000) {
+    for_each_seed(10_000, |seed| {
         for (process, fault) in [0, 1].into_iter().flat_map(|process| FAULTS.map(|fault| (process, fault))) {
             let strikes = |call| {
                 play(seed, true, |world| {
@@ -149,5 +152,5 @@ fn each_filesystem_call_in_turn_fails_or_is_the_last() {
             };
             assert!((0..).take_while(|&call| strikes(call)).count() > 50, "the run made hardly any calls");
         }
-    }
+    });
 }

@@ -19,6 +19,7 @@ pub(crate) struct World {
     pub account: Rc<RefCell<Account>>,
     /// Whether two versions may have one size and one time.
     pub lookalikes: bool,
+
     job: Job,
     keeps_apart: bool,
     backup: Option<(usize, Disk)>,
@@ -30,9 +31,14 @@ fn attach(disk: &mut Disk, folder: Id, name: &str, id: Id) -> Id {
     id
 }
 
+/// The tag that a content starts with.
+fn name(content: &Content) -> String {
+    String::from_utf8_lossy(&content[..content.len().min(6)]).into_owned()
+}
+
 impl World {
-    pub(crate) fn new(seed: u64, keeps_apart: bool, account: &Rc<RefCell<Account>>) -> Self {
-        let mut random = Rng::with_seed(seed);
+    pub(crate) fn new(seed: u64, keeps_apart: bool) -> Self {
+        let (mut random, account) = (Rng::with_seed(seed), Rc::<RefCell<Account>>::default());
         let (count, plain) = (random.usize(2..=3), random.u8(..5) == 0);
         let (stick, has_mount) = (random.usize(..count), random.u8(..4) == 0);
         let machine = |number| {
@@ -56,11 +62,28 @@ impl World {
         let machines = (0..count).map(machine).collect();
         let mut job = Job::default();
         (job.compress, job.deltas, job.retention.enabled) = (random.u8(..4) == 0, true, random.u8(..5) > 0);
-        Self { random, machines, account: account.clone(), lookalikes: true, job, keeps_apart, backup: None }
+        Self { random, machines, account, lookalikes: true, job, keeps_apart, backup: None }
     }
 
     fn tell(&self, event: String) {
         self.account.borrow_mut().story.push(event);
+    }
+
+    /// Tells what has come (+) and gone (-) on a machine since `before`.
+    fn tell_changes(&self, machine: &Machine, before: &Picture) {
+        let after = machine.picture();
+        let only = |sign: char, own: &Picture, other: &Picture| -> String {
+            let changed = own.iter().filter(|(path, entry)| other.get(*path) != Some(entry));
+            changed
+                .map(|(path, (_, mode, content))| format!(" {sign}{path}:{mode:o}{}", name(content)))
+                .collect()
+        };
+        self.tell(format!(
+            "  machine {}:{}{}",
+            machine.number,
+            only('-', before, &after),
+            only('+', &after, before)
+        ));
     }
 
     pub(crate) fn edit(&mut self, most: usize) {
@@ -82,6 +105,7 @@ impl World {
         self.tell(format!("sync {numbers:?}, {policy:?}, {trouble:?}"));
         let outcome = run(&machines, &self.job, trouble, &mut self.random);
         self.tell(format!("  gives {:?}", outcome.clients));
+        machines.iter().zip(&before).for_each(|(machine, (picture, _))| self.tell_changes(machine, picture));
         self.check_nothing_is_torn_or_lost();
         let undisturbed = trouble.meddling == 0 && trouble.intrusion.is_none();
         for (machine, (picture, contents)) in machines.iter().zip(before).filter(|_| undisturbed) {
@@ -132,7 +156,7 @@ impl World {
     fn check_nothing_is_torn_or_lost(&self) {
         let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
         let mut account = self.account.borrow_mut();
-        let name = |content: &Content| String::from_utf8_lossy(&content[..content.len().min(6)]).into_owned();
+
         if let Some(torn) = present.iter().find(|content| !account.written.contains_key(*content)) {
             panic!("a torn file of {} bytes, starting {:?}", torn.len(), name(torn));
         }
@@ -227,11 +251,16 @@ impl World {
         self.tell(format!("machine {number} is restored"));
         disk.boot = self.random.u64(..);
         disk.clock = self.machines[number].disk.borrow().clock + Duration::from_secs(5);
+        let undone = self.in_tree(&self.machines[number]);
         self.machines[number].disk.replace(disk);
         // What only that machine had is gone by the user's own hand.
         let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
         let account = &mut *self.account.borrow_mut();
         account.removed.extend(account.written.keys().filter(|content| !present.contains(*content)).cloned());
+        // A rename is taken back, though the deletion of the old name may have left the machine.
+        for (content, renames) in &mut account.written {
+            *renames += u32::from(*renames > 0 && undone.contains(content));
+        }
     }
 
     /// With no more trouble, plain runs have to make all machines the same, and leave no litter.
