@@ -159,12 +159,13 @@ impl<'a> Scanner<'a> {
         let mut children = Vec::with_capacity(names.len());
         let mut priors = prior.map_or(&[][..], |prior| prior.children()).iter().peekable();
         for name in names {
-            while priors.next_if(|prior| prior.name < name).is_some() {}
+            while priors.next_if(|prior| *prior.name < *name).is_some() {}
             let path = place.path.join(&name);
             if is_staging_name(&name) {
                 self.litter.push(path);
             } else if !is_reserved(&name) && self.scope.covers(&path) {
-                children.extend(self.entry(place, &path, priors.next_if(|prior| prior.name == name)).await?);
+                children
+                    .extend(self.entry(place, &path, priors.next_if(|prior| *prior.name == *name)).await?);
             } else if !is_reserved(&name) {
                 children.extend(skipped(&path, Skip::Outside));
             }

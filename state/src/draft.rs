@@ -30,9 +30,9 @@ impl Layer {
         let mut old = entry.children();
         let mut children = Vec::with_capacity(old.len() + self.below.len());
         for (name, mut layer) in std::mem::take(&mut self.below) {
-            let before = old.partition_point(|child| child.name < name);
+            let before = old.partition_point(|child| *child.name < *name);
             children.extend_from_slice(&old[..before]);
-            old = &old[before + usize::from(old.get(before).is_some_and(|child| child.name == name))..];
+            old = &old[before + usize::from(old.get(before).is_some_and(|child| *child.name == *name))..];
             layer.merge();
             children.extend(layer.entry);
         }

@@ -1,7 +1,7 @@
 //! The tree model. Trees are immutable and share their entries, so the base, an index and both
 //! sides of a run cost little more memory than one tree.
 
-use crate::{Digest, Hasher, RelPath};
+use crate::{Digest, Hasher, Name, RelPath};
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
@@ -14,7 +14,7 @@ pub type Mode = Option<u16>;
 
 #[derive(Debug)]
 pub struct Node {
-    pub name: Box<[u8]>,
+    pub name: Name,
     pub kind: Kind,
 }
 
@@ -129,9 +129,15 @@ pub struct Folder {
     pub mode: Mode,
     /// Stands for the inode, by which a scan recognizes a renamed folder.
     pub stamp: Stamp,
-    children: Rc<[Entry]>,
-    digest: OnceCell<Box<Digest>>,
-    totals: OnceCell<Box<Totals>>,
+    inside: Rc<Inside>,
+}
+
+/// A folder's children, and what has been worked out from them.
+#[derive(Debug, Default)]
+struct Inside {
+    children: Box<[Entry]>,
+    digest: OnceCell<Digest>,
+    totals: OnceCell<Totals>,
 }
 
 /// Counts over an entry and all below it.
@@ -162,7 +168,7 @@ impl Folder {
     /// `children` must be sorted by name, with no name twice.
     pub fn new(mode: Mode, stamp: Stamp, children: Vec<Entry>) -> Self {
         debug_assert!(children.is_sorted_by(|a, b| a.name < b.name));
-        Self { mode, stamp, children: children.into(), ..Self::default() }
+        Self { mode, stamp, inside: Rc::new(Inside { children: children.into(), ..Inside::default() }) }
     }
 
     pub fn with_mode(&self, mode: Mode) -> Self {
@@ -171,11 +177,11 @@ impl Folder {
 
     /// The Merkle digest of the children. `None` while a file below is unread.
     pub fn digest(&self) -> Option<Digest> {
-        if self.digest.get().is_none() {
-            let digest = Self::digest_of(self.children.iter())?;
-            self.digest.get_or_init(|| Box::new(digest));
+        let Inside { children, digest, .. } = &*self.inside;
+        if digest.get().is_none() {
+            let _ = digest.set(Self::digest_of(children.iter())?);
         }
-        self.digest.get().map(|digest| **digest)
+        digest.get().copied()
     }
 
     /// The digest of a folder that holds just these.
@@ -263,7 +269,7 @@ impl Node {
 
     /// Sorted by name; empty unless this is a folder.
     pub fn children(&self) -> &[Entry] {
-        self.folder().map_or(&[], |folder| &folder.children)
+        self.folder().map_or(&[], |folder| &folder.inside.children)
     }
 
     pub fn child(&self, name: &[u8]) -> Option<&Entry> {
@@ -300,9 +306,9 @@ impl Node {
             Kind::Link(_) => Totals { files: 1, ..none },
             Kind::Skipped(skip) if skip.hides() => Totals { hidden: 1, ..none },
             Kind::Skipped(_) => Totals { skipped: 1, ..none },
-            Kind::Folder(folder) => **folder.totals.get_or_init(|| {
-                let mut totals = Box::new(Totals { folders: 1, ..none });
-                folder.children.iter().for_each(|child| *totals += child.totals());
+            Kind::Folder(folder) => *folder.inside.totals.get_or_init(|| {
+                let mut totals = Totals { folders: 1, ..none };
+                self.children().iter().for_each(|child| totals += child.totals());
                 totals
             }),
         }

@@ -3,6 +3,7 @@
 use crate::{Entry, RelPath, Step};
 use std::fmt;
 use std::ops::{Index, IndexMut};
+use std::rc::Rc;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Side {
@@ -45,10 +46,8 @@ impl<T> IndexMut<Side> for Sides<T> {
 /// A change to one path of one side. A whole new or deleted folder is one action.
 #[derive(Clone, Debug)]
 pub struct Action {
-    /// The side that is changed.
-    pub side: Side,
-    /// The folder of the path, which siblings share: a plan may have a million actions.
-    pub folder: RelPath,
+    /// The side and the folder of the path, which siblings share: a plan may have a million actions.
+    pub(crate) place: Rc<(Side, RelPath)>,
     pub effect: Effect,
 }
 
@@ -70,6 +69,11 @@ pub enum Effect {
 }
 
 impl Action {
+    /// The side that is changed.
+    pub fn side(&self) -> Side {
+        self.place.0
+    }
+
     /// What the path will hold, or for a deletion what it held.
     pub fn entry(&self) -> &Entry {
         let (Effect::Write { new: entry, .. }
@@ -79,7 +83,7 @@ impl Action {
     }
 
     pub fn path(&self) -> RelPath {
-        self.folder.join(&self.entry().name)
+        self.place.1.join(&self.entry().name)
     }
 
     /// Whether it only tells a lossy replica what to remember, which no user needs to hear.
@@ -138,15 +142,18 @@ pub struct Plan {
 }
 
 impl Plan {
+    /// The actions that change `side`.
+    pub fn actions_of(&self, side: Side) -> impl Iterator<Item = &Action> {
+        self.actions.iter().filter(move |action| action.side() == side)
+    }
+
     /// The steps that change only a mode or a time on `side`.
     pub fn adjustments(&self, side: Side) -> impl Iterator<Item = Step> {
-        self.actions.iter().filter(move |action| action.side == side).filter_map(|action| {
-            match &action.effect {
-                Effect::Adjust { new, .. } => {
-                    Some(Step::Adjust { path: action.path(), entry: new.with_children(Vec::new()) })
-                }
-                _ => None,
+        self.actions_of(side).filter_map(|action| match &action.effect {
+            Effect::Adjust { new, .. } => {
+                Some(Step::Adjust { path: action.path(), entry: new.with_children(Vec::new()) })
             }
+            _ => None,
         })
     }
 

@@ -5,6 +5,7 @@ use crate::{
     Sides, Skip, Time, Trouble, align, walk,
 };
 use std::collections::BTreeSet;
+use std::rc::Rc;
 
 /// How a conflict is settled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,8 +50,7 @@ type Versions<'a> = Sides<Option<&'a Entry>>;
 
 /// Decides what makes `trees` the same, given the `base` that they last had in common.
 pub fn reconcile(base: &Entry, trees: &Sides<Entry>, settings: &Settings<'_>) -> Plan {
-    let mut reconciler =
-        Reconciler { settings, trees, plan: Plan::default(), taken: BTreeSet::new(), probing: false };
+    let mut reconciler = Reconciler::new(settings, trees, false);
     reconciler.children(&RelPath::default(), Some(base), Sides(trees.0.each_ref().map(Some)));
     reconciler.plan
 }
@@ -63,9 +63,22 @@ struct Reconciler<'a> {
     taken: BTreeSet<RelPath>,
     /// Set while finding out what an atomic folder needs: no policy or direction applies.
     probing: bool,
+    /// Where the last action of each side was.
+    places: Sides<Option<Rc<(Side, RelPath)>>>,
 }
 
-impl Reconciler<'_> {
+impl<'a> Reconciler<'a> {
+    fn new(settings: &'a Settings<'a>, trees: &'a Sides<Entry>, probing: bool) -> Self {
+        Self {
+            settings,
+            trees,
+            plan: Plan::default(),
+            taken: BTreeSet::new(),
+            probing,
+            places: Sides::default(),
+        }
+    }
+
     fn children(&mut self, path: &RelPath, base: Option<&Entry>, Sides([local, remote]): Versions<'_>) {
         for (name, [base, local, remote]) in align([base, local, remote]) {
             let settled = match (local, remote) {
@@ -119,7 +132,8 @@ impl Reconciler<'_> {
             match good {
                 Some(good) if corrupt(side) && self.settings.repair && good.same_content(entry) => {
                     let effect = Effect::Write { old: Some(entry.clone()), new: good.clone() };
-                    self.plan.actions.push(Action { side, folder: folder.clone(), effect });
+                    let action = self.action(side, folder, effect);
+                    self.plan.actions.push(action);
                 }
                 // An edit on the other side replaces the damage in the usual way.
                 Some(good) if corrupt(side) && self.settings.repair && !good.same_content(entry) => {
@@ -170,15 +184,10 @@ impl Reconciler<'_> {
     /// Whether merging would leave a folder that neither side had. One that an interrupted run
     /// updated in part has changed on both sides, but needs changes in one direction only.
     fn would_mix(&mut self, path: &RelPath, base: Option<&Entry>, now: Versions<'_>) -> bool {
-        let mut probe = Reconciler { plan: Plan::default(), taken: BTreeSet::new(), probing: true, ..*self };
+        let mut probe = Reconciler::new(self.settings, self.trees, true);
         probe.children(path, base, now);
-        let changes = |side| {
-            probe
-                .plan
-                .actions
-                .iter()
-                .any(|action| action.side == side && !matches!(action.effect, Effect::Adjust { .. }))
-        };
+        let changes =
+            |side| probe.plan.actions_of(side).any(|action| !matches!(action.effect, Effect::Adjust { .. }));
         !probe.plan.conflicts.is_empty() || Side::BOTH.into_iter().all(changes)
     }
 
@@ -260,12 +269,7 @@ impl Reconciler<'_> {
             (Policy::Newer, Some(_), Some(_)) if timeless => self.keep_both(loser, folder, path, now),
             (_, Some(old), Some(new)) if old.is_folder() && new.is_folder() => {
                 let settings = Settings { direction: Direction::Mirror(loser), ..*self.settings };
-                let mut mirror = Reconciler {
-                    settings: &settings,
-                    plan: Plan::default(),
-                    taken: BTreeSet::new(),
-                    ..*self
-                };
+                let mut mirror = Reconciler::new(&settings, self.trees, self.probing);
                 mirror.entry(folder, path, base, now);
                 self.plan.append(mirror.plan);
             }
@@ -365,8 +369,14 @@ impl Reconciler<'_> {
         self.note(side, path, old);
     }
 
+    fn action(&mut self, side: Side, folder: &RelPath, effect: Effect) -> Action {
+        let last = self.places[side].take().filter(|place| place.1 == *folder);
+        let place = self.places[side].insert(last.unwrap_or_else(|| Rc::new((side, folder.clone()))));
+        Action { place: place.clone(), effect }
+    }
+
     fn act(&mut self, side: Side, folder: &RelPath, effect: Effect) {
-        let action = Action { side, folder: folder.clone(), effect };
+        let action = self.action(side, folder, effect);
         if self.may_change(side) || action.is_silent() {
             self.plan.actions.push(action);
         } else {

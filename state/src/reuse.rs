@@ -76,7 +76,7 @@ fn key(entry: &Entry) -> Option<Key> {
 
 /// The writes of one side that nothing stands in the way of, each with what it replaces.
 fn writes(plan: &Plan, side: Side) -> impl Iterator<Item = (RelPath, &Entry, Option<&Entry>)> {
-    plan.actions.iter().filter(move |action| action.side == side).filter_map(|action| match &action.effect {
+    plan.actions_of(side).filter_map(|action| match &action.effect {
         Effect::Write { old, new } if !old.as_ref().is_some_and(|old| old.is_folder()) => {
             Some((action.path(), new, old.as_ref()))
         }
@@ -114,7 +114,7 @@ impl Reuse {
 
     fn find_moves(&mut self, plan: &Plan, side: Side, folders: bool) {
         let mut leaving = BTreeMap::<Key, Vec<RelPath>>::new();
-        for action in plan.actions.iter().filter(|action| action.side == side) {
+        for action in plan.actions_of(side) {
             let Some(old) = removed(action) else { continue };
             for (path, entry) in walk_except(action.path(), old, |path| self.sources.contains(path)) {
                 if let Some(key) = key(&entry).filter(|key| key.0 == folders) {
@@ -192,7 +192,7 @@ impl Reuse {
 
     /// How many files and links the plan takes from `side` without moving them elsewhere.
     pub fn deletions(&self, plan: &Plan, side: Side, tree: &Entry) -> u64 {
-        let of_side = plan.actions.iter().filter(|action| action.side == side);
+        let of_side = plan.actions_of(side);
         let moved = self.sources.iter().filter_map(|path| tree.at(path));
         let files = |entry: &Entry| entry.totals().files;
         of_side.filter_map(removed).map(files).sum::<u64>().saturating_sub(moved.map(files).sum())
@@ -202,7 +202,7 @@ impl Reuse {
     /// no memory. Copies come while their sources are untouched, moves before the removal of the
     /// folders that they empty, and removals before the writes that may need their names or space.
     pub fn steps<'a>(&'a self, plan: &'a Plan, side: Side) -> impl Iterator<Item = Step> + 'a {
-        let actions = move || plan.actions.iter().filter(move |action| action.side == side);
+        let actions = move || plan.actions_of(side);
         let writes = move || actions().filter_map(move |action| self.writes_of(action)).flatten();
         let early =
             move |step: &Step| self.scaffold.contains(step.path()) || self.copies.contains_key(step.path());

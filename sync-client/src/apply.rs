@@ -133,9 +133,8 @@ impl Pair<'_> {
     pub(crate) fn forbidden(&self, decision: &Decision) -> Vec<Failure> {
         let actions = decision
             .plan
-            .actions
-            .iter()
-            .filter(|action| !self.remote.writable && action.side == Side::Remote && !action.is_silent());
+            .actions_of(Side::Remote)
+            .filter(|action| !self.remote.writable && !action.is_silent());
         let refusal = Problem::refused("this client has read-only access; --direction pull does not try");
         let bad_names = self
             .remote

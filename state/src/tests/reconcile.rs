@@ -11,7 +11,7 @@ fn outline(plan: &Plan) -> String {
             Effect::Adjust { .. } if action.is_silent() => "remember",
             Effect::Adjust { .. } => "adjust",
         };
-        format!("{}{verb} {}", arrow(action.side), action.path())
+        format!("{}{verb} {}", arrow(action.side()), action.path())
     });
     let conflicts = plan.conflicts.iter().map(|conflict| format!("conflict {}", conflict.path));
     let troubles = plan.troubles.iter().map(|(_, path, trouble)| format!("{trouble:?} {path}"));

@@ -19,6 +19,8 @@ use std::time::Duration;
 const FETCH_AHEAD: usize = 2048;
 /// How far ahead the server is asked what it has, in steps and in questions.
 const DESCRIBE_AHEAD: (usize, usize) = (256, 16);
+/// No file is sent while so many steps wait for their outcome. It is more than a server's batch.
+const UNANSWERED: usize = 12 * 1024;
 /// Pieces that have come and are not yet written.
 const PIECES: usize = 16;
 
@@ -191,6 +193,10 @@ impl Exchange<'_> {
             asked -= usize::from(has_basis);
             if turn::stopping() {
                 continue;
+            }
+            if step.transfer().is_some() && queues.sent.borrow().len() >= UNANSWERED {
+                Message::Commit.send(channel).await?;
+                turn::until(|| queues.sent.borrow().len() < UNANSWERED / 2).await;
             }
             queues.sent.borrow_mut().push_back(step.clone());
             Message::Step { step: without_source(step.clone()) }.send(channel).await?;

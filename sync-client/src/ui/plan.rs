@@ -148,13 +148,9 @@ impl Ui {
             });
         }
         for action in &plan.actions {
-            Lister {
-                ui: self,
-                side: action.side,
-                reuse: &reuse[action.side],
-                after: after.map(|after| &after[action.side]),
-            }
-            .action(action);
+            let side = action.side();
+            Lister { ui: self, side, reuse: &reuse[side], after: after.map(|after| &after[side]) }
+                .action(action);
         }
         self.muted.set(false);
     }
