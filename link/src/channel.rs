@@ -292,7 +292,9 @@ mod tests {
         let (near, far, mut random) = (Channel::default(), Channel::default(), fastrand::Rng::with_seed(7));
         near.extend();
         far.extend();
-        compress.then(|| near.compress());
+        if compress {
+            near.compress();
+        }
         let send = async {
             for message in messages {
                 near.send(20, message).await?;

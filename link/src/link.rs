@@ -1,7 +1,7 @@
 //! Moving bytes between a channel and a socket or a pair of pipes.
 
 use crate::channel::lost;
-use crate::reactor::Source;
+use crate::reactor::Descriptor;
 use crate::tls::{self, KeyId};
 use crate::{Channel, Reactor};
 use rustix::net::{RecvFlags, Shutdown};
@@ -20,9 +20,9 @@ const LINGER: Duration = Duration::from_secs(5);
 const PING_AFTER: Duration = Duration::from_secs(3);
 
 pub struct Link {
-    input: Source,
+    input: Descriptor,
     /// Where that is not the same descriptor.
-    output: Option<Source>,
+    output: Option<Descriptor>,
     tls: Option<Box<rustls::Connection>>,
     /// Whether rustls may hold decrypted bytes that the channel has not taken.
     decrypted: bool,
@@ -54,7 +54,7 @@ impl Pace {
 }
 
 impl Link {
-    pub(crate) fn of(input: Source, output: Option<Source>) -> Self {
+    pub(crate) fn of(input: Descriptor, output: Option<Descriptor>) -> Self {
         Self { input, output, tls: None, decrypted: false }
     }
 
@@ -65,7 +65,7 @@ impl Link {
         Ok(Self::of(reactor.register(input)?, output.map(|output| reactor.register(output)).transpose()?))
     }
 
-    fn writer(&self) -> &Source {
+    fn writer(&self) -> &Descriptor {
         self.output.as_ref().unwrap_or(&self.input)
     }
 

@@ -31,7 +31,7 @@ pub struct Reactor {
 }
 
 /// A non-blocking descriptor. mio reports edges, so it counts as ready until a call would block.
-pub(crate) struct Source {
+pub(crate) struct Descriptor {
     pub file: File,
     reactor: Rc<Reactor>,
     readiness: Rc<Readiness>,
@@ -56,7 +56,7 @@ impl Reactor {
         Arc::new(move || _ = waker.wake())
     }
 
-    pub(crate) fn register(self: &Rc<Self>, descriptor: OwnedFd) -> io::Result<Source> {
+    pub(crate) fn register(self: &Rc<Self>, descriptor: OwnedFd) -> io::Result<Descriptor> {
         rustix::io::ioctl_fionbio(&descriptor, true)?;
         let (raw, readiness) = (descriptor.as_raw_fd(), Rc::<Readiness>::default());
         self.registry.register(
@@ -65,7 +65,7 @@ impl Reactor {
             Interest::READABLE | Interest::WRITABLE,
         )?;
         self.sources.borrow_mut().insert(Token(raw as usize), readiness.clone());
-        Ok(Source { file: descriptor.into(), reactor: self.clone(), readiness })
+        Ok(Descriptor { file: descriptor.into(), reactor: self.clone(), readiness })
     }
 
     /// Runs `task` to its end. SIGINT, SIGTERM and SIGHUP set [`turn::stopping`].
@@ -116,7 +116,7 @@ fn ignores_hangup() -> bool {
     mask.is_none_or(|mask| mask & 1 << (SIGHUP - 1) != 0)
 }
 
-impl Source {
+impl Descriptor {
     pub(crate) fn is_readable(&self) -> bool {
         self.readiness.readable.get()
     }
@@ -146,7 +146,7 @@ fn attempt<T>(ready: &Cell<bool>, call: impl FnOnce() -> io::Result<T>) -> Optio
     }
 }
 
-impl Drop for Source {
+impl Drop for Descriptor {
     fn drop(&mut self) {
         let raw = self.file.as_raw_fd();
         let _ = self.reactor.registry.deregister(&mut SourceFd(&raw));

@@ -1,7 +1,7 @@
 //! Making and taking TCP connections.
 
 use crate::channel::lost;
-use crate::reactor::Source;
+use crate::reactor::Descriptor;
 use crate::{Link, Reactor};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use state::Problem;
@@ -64,7 +64,7 @@ pub async fn connect(reactor: &Rc<Reactor>, addresses: &[SocketAddr]) -> io::Res
 }
 
 pub struct Listener {
-    source: Source,
+    source: Descriptor,
     reactor: Rc<Reactor>,
 }
 

@@ -35,18 +35,19 @@ pub async fn expect_header(channel: &Channel) -> Result<(), Problem> {
             "the other side speaks version {version} of the protocol, not 1"
         ))),
         _ => {
-            heard.extend(turn_up(channel).await);
+            // What else has come already makes the message clearer.
+            heard.extend(
+                turn::unless(async {}, channel.receive_raw(60))
+                    .await
+                    .and_then(Result::ok)
+                    .unwrap_or_default(),
+            );
             let heard = state::text::printable(&heard);
             Err(Problem::failed(format_args!(
                 "the other side does not speak this protocol; it began with \"{heard}\""
             )))
         }
     }
-}
-
-/// What else has come already, for an error message.
-async fn turn_up(channel: &Channel) -> Vec<u8> {
-    turn::unless(async {}, channel.receive_raw(60)).await.and_then(Result::ok).unwrap_or_default()
 }
 
 /// A time as version 1 carries it: whole seconds, and none before 1970.

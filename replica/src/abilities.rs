@@ -80,7 +80,7 @@ impl Abilities {
 
     /// The stamp of a file that we have just written. It is fresh, but an edit would move its time.
     pub(crate) fn written_stamp(self, stat: &Stat, now: Time) -> Stamp {
-        let moves = if self.native && stat.changed.nanos != 0 { stat.modified < now } else { false };
+        let moves = self.native && stat.changed.nanos != 0 && stat.modified < now;
         if moves || !stat.modified.is_near(now) { self.stamp(stat) } else { Stamp::UNTRUSTED }
     }
 

@@ -106,9 +106,9 @@ async fn measure(root: &Root, folder: &Handle) -> u64 {
     for name in folder.list().unwrap_or_default() {
         turn::spend(3).await;
         let Ok(stat) = folder.stat_at(&name) else { continue };
-        total = total.saturating_add(match (stat.kind, folder) {
-            (Type::Folder, _) if root.is_home(&stat) => 0,
-            (Type::Folder, folder) => match folder.open(&name, Open::Folder) {
+        total = total.saturating_add(match stat.kind {
+            Type::Folder if root.is_home(&stat) => 0,
+            Type::Folder => match folder.open(&name, Open::Folder) {
                 Ok(inner) => Box::pin(measure(root, &inner)).await.saturating_add(LEAST),
                 Err(_) => LEAST,
             },

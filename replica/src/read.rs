@@ -57,13 +57,13 @@ pub(crate) const MAX_SPAN: u64 = 64 << 20;
 const PAGE: usize = 4096;
 
 /// An open file, and how it looked before the first read.
-pub(crate) struct Opened {
+pub(crate) struct OpenFile {
     pub handle: Handle,
     pub stat: Stat,
     pub abilities: Abilities,
 }
 
-impl Opened {
+impl OpenFile {
     pub(crate) fn new(folder: &Handle, name: &[u8], abilities: Abilities) -> Result<Self, Problem> {
         let handle = folder.open(name, Open::Read).map_err(changed_if_gone)?;
         let stat = handle.stat()?;
@@ -100,14 +100,6 @@ impl Opened {
     }
 }
 
-pub(crate) async fn fingerprint(
-    handle: &Handle,
-    stat: &Stat,
-    abilities: Abilities,
-) -> Result<Digest, Problem> {
-    Opened { handle: handle.clone(), stat: *stat, abilities }.fingerprint().await
-}
-
 pub(crate) async fn hash(file: &Handle, start: u64, end: u64, hasher: &mut Hasher) -> Result<(), Problem> {
     let mut blocks = Chunks::blocks(file, start, end);
     while let Some(block) = blocks.next().await? {
@@ -138,7 +130,7 @@ impl Reader {
     }
 
     /// Opens a file, with the entry that it has to match. A kept version has none.
-    pub(crate) fn open(&mut self, source: &Source) -> Result<(Opened, Option<Entry>), Problem> {
+    pub(crate) fn open(&mut self, source: &Source) -> Result<(OpenFile, Option<Entry>), Problem> {
         let folders = self.folders.as_mut().ok_or_else(Problem::changed)?;
         if let Some(run) = &source.kept {
             return Ok((history::open_kept(&folders.root, run, &source.path)?, None));
@@ -146,7 +138,7 @@ impl Reader {
         let entry =
             self.tree.at(&source.path).filter(|entry| entry.file().is_some()).ok_or_else(Problem::changed)?;
         let place = folders.open(&source.path.parent())?;
-        let opened = Opened::new(&place.handle, source.path.name(), place.volume.abilities)?;
+        let opened = OpenFile::new(&place.handle, source.path.name(), place.volume.abilities)?;
         // An unread file is known by its stamp alone.
         let may_match = entry.file().is_some_and(|file| match file.fingerprint.get() {
             Some(_) => file.size == opened.stat.size,
@@ -215,7 +207,7 @@ impl Reader {
     }
 }
 
-pub(crate) fn confirm(opened: &Opened, entry: Option<&Entry>, fingerprint: Digest) -> Result<(), Problem> {
+pub(crate) fn confirm(opened: &OpenFile, entry: Option<&Entry>, fingerprint: Digest) -> Result<(), Problem> {
     match entry.and_then(|entry| entry.file()) {
         Some(file) => opened.confirm(file, fingerprint),
         None => opened.check_unchanged(),
@@ -224,7 +216,7 @@ pub(crate) fn confirm(opened: &Opened, entry: Option<&Entry>, fingerprint: Diges
 
 /// Emits all but the last piece, and gives the fingerprint.
 pub(crate) async fn pieces(
-    file: &Opened,
+    file: &OpenFile,
     basis: &Basis,
     emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
 ) -> Result<Digest, Problem> {

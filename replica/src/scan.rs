@@ -2,7 +2,7 @@
 
 use crate::disk::{Open, Stat, Type, if_present};
 use crate::guard::{identity, lost_everything, refusal};
-use crate::read::fingerprint;
+use crate::read::OpenFile;
 use crate::replica::read_rules;
 use crate::root::{Place, Root, is_reserved, is_staging_name};
 use crate::scope::Scope;
@@ -129,7 +129,9 @@ impl<'a> Scanner<'a> {
                 }
             }
         }
-        pushed.then(|| self.gitignores.pop());
+        if pushed {
+            self.gitignores.pop();
+        }
         Ok(())
     }
 
@@ -148,7 +150,9 @@ impl<'a> Scanner<'a> {
         prior: Option<&Entry>,
     ) -> Scanned<Result<Vec<Entry>, Problem>> {
         // Watch first: what appears before the watch is then found by the listing.
-        self.subscription.inspect(|subscription| subscription.watch(place));
+        if let Some(subscription) = self.subscription {
+            subscription.watch(place);
+        }
         let mut names = match place.handle.list() {
             Ok(names) => names,
             Err(error) => return Ok(Err(error.into())),
@@ -170,7 +174,9 @@ impl<'a> Scanner<'a> {
                 children.extend(skipped(&path, Skip::Outside));
             }
         }
-        pushed.then(|| self.gitignores.pop());
+        if pushed {
+            self.gitignores.pop();
+        }
         Ok(Ok(children))
     }
 
@@ -287,7 +293,7 @@ impl<'a> Scanner<'a> {
         if in_doubt || stat.mode & 0o404 != 0o404 {
             let handle = parent.handle.open(path.name(), Open::Read).map_err(crate::root::changed_if_gone)?;
             if in_doubt {
-                file.learn(Box::pin(fingerprint(&handle, stat, abilities)).await?);
+                file.learn(Box::pin(OpenFile { handle, stat: *stat, abilities }.fingerprint()).await?);
             }
         }
         match (unchanged, old) {

@@ -3,7 +3,7 @@
 use crate::delta::{Basis, Chunks};
 use crate::disk::{Handle, Lock, Open, Rename, Stat, destroy, ensure_folder};
 use crate::history::{self, PARTIAL};
-use crate::read::{self, MAX_SPAN, Opened, Piece};
+use crate::read::{self, MAX_SPAN, OpenFile, Piece};
 use crate::root::{Folders, Place, Root, staging_name};
 use crate::unlock::writable;
 use state::{Digest, File, Hasher, Problem, RelPath};
@@ -159,7 +159,7 @@ pub(crate) fn can_reflink(root: &Root) -> bool {
 }
 
 /// Opens `path` in the other root of a local pair.
-pub(crate) fn open_in_sibling(root: &Root, path: &RelPath) -> Result<Opened, Problem> {
+pub(crate) fn open_in_sibling(root: &Root, path: &RelPath) -> Result<OpenFile, Problem> {
     let sibling = root
         .replica
         .options
@@ -170,7 +170,7 @@ pub(crate) fn open_in_sibling(root: &Root, path: &RelPath) -> Result<Opened, Pro
         .parent()
         .parts()
         .try_fold(root.replica.disk().open(sibling)?, |folder, name| folder.open(name, Open::Folder));
-    Opened::new(&folder.map_err(crate::root::changed_if_gone)?, path.name(), root.top.volume.abilities)
+    OpenFile::new(&folder.map_err(crate::root::changed_if_gone)?, path.name(), root.top.volume.abilities)
 }
 
 /// A file that is being filled, and hashed in the same pass.
@@ -178,7 +178,7 @@ pub(crate) struct Filling<'a> {
     handle: &'a Handle,
     file: &'a File,
     /// The version that `Reuse` pieces point into.
-    pub old: Option<Opened>,
+    pub old: Option<OpenFile>,
     /// Whether the file may hold what an interrupted transfer left.
     partial: bool,
     hasher: Hasher,
@@ -247,7 +247,7 @@ impl<'a> Filling<'a> {
     }
 
     /// Fills the file from another on this machine, and gives the fingerprint of the result.
-    pub(crate) async fn copy(&mut self, source: &Opened) -> Result<Digest, Problem> {
+    pub(crate) async fn copy(&mut self, source: &OpenFile) -> Result<Digest, Problem> {
         if source.stat.size != self.file.size {
             return Err(Problem::changed());
         }

@@ -50,13 +50,13 @@ pub struct Ledger {
     name: String,
     stamps: bool,
     contents: Contents,
-    read: Option<Progress>,
+    read: Option<Position>,
     damaged: bool,
 }
 
 /// How much of which file `contents` reflects.
 #[derive(Clone, Copy)]
-struct Progress {
+struct Position {
     file: Stat,
     /// Where the journal starts.
     snapshot: u64,
@@ -164,7 +164,7 @@ impl Ledger {
                 (self.contents, self.read, self.damaged) = (Contents::default(), None, false);
                 let end = ledger::read_header(&mut input)?
                     + ledger::read_batch(&mut input, &mut self.contents, entries)?;
-                Progress { file, snapshot: end, end }
+                Position { file, snapshot: end, end }
             }
         };
         read.file = file;
@@ -222,23 +222,23 @@ impl Ledger {
     }
 
     /// Notes without a tree get no journal: a revoked key must not come back when a tail is lost.
-    fn has_room(read: &Progress, new: &Contents) -> bool {
+    fn has_room(read: &Position, new: &Contents) -> bool {
         let intact = read.end == read.file.size;
         intact
             && !new.tree.children().is_empty()
             && read.end - read.snapshot < SMALL_JOURNAL.max(read.snapshot / 2)
     }
 
-    fn append(&self, folder: &Handle, read: Progress, new: &Contents) -> io::Result<Progress> {
+    fn append(&self, folder: &Handle, read: Position, new: &Contents) -> io::Result<Position> {
         let handle = folder.open(self.name.as_bytes(), Open::Write)?;
         let written = self.write(&handle, read.end, "", &self.contents, new);
         let file = written.inspect_err(|_| _ = handle.set_size(read.end))?;
         // A batch that dwarfs the snapshot, as a first sync's does, is as good as one.
         let snapshot = if file.size - read.end > read.end { file.size } else { read.snapshot };
-        Ok(Progress { file, snapshot, end: file.size })
+        Ok(Position { file, snapshot, end: file.size })
     }
 
-    fn rewrite(&self, folder: &Handle, new: &Contents) -> io::Result<Progress> {
+    fn rewrite(&self, folder: &Handle, new: &Contents) -> io::Result<Position> {
         let draft = format!("{}.new", self.name).into_bytes();
         if_present(folder.remove(&draft))?;
         let handle = folder.open(&draft, Open::PRIVATE)?;
@@ -247,7 +247,7 @@ impl Ledger {
             written.and_then(|_| folder.rename(&draft, folder, self.name.as_bytes(), Rename::Replace));
         placed.inspect_err(|_| _ = folder.remove(&draft))?;
         folder.flush()?;
-        handle.stat().map(|file| Progress { file, snapshot: file.size, end: file.size })
+        handle.stat().map(|file| Position { file, snapshot: file.size, end: file.size })
     }
 
     fn write(

@@ -167,11 +167,15 @@ impl View {
                     .retain(|folder, _| folder.lineage().all(|above| places.binary_search(&above).is_err()));
             }
             None => {
-                self.subscription.as_ref().inspect(|subscription| subscription.begin_whole_scan());
+                if let Some(subscription) = &self.subscription {
+                    subscription.begin_whole_scan();
+                }
                 self.gitignores.clear();
                 self.saved = root.index.borrow().tree().clone();
                 self.tree = Draft::new(scanner.everything().await?);
-                self.subscription.as_ref().inspect(|subscription| subscription.end_whole_scan());
+                if let Some(subscription) = &self.subscription {
+                    subscription.end_whole_scan();
+                }
             }
         }
         self.gitignores.append(&mut scanner.found_gitignores);
@@ -332,7 +336,9 @@ impl View {
 
     /// Lets go of the root at once. Whatever is still staged is removed.
     pub fn abort(&mut self) {
-        self.writer.take().map(|writer| writer.finish(&mut Vec::new()));
+        if let Some(writer) = self.writer.take() {
+            writer.finish(&mut Vec::new());
+        }
         self.root = None;
     }
 

@@ -176,7 +176,9 @@ impl Subscription {
                 self.warning.replace(trouble);
             }
         }
-        self.confirmed.borrow_mut().as_mut().map(|confirmed| confirmed.insert(path));
+        if let Some(confirmed) = &mut *self.confirmed.borrow_mut() {
+            confirmed.insert(path);
+        }
     }
 
     pub(crate) fn begin_whole_scan(&self) {

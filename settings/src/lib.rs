@@ -43,7 +43,8 @@ pub fn key_seed(home: &Store, role: &str, new: Option<[u8; 32]>) -> Result<Optio
     }
     if let Some(new) = new.filter(|_| ledger.note("seed").is_none()) {
         ledger.update(|contents| {
-            Ok(_ = contents.notes.entry("seed".into()).or_insert(state::text::hex(&new)))
+            contents.notes.entry("seed".into()).or_insert(state::text::hex(&new));
+            Ok(())
         })?;
     }
     Ok(ledger.note("seed").and_then(state::text::unhex))

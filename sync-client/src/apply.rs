@@ -124,7 +124,9 @@ impl Pair<'_> {
         self.fingerprint(trees, unread).await?;
         for (side, path, step) in &small {
             let read = trees[*side].at(path).and_then(|entry| entry.file()?.fingerprint.get());
-            step.transfer().zip(read).map(|((file, _), fingerprint)| file.learn(*fingerprint));
+            if let Some(((file, _), fingerprint)) = step.transfer().zip(read) {
+                file.learn(*fingerprint);
+            }
         }
         Ok((files, bytes))
     }

@@ -76,9 +76,11 @@ pub(crate) async fn with_pair<T>(
             .ok_or_else(|| if turn::stopping() { Problem::stopped() } else { silent() })??;
         greeted = true;
         channel.limit_silence(Some(job.timeout).filter(|_| sibling.is_none()));
-        let mut pair = Pair::greeted(&channel, &context.home, &replica, job, ui).await?;
+        let mut pair = Pair::connect(&channel, &context.home, &replica, job, ui).await?;
         pair.wake = Some(context.reactor.waker()).filter(|_| job.watch && job.poll.is_none());
-        new_root.inspect(|name| ui.remark(&format!("{name} does not exist yet; a first sync creates it")));
+        if let Some(name) = new_root {
+            ui.remark(&format!("{name} does not exist yet; a first sync creates it"));
+        }
         work(&mut pair).await
     };
     let overdue = async {

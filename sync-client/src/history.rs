@@ -1,13 +1,13 @@
 //! `--history`, `--restore` and `--undo`, over the histories of both sides.
 
 use crate::apply::Failure;
-use crate::look::{Wanted, fetch_into, steps_for};
+use crate::fetch::{Wanted, fetch_into, steps_for, written};
 use crate::pair::Pair;
 use crate::remote::Steps;
 use crate::ui::{Line, Op, Summary};
 use replica::{Kept, Options, Replica, Run, Scope, View};
 use settings::format_time;
-use state::{Draft, Entry, Origin, Problem, RelPath, Side, Sides, Source};
+use state::{Draft, Entry, Origin, Problem, RelPath, Side, Sides};
 use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
@@ -95,7 +95,7 @@ async fn read_lookalikes(
         if let Some((_, old)) =
             now.zip(old).filter(|(now, old)| now.size == old.size && now.time.is_near(old.time))
         {
-            let source = Source { kept: Some(kept.folder()), path: kept.path.clone() };
+            let source = kept.source();
             let fingerprint = match side {
                 Side::Local => pair.local.reader().fingerprint(&source).await,
                 Side::Remote => pair.remote.fingerprint(source).await?,
@@ -177,10 +177,8 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
     let chosen = first_of_each([above, found].concat(), &trees);
     let wanted = |destination: &RelPath| {
         let wanted = |(side, kept): &(Side, Kept)| Wanted {
-            holder: *side,
-            source: Source { kept: Some(kept.folder()), path: kept.path.clone() },
             path: kept.path.below(path).map_or(kept.path.clone(), |inner| destination.join(inner)),
-            entry: kept.entry.clone(),
+            ..Wanted::kept(*side, kept)
         };
         chosen.iter().map(wanted).collect::<Vec<_>>()
     };
@@ -225,12 +223,7 @@ pub(crate) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
         }
         if (untouched(local) && untouched(remote)) || (alike(local, remote) && last > pair.base.last_change())
         {
-            wanted.push(Wanted {
-                holder,
-                source: Source { kept: Some(kept.folder()), path: kept.path.clone() },
-                path: kept.path,
-                entry: kept.entry,
-            });
+            wanted.push(Wanted::kept(holder, &kept));
         } else {
             pair.ui.line(Line::about(
                 Op::Spared,
@@ -273,19 +266,19 @@ async fn put_back(
         }
     }
     let steps = Side::BOTH.map(|side| {
-        let origin = |wanted: &Wanted| if wanted.holder == side { Origin::Own } else { Origin::Peer }(wanted.source.clone());
-        let skipped = side == Side::Remote && (pair.remote.is_version1() || !pair.remote.writable);
-        let missing = wanted.iter().filter(|wanted| !skipped && (wanted.holder == side || pair.job.direction.changes(side)) && !is_back(trees[side].at(&wanted.path), &wanted.entry));
-        steps_for(missing, &trees[side], side, replace, origin, &mut failures)
+        let origin = |wanted: &Wanted| match wanted.holder == side {
+            true => Origin::Own(wanted.source.clone()),
+            false => Origin::Peer(wanted.source.clone()),
+        };
+        let is_open = side == Side::Local || (!pair.remote.is_version1() && pair.remote.writable);
+        let is_missing = |wanted: &&Wanted| {
+            is_open
+                && (wanted.holder == side || pair.job.direction.changes(side))
+                && !is_back(trees[side].at(&wanted.path), &wanted.entry)
+        };
+        steps_for(wanted.iter().filter(is_missing), &trees[side], side, replace, origin, &mut failures)
     });
-    let planned: BTreeMap<_, _> = steps
-        .iter()
-        .flatten()
-        .filter_map(|step| match step {
-            state::Step::Write { path, entry, .. } => Some((path.clone(), entry.clone())),
-            _ => None,
-        })
-        .collect();
+    let planned = written(steps.iter().flatten());
     if !pair.job.scope.dry_run {
         let run = format!("{}{:06x}", Run::RESTORE, pair.home.disk.random() >> 40);
         let (mut steps, mut remote) = (

@@ -7,6 +7,8 @@ mod apply;
 mod args;
 mod base;
 mod connect;
+mod fetch;
+mod guard;
 mod history;
 mod intent;
 mod job;
@@ -23,6 +25,7 @@ mod watch;
 pub use args::{command, fits_a_profile};
 pub use job::Job;
 pub use pair::Pair;
+pub use remote::greet;
 pub use ui::{Summary, Ui};
 
 use args::Args;

@@ -1,24 +1,11 @@
 //! `--list` and `--get`: using a server without syncing with it.
 
 use crate::apply::Failure;
+use crate::fetch::{Wanted, fetch_into};
 use crate::pair::Pair;
-use crate::remote::Steps;
 use crate::ui::{Op, Summary};
-use replica::{Basis, Piece, Scope, View};
-use state::{
-    Digest, Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, walk,
-};
-use std::cell::RefCell;
-use std::collections::{BTreeMap, BTreeSet};
-use std::time::Duration;
-
-/// An entry that is to be written somewhere, outside any plan.
-pub(crate) struct Wanted {
-    pub holder: Side,
-    pub source: Source,
-    pub path: RelPath,
-    pub entry: Entry,
-}
+use replica::{Scope, View};
+use state::{Digest, Entry, Node, Problem, RelPath, Side, Sides, walk};
 
 pub(crate) async fn overview(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
     match pair.remote.offer().await? {
@@ -102,135 +89,4 @@ pub(crate) async fn get(pair: &mut Pair<'_>, what: &RelPath) -> Result<Summary, 
     let (mut view, wanted) =
         (View::new(pair.local.replica()), above.into_iter().chain(below(&tree, &path)).map(wanted));
     fetch_into(pair, &mut view, &path, wanted.collect(), &tree, Op::Import).await
-}
-
-/// The steps that write `wanted`, which is sorted, into `tree`, with any folders missing above it.
-pub(crate) fn steps_for<'a>(
-    wanted: impl Iterator<Item = &'a Wanted>,
-    tree: &Entry,
-    side: Side,
-    replace: bool,
-    origin: impl Fn(&Wanted) -> Origin,
-    failures: &mut Vec<Failure>,
-) -> Vec<Step> {
-    let (mut steps, mut made) = (Vec::new(), BTreeSet::new());
-    for wanted in wanted {
-        let (path, old) = (wanted.path.clone(), tree.at(&wanted.path));
-        if old.is_some_and(|old| old.is_folder() && wanted.entry.is_folder()) {
-            continue;
-        }
-        if old.is_some_and(|old| old.is_folder() || !replace) {
-            failures.push(Failure::at(
-                side,
-                path,
-                Problem::failed("something else has this name now, and is left as it is"),
-            ));
-            continue;
-        }
-        let missing: Vec<_> = path
-            .parent()
-            .lineage()
-            .take_while(|folder| tree.at(folder).is_none() && !made.contains(folder))
-            .collect();
-        for folder in missing.into_iter().rev() {
-            let entry = Node::new(folder.name(), Kind::Folder(Folder::default()));
-            made.insert(folder.clone());
-            steps.push(Step::Write { path: folder, entry, origin: origin(wanted), replace: false });
-        }
-        made.extend(wanted.entry.is_folder().then(|| path.clone()));
-        // A fresh entry for each side, since a replica stamps the one that it is given.
-        let entry = Node::new(path.name(), wanted.entry.kind.clone());
-        steps.push(Step::Write { path, entry, origin: origin(wanted), replace: old.is_some() });
-    }
-    steps
-}
-
-/// Writes `wanted`, which lies at or on the way to `top`, into the folder of `view`, and overwrites nothing.
-pub(crate) async fn fetch_into(
-    pair: &mut Pair<'_>,
-    view: &mut View,
-    top: &RelPath,
-    wanted: Vec<Wanted>,
-    remote: &Entry,
-    op: Op,
-) -> Result<Summary, Problem> {
-    let dry_run = pair.job.scope.dry_run;
-    view.open(&Scope { dry_run, only: vec![top.clone()], ..Scope::default() })?;
-    view.scan(None).await?;
-    let (tree, mut failures, mut missing) = (view.tree(), Vec::new(), Vec::new());
-    for wanted in wanted {
-        let rival = tree.at(&wanted.path).filter(|old| old.totals().bytes == wanted.entry.totals().bytes);
-        if let Some(file) = rival.filter(|old| old.file().is_some()).and(wanted.entry.file()) {
-            let _ = view.reader().fingerprint(&wanted.path.clone().into()).await;
-            if wanted.holder == Side::Remote {
-                let _ = pair
-                    .remote
-                    .fingerprint(wanted.source.clone())
-                    .await?
-                    .map(|fingerprint| file.learn(fingerprint));
-            }
-        }
-        missing
-            .extend(Some(wanted).filter(|wanted| !rival.is_some_and(|old| old.same_content(&wanted.entry))));
-    }
-    let steps = steps_for(
-        missing.iter(),
-        &tree,
-        Side::Local,
-        false,
-        |wanted| Origin::Peer(wanted.source.clone()),
-        &mut failures,
-    );
-    let entry = |step: &Step| {
-        if let Step::Write { path, entry, .. } = step { Some((path.clone(), entry.clone())) } else { None }
-    };
-    let planned: BTreeMap<_, _> = steps.iter().filter_map(entry).collect();
-    if !dry_run {
-        let held_here: BTreeSet<_> =
-            missing.iter().filter(|wanted| wanted.holder == Side::Local).map(|wanted| &wanted.path).collect();
-        let (near, far): (Vec<_>, Vec<_>) =
-            steps.into_iter().partition(|step| step.transfer().is_some() && held_here.contains(step.path()));
-        std::mem::swap(&mut pair.local, view);
-        let (mut steps, mut remote) =
-            (Sides([far, Vec::new()].map(|steps| Steps::new(steps.into_iter()))), Draft::new(remote.clone()));
-        let fetched = pair.exchange(&mut steps, &mut remote, &mut failures, "get", Duration::MAX / 2).await;
-        std::mem::swap(&mut pair.local, view);
-        fetched?;
-        copy_into(pair, view, near, &mut failures).await?;
-        view.save(None).await?;
-    }
-    view.finish().await;
-    pair.end().await?;
-    Ok(pair.ui.end_fetch(op, &planned, &failures, dry_run))
-}
-
-/// Takes steps in `view` whose content lies in the pair's local replica.
-async fn copy_into(
-    pair: &mut Pair<'_>,
-    view: &mut View,
-    steps: Vec<Step>,
-    failures: &mut Vec<Failure>,
-) -> Result<(), Problem> {
-    let (mut reader, slot) = (pair.local.reader(), RefCell::new(None));
-    view.begin_changes("get")?;
-    for step in steps {
-        let source = step.transfer().map(|(_, source)| source.clone()).unwrap_or_default();
-        let emit = async |piece: Piece<'_>| {
-            turn::until(|| slot.borrow().is_none()).await;
-            slot.replace(Some(piece.into_owned()));
-            Ok(())
-        };
-        turn::both(
-            reader.send(&source, &Basis::default(), emit),
-            view.apply(step, async || Ok(turn::wait(|| slot.take()).await)),
-        )
-        .await?;
-    }
-    view.commit().await;
-    failures.extend(
-        view.outcomes()
-            .into_iter()
-            .filter_map(|(step, result)| Some(Failure::of(Side::Local, &step, result.err()?))),
-    );
-    Ok(())
 }

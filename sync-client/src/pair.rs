@@ -1,25 +1,21 @@
 //! A run from end to end: scan, reconcile, apply, record.
 
 use crate::base::Base;
+use crate::guard::Shrinking;
 use crate::remote::Remote;
 use crate::survey::Survey;
 use crate::ui::{Phase, Summary, Ui};
 use crate::{Job, apply::Failure};
 use link::Channel;
 use replica::{Replica, Scope, Store, View, Wake};
-use state::text::count;
+
 use state::{Cause, Direction, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use std::time::Duration;
 
 /// A run looks again at paths that changed under it, in at most this many rounds.
 const ROUNDS: usize = 3;
-/// More deletions than this, if they are also more than half of a side, need consent.
-const MASS_DELETION: u64 = 50;
-/// In a watch, deletions in runs this close together count as one.
-const SAME_DELETION: Duration = Duration::from_secs(5);
 
 /// A local replica and a connection to a remote one.
 pub struct Pair<'a> {
@@ -43,8 +39,7 @@ pub struct Pair<'a> {
     pub(crate) unrecorded: Cell<bool>,
     /// Whether the last run was refused for its deletions, which leaves the connection usable.
     pub(crate) refused: bool,
-    /// For each side, the files that it had before the deletions at hand, and when those last went on.
-    shrinking: Sides<Option<(u64, Duration)>>,
+    pub(crate) shrinking: Sides<Option<Shrinking>>,
 }
 
 /// A plan with the moves and copies of each side.
@@ -61,19 +56,8 @@ pub(crate) struct Answers {
 }
 
 impl<'a> Pair<'a> {
-    /// Shakes hands with the server at the other end of `channel`.
+    /// Agrees on a protocol with the server at the other end of `channel`, after [`crate::greet`].
     pub async fn connect(
-        channel: &'a Channel,
-        home: &Store,
-        local: &Rc<Replica>,
-        job: &'a Job,
-        ui: &'a Ui,
-    ) -> Result<Self, Problem> {
-        crate::remote::greet(channel).await?;
-        Self::greeted(channel, home, local, job, ui).await
-    }
-
-    pub(crate) async fn greeted(
         channel: &'a Channel,
         home: &Store,
         local: &Rc<Replica>,
@@ -214,46 +198,6 @@ impl<'a> Pair<'a> {
             date: &settings::format_time(self.home.disk.now(), "%Y%m%d-%H%M"),
         };
         state::reconcile(&self.base.tree, trees, &settings)
-    }
-
-    /// Refuses a plan that would take most of a side.
-    fn guard(&mut self, decision: &Decision, trees: &Sides<Entry>) -> Result<(), Problem> {
-        for side in Side::BOTH {
-            let (plan, tree) = (&decision.plan, &trees[side]);
-            let files = tree.totals().files
-                + if self.job.scope.only.is_empty() {
-                    0
-                } else {
-                    self.base.tree.totals().files.saturating_sub(tree.totals().files)
-                };
-            let mut deleted = decision.reuse[side].deletions(plan, side, tree);
-            if deleted > 0 && decision.reuse[side].moves.is_empty() {
-                deleted = Reuse::find(plan, side, tree).deletions(plan, side, tree);
-            }
-            // A watch sees a slow `rm -r` in instalments.
-            let earlier =
-                self.shrinking[side].filter(|(_, at)| self.job.watch && turn::now() < *at + SAME_DELETION);
-            let before = earlier.map_or(files, |(before, _)| before.max(files));
-            if deleted == 0 {
-                self.shrinking[side] = earlier.map(|(before, at)| (before, at.min(turn::now())));
-                continue;
-            }
-            let lost = deleted + (before - files);
-            // Without a base only a mirror deletes, and an empty source is then likely a slip.
-            let is_slip = !self.base.is_trusted() && trees[side.other()].totals().files == 0;
-            let refused =
-                (is_slip || (lost > MASS_DELETION && lost > before / 2)) && !self.job.scope.allow_mass_delete;
-            // A refusal must not lapse just because it has stood for a while.
-            self.shrinking[side] = Some((before, if refused { Duration::MAX / 2 } else { turn::now() }));
-            if refused {
-                return Err(Problem::refused(format_args!(
-                    "this run would delete {deleted} of the {} on the {side} side. Nothing was changed. \
-                     If that is meant, run with --allow-mass-delete; to copy them back instead, run with --merge",
-                    count(files, "file")
-                )));
-            }
-        }
-        Ok(())
     }
 
     /// Closes both roots.

@@ -147,5 +147,7 @@ fn show_pair(notes: &state::ledger::Notes, synced: Option<Time>, as_json: bool) 
     if open > 0 {
         say(format_args!("  open        {}: {}", count(open, "conflict"), harmless(&paths.join(", "))));
     }
-    error.inspect(|_| say(format_args!("  last error  {}", text(error))));
+    if error.is_some() {
+        say(format_args!("  last error  {}", text(error)));
+    }
 }

@@ -94,9 +94,9 @@ impl Pair<'_> {
             if self.unshared != scope.unshared {
                 scope.unshared.clone_from(&self.unshared);
                 rescans += 1;
-                (rescans < MAX_RESCANS)
-                    .then_some(())
-                    .ok_or_else(|| Problem::changed().during("a .gitignore"))?;
+                if rescans == MAX_RESCANS {
+                    return Err(Problem::changed().during("a .gitignore"));
+                }
                 continue;
             }
             if let Some(reason) = first_sync.filter(|_| matches!(self.job.task, crate::job::Task::Sync)) {
@@ -188,10 +188,9 @@ impl Pair<'_> {
             progress.advance(1, size(side, path));
             match result {
                 Ok(fingerprint) => {
-                    _ = trees[side]
-                        .at(path)
-                        .and_then(|entry| entry.file())
-                        .map(|file| file.learn(fingerprint))
+                    if let Some(file) = trees[side].at(path).and_then(|entry| entry.file()) {
+                        file.learn(fingerprint);
+                    }
                 }
                 Err(problem) => failures.borrow_mut().push((side, path.clone(), problem)),
             }

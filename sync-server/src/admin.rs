@@ -62,7 +62,9 @@ fn list(share: &Share, as_json: bool, several: bool) -> Result<(), Problem> {
     let clients = access.list()?;
     let width = clients.iter().map(|client| client.name.chars().count()).max().unwrap_or(0).max(6);
     if !as_json {
-        several.then(|| say(format_args!("{}:", state::text::harmless(&share.name))));
+        if several {
+            say(format_args!("{}:", state::text::harmless(&share.name)));
+        }
         match clients.is_empty() {
             true => say("No client is paired. Invite one with: sync-server --invite NAME DIR"),
             false => say(format_args!(

@@ -1,7 +1,7 @@
 //! Answering our own client. Requests are taken in order, while files go out beside them, so both
 //! directions of the connection are busy at once.
 
-use crate::server::Visit;
+use crate::visit::Visit;
 use link::Channel;
 use protocol::{Listed, MAX_PATHS, Message, capability, send_piece};
 use replica::{Basis, Piece, Reader, Scope, View};
@@ -15,14 +15,14 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// Entries in one message of a listing.
 const LISTING_BATCH: usize = 512;
 
-enum Job {
-    /// The jobs after this one read from a newer snapshot.
+enum Errand {
+    /// The errands after this one read from a newer snapshot.
     Use(Reader),
     Get(Source, Basis),
     Describe(RelPath, bool),
 }
 
-impl Job {
+impl Errand {
     fn weight(&self) -> usize {
         match self {
             // A snapshot holds a whole tree and an open root.
@@ -37,29 +37,29 @@ impl Job {
 
 #[derive(Default)]
 struct Outbox {
-    jobs: RefCell<VecDeque<Job>>,
+    errands: RefCell<VecDeque<Errand>>,
     bytes: Cell<usize>,
     cancelled: Cell<bool>,
 }
 
 impl Outbox {
-    async fn push(&self, job: Job) {
-        turn::until(|| self.jobs.borrow().len() < MAX_QUEUED && self.bytes.get() < MAX_QUEUED_BYTES).await;
-        self.bytes.set(self.bytes.get() + job.weight());
-        self.jobs.borrow_mut().push_back(job);
+    async fn push(&self, errand: Errand) {
+        turn::until(|| self.errands.borrow().len() < MAX_QUEUED && self.bytes.get() < MAX_QUEUED_BYTES).await;
+        self.bytes.set(self.bytes.get() + errand.weight());
+        self.errands.borrow_mut().push_back(errand);
     }
 
     async fn send(&self, visit: &Visit<'_>, mut reader: Reader) -> Result<(), Problem> {
         loop {
-            let job = turn::wait(|| self.jobs.borrow_mut().pop_front()).await;
-            self.bytes.set(self.bytes.get() - job.weight());
+            let errand = turn::wait(|| self.errands.borrow_mut().pop_front()).await;
+            self.bytes.set(self.bytes.get() - errand.weight());
             visit.check_access()?;
-            match job {
-                Job::Use(newer) => reader = newer,
-                Job::Get(..) if self.cancelled.get() => {
+            match errand {
+                Errand::Use(newer) => reader = newer,
+                Errand::Get(..) if self.cancelled.get() => {
                     send_piece(visit.channel, Piece::Abort(Problem::stopped())).await?
                 }
-                Job::Get(source, basis) => {
+                Errand::Get(source, basis) => {
                     let cancelled = turn::until(|| self.cancelled.get());
                     let emit = async |piece: Piece<'_>| send_piece(visit.channel, piece).await;
                     // A piece is queued whole or not at all, so the file can be given up at any wait.
@@ -68,7 +68,7 @@ impl Outbox {
                         None => send_piece(visit.channel, Piece::Abort(Problem::stopped())).await?,
                     }
                 }
-                Job::Describe(path, delta) => {
+                Errand::Describe(path, delta) => {
                     let basis =
                         turn::unless(turn::until(|| self.cancelled.get()), reader.basis(&path, delta)).await;
                     Message::Described { basis: basis.unwrap_or_default() }.send(visit.channel).await?;
@@ -81,8 +81,8 @@ impl Outbox {
     async fn receive(&self, channel: &Channel) -> Result<Message, Problem> {
         loop {
             match Message::receive(channel).await? {
-                Message::Get { source, basis } => self.push(Job::Get(source, basis)).await,
-                Message::Describe { path, delta } => self.push(Job::Describe(path, delta)).await,
+                Message::Get { source, basis } => self.push(Errand::Get(source, basis)).await,
+                Message::Describe { path, delta } => self.push(Errand::Describe(path, delta)).await,
                 Message::Cancel => self.cancelled.set(true),
                 message => return Ok(message),
             }
@@ -98,9 +98,13 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
         ));
     }
     visit.channel.extend();
-    chosen(capability::ZSTD).then(|| visit.channel.compress());
+    if chosen(capability::ZSTD) {
+        visit.channel.compress();
+    }
     let (outbox, mut view) = (Outbox::default(), View::new(&visit.share.replica));
-    visit.client.iter().for_each(|client| view.set_guest(&client.name));
+    if let Some(client) = &visit.client {
+        view.set_guest(&client.name);
+    }
     let sender = outbox.send(visit, view.reader());
     let mut requests = Requests {
         visit,
@@ -148,11 +152,13 @@ impl Requests<'_> {
         let (channel, writable) = (self.visit.channel, self.visit.is_writable());
         let reply = match request {
             Message::Begin { scope, retention, watch } => {
-                retention
-                    .filter(|_| self.visit.server.private)
-                    .inspect(|&retention| self.view.set_retention(retention));
+                if let Some(retention) = retention.filter(|_| self.visit.server.private) {
+                    self.view.set_retention(retention);
+                }
                 self.watching = watch;
-                self.visit.server.wake.as_ref().filter(|_| watch).inspect(|wake| self.view.watch(wake));
+                if let Some(wake) = self.visit.server.wake.as_ref().filter(|_| watch) {
+                    self.view.watch(wake);
+                }
                 // Consent to a loss is not a reader's to give.
                 let scope =
                     if writable { scope } else { Scope { allow_mass_delete: false, merge: false, ..scope } };
@@ -222,7 +228,7 @@ impl Requests<'_> {
     }
 
     async fn refresh_reader(&mut self) {
-        self.outbox.push(Job::Use(self.view.reader())).await;
+        self.outbox.push(Errand::Use(self.view.reader())).await;
     }
 
     /// Sends the children of `path` that the client may not have, and gives the closing message.

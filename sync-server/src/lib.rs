@@ -12,6 +12,7 @@ mod log;
 mod neighbour;
 mod server;
 mod version1;
+mod visit;
 
 pub use args::{command, fits_a_share};
 pub use server::{Caller, Server, Share, serve};

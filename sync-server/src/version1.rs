@@ -1,7 +1,7 @@
 //! Answering a version 1 client. It has no way to say what it last saw, so its writes and deletions
 //! always apply; what they take goes to the history.
 
-use crate::server::Visit;
+use crate::visit::Visit;
 use protocol::v1::{self, Body, Message, Upload, errno};
 use replica::{Basis, Piece, Scope, View};
 use state::{Cause, Folder, Kind, Node, Origin, Problem, RelPath, Skip, Source, Step};

@@ -197,7 +197,9 @@ impl Running {
 impl Drop for Running {
     fn drop(&mut self) {
         let _ = (self.child.kill(), self.child.wait());
-        std::thread::panicking().then(|| println!("process {} said:\n{}", self.child.id(), self.said()));
+        if std::thread::panicking() {
+            println!("process {} said:\n{}", self.child.id(), self.said());
+        }
     }
 }
 
@@ -343,7 +345,9 @@ impl Pair {
 
     /// The client's command for this pair.
     pub(crate) fn client(&mut self, flags: &[&str]) -> Command {
-        self.tcp.then(|| self.serve());
+        if self.tcp {
+            self.serve();
+        }
         let mut command = self.command(CLIENT);
         command.args(flags).arg(&self.a);
         match self.tcp {

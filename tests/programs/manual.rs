@@ -130,7 +130,9 @@ fn generated_files_match_their_definitions() {
         }
     }
     for (file, text) in files {
-        std::env::var_os("REGENERATE").inspect(|_| project.write(&file, &text));
+        if std::env::var_os("REGENERATE").is_some() {
+            project.write(&file, &text);
+        }
         assert!(project.read(&file) == text, "{file} is out of date; run `make generate`");
     }
 }

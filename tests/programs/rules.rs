@@ -73,7 +73,9 @@ fn patterns_mean_what_they_mean_to_git() {
             .finish()
             .out;
         p.a.remove(".git");
-        nested.is_empty().then(|| p.a.rename(".gitignore", ".syncignore"));
+        if nested.is_empty() {
+            p.a.rename(".gitignore", ".syncignore");
+        }
         p.sync(&["--gitignore"]).gives(0);
         for name in files.split(' ') {
             assert_eq!(

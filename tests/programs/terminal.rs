@@ -52,7 +52,9 @@ fn confirm_and_a_guard_wait_for_a_yes() {
         assert_eq!(p.b.names(), "");
         at_terminal(p.client(&["--confirm"]), "y\n").gives(0);
         for (answer, status, entries) in [("\n", 3, 61), ("m\n", 0, 61), ("y\n", 0, 0)] {
-            p.a.has("d").then(|| p.a.remove("d"));
+            if p.a.has("d") {
+                p.a.remove("d");
+            }
             at_terminal(p.client(&[]), answer).gives(status).says("would delete 60");
             assert_eq!(p.b.snapshot().len(), entries);
         }

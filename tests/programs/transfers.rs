@@ -113,3 +113,10 @@ fn local_folders_share_blocks_where_the_filesystem_can() {
         p.converge(&[]);
     }
 }
+
+#[test]
+fn more_small_files_than_may_wait_for_an_answer_all_arrive() {
+    let mut p = Pair::new(true);
+    (0..14_000).for_each(|number| p.a.write(format!("flat/{number}"), number.to_string()));
+    p.converge(&[]).says("14000 exported");
+}

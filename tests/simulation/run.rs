@@ -47,7 +47,9 @@ struct Task<'a> {
 pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &mut Rng) -> Outcome {
     let processes: Vec<_> =
         machines.iter().map(|machine| Process::new(&machine.disk, random.u64(..))).collect();
-    trouble.fault.inspect(|&(process, call, fault)| processes[process].fault.set(Some((call, fault))));
+    if let Some((process, call, fault)) = trouble.fault {
+        processes[process].fault.set(Some((call, fault)));
+    }
     if let Some((process, call)) = trouble.intrusion {
         let (machine, mut random) = (machines[process].clone(), random.fork());
         let intrude = move || {
@@ -80,7 +82,9 @@ pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &m
         let sync = async move {
             let ui = Ui::default();
             let synced = async {
-                Pair::connect(near, &home(index + 1), &replica(index + 1)?, job, &ui).await?.sync(None).await
+                let replica = replica(index + 1)?;
+                sync_client::greet(near).await?;
+                Pair::connect(near, &home(index + 1), &replica, job, &ui).await?.sync(None).await
             };
             let result: Result<_, Problem> = synced.await;
             results.borrow_mut()[index] = Some(result.map_or_else(
@@ -101,7 +105,9 @@ pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &m
     drop(tasks);
     let struck = processes.iter().find_map(|process| process.struck());
     for (machine, process) in machines.iter().zip(&processes) {
-        (process.struck() == Some(Fault::PowerCut)).then(|| machine.disk.borrow_mut().cut_power(random));
+        if process.struck() == Some(Fault::PowerCut) {
+            machine.disk.borrow_mut().cut_power(random);
+        }
     }
     let alive = |(result, process): (Option<_>, &Rc<Process>)| result.filter(|_| !process.is_dead());
     Outcome { clients: results.take().into_iter().zip(&processes[1..]).map(alive).collect(), struck }
@@ -155,7 +161,9 @@ fn drive(
         }
         if random.u8(..) < trouble.meddling && turns < 300 {
             let machine = machines[random.usize(..machines.len())];
-            (!processes.iter().any(|process| process.is_dead())).then(|| machine.edit(random, false));
+            if !processes.iter().any(|process| process.is_dead()) {
+                machine.edit(random, false);
+            }
         }
         let passed = if moved { Duration::from_micros(50) } else { alarm.expect("a deadlock") - now };
         now += passed;

@@ -142,7 +142,9 @@ impl Machine {
                 );
                 let mut disk = self.disk.borrow_mut();
                 disk.edit(id, |data| data.clone_from(&content));
-                (sly && !self.plain && random.bool()).then(|| disk.set_attributes(id, None, Some(time)));
+                if sly && !self.plain && random.bool() {
+                    disk.set_attributes(id, None, Some(time));
+                }
                 "edits in place".into()
             }
             (3..5, Some(_), _) => {

@@ -90,7 +90,9 @@ impl World {
         for machine in &self.machines {
             machine.disk.borrow_mut().clock += Duration::from_millis([0, 0, 5, 3000][self.random.usize(..4)]);
             for _ in 0..self.random.usize(..=most) {
-                (!self.lookalikes).then(|| machine.disk.borrow_mut().tick());
+                if !self.lookalikes {
+                    machine.disk.borrow_mut().tick();
+                }
                 machine.edit(&mut self.random, self.lookalikes);
             }
         }

@@ -114,7 +114,9 @@ pub async fn pause() {
 
 /// Waits until `check` yields a value. It is called in every turn, so it must be cheap.
 pub async fn wait<T>(mut check: impl FnMut() -> Option<T>) -> T {
-    poll_fn(|_| check().map_or(Poll::Pending, Poll::Ready).map(|value| (value, MOVED.set(true)).0)).await
+    let value = poll_fn(|_| check().map_or(Poll::Pending, Poll::Ready)).await;
+    MOVED.set(true);
+    value
 }
 
 /// [`wait`] for a plain condition.

@@ -2,7 +2,7 @@
 
 use super::{HISTORY, OVERHEAD, Retention, Run, Shelf, folder_name, open_history, shelves, store, stores};
 use crate::disk::{Handle, Open, Rename, Stat, Type, ensure_folder, if_present};
-use crate::read::Opened;
+use crate::read::OpenFile;
 use crate::root::{Place, Root, staging_name};
 use state::text::count;
 use state::{Cause, Mode, Problem, RelPath};
@@ -33,7 +33,7 @@ impl Slot {
         if stat.kind == Type::Link {
             return Ok(self.folder.create_link(&self.name, &place.handle.read_link(name)?)?);
         }
-        let source = Opened::new(&place.handle, name, place.volume.abilities)?;
+        let source = OpenFile::new(&place.handle, name, place.volume.abilities)?;
         // Under a staging name, so that a crash cannot leave half a version in the history.
         let draft = b".tlvsync-0000000000000000";
         if_present(self.folder.remove(draft))?;
@@ -144,7 +144,9 @@ impl Keeper {
         let folder = match self.mirror(place, &path.parent()).ok().filter(is_free) {
             Some(folder) => folder,
             None => {
-                self.open.remove(&place.volume.id).inspect(|shelf| self.sealed += seal(shelf));
+                if let Some(shelf) = self.open.remove(&place.volume.id) {
+                    self.sealed += seal(&shelf);
+                }
                 self.mirror(place, &path.parent())?
             }
         };

@@ -16,8 +16,8 @@ use crate::disk::{Handle, Open, Rename, destroy, ensure_folder, if_present};
 use crate::root::{ANNEX, Folders, Place, Root, Volume};
 use jiff::Timestamp;
 use read::visit;
-use state::{Entry, Problem, RelPath, Time};
-use std::io::{self};
+use state::{Entry, Problem, RelPath, Source, Time};
+use std::io;
 use std::rc::Rc;
 
 /// The number is the version of the format.
@@ -65,9 +65,9 @@ pub struct Kept {
 }
 
 impl Kept {
-    /// What [`state::Source::kept`] calls the folder that holds it.
-    pub fn folder(&self) -> String {
-        folder_name(self.time, &self.run)
+    /// Where its content can be read.
+    pub fn source(&self) -> Source {
+        Source { kept: Some(folder_name(self.time, &self.run)), path: self.path.clone() }
     }
 }
 

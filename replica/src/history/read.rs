@@ -3,10 +3,10 @@
 use super::{Kept, Run, Shelf, all_shelves, folder_name};
 use crate::abilities::Abilities;
 use crate::disk::{Handle, Open, Type, if_present};
-use crate::read::Opened;
+use crate::read::OpenFile;
 use crate::root::{Root, is_reserved};
 use state::{Entry, Folder, Kind, Node, Problem, RelPath, Stamp};
-use std::io::{self};
+use std::io;
 use std::rc::Rc;
 
 pub(crate) async fn runs(root: &Rc<Root>) -> Result<Vec<Run>, Problem> {
@@ -88,7 +88,7 @@ pub(super) async fn visit(
     Ok(())
 }
 
-pub(crate) fn open_kept(root: &Rc<Root>, folder: &str, path: &RelPath) -> Result<Opened, Problem> {
+pub(crate) fn open_kept(root: &Rc<Root>, folder: &str, path: &RelPath) -> Result<OpenFile, Problem> {
     let cached = root.last_shelf.borrow().clone().filter(|(name, _)| name == folder);
     let shelf = match cached {
         Some((_, shelf)) => shelf,
@@ -102,5 +102,5 @@ pub(crate) fn open_kept(root: &Rc<Root>, folder: &str, path: &RelPath) -> Result
     };
     root.last_shelf.replace(Some((folder.into(), shelf.clone())));
     let parent = path.parent().parts().try_fold(shelf, |folder, name| folder.open(name, Open::Folder))?;
-    Opened::new(&parent, path.name(), abilities_of(root, &parent)?)
+    OpenFile::new(&parent, path.name(), abilities_of(root, &parent)?)
 }

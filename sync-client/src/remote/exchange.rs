@@ -137,7 +137,9 @@ impl Exchange<'_> {
             turn::until(|| queues.pieces.borrow().len() < PIECES).await;
             let (count, result) = match Message::receive(channel).await? {
                 Message::Piece { piece } if queues.owed_files.get() > 0 => {
-                    piece.is_last().then(|| settle(&queues.owed_files));
+                    if piece.is_last() {
+                        settle(&queues.owed_files);
+                    }
                     queues.pieces.borrow_mut().push_back(piece);
                     continue;
                 }

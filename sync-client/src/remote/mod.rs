@@ -40,7 +40,7 @@ pub(crate) struct Scanned {
 }
 
 /// Sends the header and the probe for extensions, and takes the server's header.
-pub(crate) async fn greet(channel: &Channel) -> Result<(), Problem> {
+pub async fn greet(channel: &Channel) -> Result<(), Problem> {
     // A peer that has gone may have left words that say more than the failure to send would.
     let _ = channel.send_raw(&tlv::GREETING).await;
     let _ = v1::send(channel, v1::Message::FileRequest { name: protocol::PROBE.into() }).await;
@@ -154,16 +154,15 @@ impl<'a> Remote<'a> {
             self.send(Message::Choose { capabilities: self.capabilities.clone(), share: job.share.clone() })
                 .await?;
             self.channel.extend();
-            self.can(capability::ZSTD).then(|| self.channel.compress());
+            if self.can(capability::ZSTD) {
+                self.channel.compress();
+            }
         }
         let watch = job.watch && job.poll.is_none() && self.can(capability::WATCH);
         self.send(Message::Begin { scope: scope.clone(), retention: Some(job.retention), watch }).await?;
-        match scan {
-            Some(places) => {
-                self.send(Message::Scan { places: places.filter(|places| places.len() <= MAX_PATHS) }).await
-            }
-            None => Ok(()),
-        }?;
+        if let Some(places) = scan {
+            self.send(Message::Scan { places: places.filter(|places| places.len() <= MAX_PATHS) }).await?;
+        }
         self.changed = false;
         Ok(())
     }
@@ -289,7 +288,9 @@ impl<'a> Remote<'a> {
 
     /// Asks for the run so far to be made durable; [`Self::recorded`] says whether it was.
     pub(crate) async fn record(&mut self, generation: Option<u64>) -> Result<(), Problem> {
-        self.version1.iter_mut().for_each(|server| server.generation = generation);
+        if let Some(server) = &mut self.version1 {
+            server.generation = generation;
+        }
         self.send(Message::Record { generation }).await
     }
 

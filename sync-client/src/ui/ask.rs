@@ -168,6 +168,7 @@ impl Ui {
     }
 
     /// Offers at a terminal whichever of `--allow-mass-delete` and `--merge` a guard has named.
+    /// The guard may be the server's, of which only the text comes.
     pub(crate) async fn ask_consent(&self, refusal: &Problem, scope: &mut Scope) -> bool {
         let delete = refusal.text.contains("--allow-mass-delete") && !scope.allow_mass_delete;
         let merge = refusal.text.contains("--merge") && !scope.merge;

@@ -121,7 +121,9 @@ impl Line {
         if !self.path.is_root() {
             put_path(&mut object, "path", self.path.bytes());
         }
-        self.from.iter().for_each(|from| put_path(&mut object, "from", from.bytes()));
+        if let Some(from) = &self.from {
+            put_path(&mut object, "from", from.bytes());
+        }
         let size = (self.kind == Some("file") && self.totals.files > 0).then_some(self.totals.bytes);
         let message = Some(&self.message).filter(|message| !message.is_empty());
         let extras = [

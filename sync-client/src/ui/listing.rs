@@ -19,9 +19,9 @@ fn describe(op: &str, path: &RelPath, entry: &Entry) -> Value {
     match &entry.kind {
         Kind::File(file) => {
             (object["size"], object["mtime"]) = (json!(file.size), json!(file.time.unix()));
-            file.fingerprint
-                .get()
-                .inspect(|fingerprint| object["fingerprint"] = json!(fingerprint.to_string()));
+            if let Some(fingerprint) = file.fingerprint.get() {
+                object["fingerprint"] = json!(fingerprint.to_string());
+            }
         }
         Kind::Link(target) => put_path(&mut object, "target", target),
         _ => {}
@@ -49,9 +49,11 @@ impl Ui {
         }
         let (mut order, mut runs) = (Vec::new(), BTreeMap::<&str, Vec<_>>::new());
         for version in versions {
-            runs.entry(&version.1.run)
-                .or_insert_with(|| (order.push(&version.1), Vec::new()).1)
-                .push(version);
+            let of_run = runs.entry(&version.1.run).or_default();
+            if of_run.is_empty() {
+                order.push(&version.1);
+            }
+            of_run.push(version);
         }
         for first in order {
             let (versions, mut totals) = (&runs[&*first.run], Totals::default());
@@ -125,7 +127,9 @@ impl Ui {
 
     pub(crate) fn end_listing(&self) -> Summary {
         let summary = self.summary.take();
-        self.json.then(|| self.print_json(summary.json(summary.status(), false)));
+        if self.json {
+            self.print_json(summary.json(summary.status(), false));
+        }
         summary
     }
 
@@ -147,8 +151,9 @@ impl Ui {
         }
         lines.into_iter().for_each(|line| self.line(line));
         self.failures(failures);
-        turn::stopping()
-            .then(|| self.line(Line::about(Op::Error, &RelPath::default(), "stopped before the end")));
+        if turn::stopping() {
+            self.line(Line::about(Op::Error, &RelPath::default(), "stopped before the end"));
+        }
         if !self.json && self.detail > Detail::Trouble {
             let counts = self.summary.borrow().counts(dry_run);
             self.print(

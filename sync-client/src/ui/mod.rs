@@ -1,6 +1,7 @@
 //! All that the user sees and is asked: text or JSON, progress, questions.
 
 mod ask;
+mod hook;
 mod line;
 mod listing;
 mod plan;
@@ -12,7 +13,6 @@ pub(crate) use line::{Line, Op};
 pub(crate) use progress::{Phase, Progress};
 pub use summary::Summary;
 
-use crate::Job;
 use crate::args::{Args, OnConflict};
 use serde_json::{Value, json};
 use settings::{COULD_NOT_RUN, complain, say};
@@ -20,10 +20,6 @@ use state::{Problem, RelPath};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeSet, VecDeque};
 use std::io::{IsTerminal, stderr, stdin, stdout};
-use std::os::fd::AsFd;
-use std::os::unix::ffi::OsStrExt;
-use std::process::{Command, Stdio};
-use std::time::Duration;
 
 /// How many notices a watch remembers having given, and how many hooks may wait.
 const REMEMBERED: usize = 1000;
@@ -57,6 +53,7 @@ pub struct Ui {
     /// The conflicts and errors of the last run and of this one: a watch reports each once.
     standing: RefCell<[BTreeSet<(Op, RelPath)>; 2]>,
     notices: RefCell<BTreeSet<String>>,
+    has_run: Cell<bool>,
     paused: RefCell<Option<state::Cause>>,
     hooks: RefCell<VecDeque<RelPath>>,
 }
@@ -134,10 +131,11 @@ impl Ui {
         if line.op == Op::Conflict && self.has_hook && self.hooks.borrow().len() < REMEMBERED {
             self.hooks.borrow_mut().push_back(line.path.clone());
         }
-        if self.muted.get()
-            || self.detail < if line.op.is_trouble() { Detail::Trouble } else { Detail::Folded }
-        {
-        } else if self.json {
+        let needed = if line.op.is_trouble() { Detail::Trouble } else { Detail::Folded };
+        if self.muted.get() || self.detail < needed {
+            return;
+        }
+        if self.json {
             self.print_json(line.json());
         } else if line.op == Op::Error {
             self.warn(line.sentence());
@@ -160,7 +158,9 @@ impl Ui {
 
     /// A [`Self::notice`] that `-q` leaves out.
     pub(crate) fn remark(&self, text: &str) {
-        (self.detail > Detail::Trouble).then(|| self.notice(text));
+        if self.detail > Detail::Trouble {
+            self.notice(text);
+        }
     }
 
     /// A first sync where none was expected is worth a warning even under `-q`.
@@ -195,7 +195,9 @@ impl Ui {
         self.progress.set_phase(Phase::Idle);
         if self.paused.replace(Some(problem.cause)) != Some(problem.cause) {
             self.warn(format_args!("{problem} (paused; the watch goes on when that is mended)"));
-            self.json.then(|| self.print_json(json!({"op": "paused", "message": problem.text})));
+            if self.json {
+                self.print_json(json!({"op": "paused", "message": problem.text}));
+            }
         }
     }
 
@@ -207,41 +209,15 @@ impl Ui {
         if resumed {
             self.warn("running again");
         }
-        let is_first = self.notices.borrow_mut().insert(String::new());
+        let is_first = !self.has_run.replace(true);
         if self.watching && !summary.news && !is_first && !resumed {
-        } else if self.json {
+            return summary;
+        }
+        if self.json {
             self.print_json(summary.json(summary.status(), dry_run));
         } else if self.detail > Detail::Trouble {
             self.print(self.paint(if summary.status() == 0 { 1 } else { 33 }, summary.sentence(dry_run)));
         }
         summary
-    }
-
-    pub(crate) fn has_hooks(&self) -> bool {
-        !self.hooks.borrow().is_empty()
-    }
-
-    /// Runs `--on-conflict` for each new conflict, one at a time. The path is never part of the
-    /// command's text, so no name can become a command.
-    pub(crate) async fn run_hooks(&self, job: &Job) {
-        while let Some((path, command)) =
-            turn::wait(|| Some(self.hooks.borrow_mut().pop_front())).await.zip(job.on_conflict.as_ref())
-        {
-            let mut shell = Command::new("/bin/sh");
-            shell.arg("-c").arg(command).stdin(Stdio::null());
-            shell
-                .env("TLVSYNC_PATH", std::ffi::OsStr::from_bytes(path.bytes()))
-                .env("TLVSYNC_REMOTE", job.target.to_string());
-            shell.env("TLVSYNC_LOCAL", std::path::absolute(&job.local).unwrap_or_default());
-            // Its output must not land among the JSON lines.
-            match stderr().as_fd().try_clone_to_owned().and_then(|stderr| shell.stdout(stderr).spawn()) {
-                Ok(mut child) => {
-                    while child.try_wait().is_ok_and(|status| status.is_none()) && !turn::stopping() {
-                        turn::sleep(Duration::from_millis(10)).await;
-                    }
-                }
-                Err(error) => self.warn(Problem::from(error).during("cannot run the --on-conflict command")),
-            }
-        }
     }
 }

@@ -113,8 +113,9 @@ impl Lister<'_> {
             }
             if is_gone(&path) {
                 gone += alone(part);
-                (self.ui.detail == Detail::Every)
-                    .then(|| self.ui.line(Line::of(Op::Delete(self.side), &path, part, alone(part))));
+                if self.ui.detail == Detail::Every {
+                    self.ui.line(Line::of(Op::Delete(self.side), &path, part, alone(part)));
+                }
             }
             pending.extend(part.children().iter().rev().map(|child| (path.join(&child.name), child)));
         }

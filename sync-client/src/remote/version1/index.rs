@@ -6,8 +6,7 @@
 
 use super::Version1;
 use crate::remote::Scanned;
-use protocol::Listed;
-use protocol::v1::{self};
+use protocol::{Listed, v1};
 use replica::{Ledger, Scope, Store};
 use state::text::count;
 use state::{Draft, Entry, File, Folder, Gitignores, Kind, Node, Problem, RelPath, Skip, Stamp};
@@ -72,11 +71,10 @@ impl Version1<'_> {
             (v1::seconds(*began).saturating_sub(2)..=v1::seconds(store.disk.now()) + 2, self.tree.clone());
         for path in self.listing.iter().filter(|(_, item)| fresh.contains(&item.mtime)).map(|(path, _)| path)
         {
-            let file = tree
-                .get(path)
-                .and_then(|entry| entry.file())
-                .map(|file| File { stamp: Stamp::UNTRUSTED.into(), ..file.clone() });
-            file.into_iter().for_each(|file| tree.set(path, Some(Node::new(path.name(), Kind::File(file)))));
+            if let Some(file) = tree.get(path).and_then(|entry| entry.file()) {
+                let file = File { stamp: Stamp::UNTRUSTED.into(), ..file.clone() };
+                tree.set(path, Some(Node::new(path.name(), Kind::File(file))));
+            }
         }
         index.update(|contents| {
             contents.tree = tree.tree();

@@ -1,15 +1,16 @@
 //! Taking steps in batches: stage many, flush once, then put each in place.
 
+mod prepare;
+
 use crate::commit::Committer;
-use crate::disk::{Handle, Lock, Open, Stat, destroy};
+use crate::disk::{Handle, Lock, Stat};
 use crate::index::FEW;
-use crate::read::{self, Opened, Piece, Reader};
-use crate::root::{Place, Root, Volume, is_reserved};
-use crate::stage::{Filling, RESUMABLE, Staged, open_in_sibling};
+use crate::read::Piece;
+use crate::root::{Root, Volume, is_reserved};
+use crate::stage::Staged;
 use crate::{Retention, history, quota};
-use state::{Cause, Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time};
+use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time};
 use std::collections::{BTreeMap, VecDeque};
-use std::io::{self, ErrorKind};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -29,14 +30,6 @@ const BATCH_TIME: Duration = Duration::from_secs(3);
 /// Copies stay in one batch until its steps take this much memory, since in a swap each reads what
 /// the other replaces.
 const BATCH_MEMORY: usize = 32 << 20;
-
-/// The writeback of a file this large is started at once, so that the disk works while we do.
-const WORTH_A_HEAD_START: u64 = 16 * 1024;
-/// How many such files are kept open until their pages can be dropped.
-const DRAINING: usize = 32;
-
-/// For a file whose source keeps no modes.
-const DEFAULT_MODE: u16 = 0o644;
 
 /// A step and how it ended.
 pub type Outcome = (Step, Result<(), Problem>);
@@ -142,14 +135,7 @@ impl Writer {
             || self.bytes >= BATCH_BYTES
             || turn::now() > self.began + BATCH_TIME;
         let copying = !matches!(origin, Origin::Peer(_)) || entry.is_folder();
-        self.weight += 256
-            + 2 * path.bytes().len()
-            + if let Kind::Link(target) = &entry.kind { target.len() } else { 0 };
-        self.weight += if let Origin::Own(source) | Origin::Peer(source) = origin {
-            source.path.bytes().len() + source.kept.as_ref().map_or(0, String::len)
-        } else {
-            0
-        };
+        self.weight += weight(path, entry, origin);
         if self.weight >= BATCH_MEMORY || (is_full && !copying) {
             self.commit(tree).await;
         }
@@ -167,180 +153,13 @@ impl Writer {
             Err(problem) => Err(problem),
         };
         self.batch.push((step, prepared));
-        lost.map_or(Ok(()), Err)?;
+        if let Some(problem) = lost {
+            return Err(problem);
+        }
         while unfinished {
             unfinished = !next().await?.is_last();
         }
         Ok(())
-    }
-
-    async fn prepare(
-        &mut self,
-        tree: &mut Draft,
-        path: &RelPath,
-        entry: &Entry,
-        origin: &Origin,
-        replace: bool,
-        next: &mut impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
-    ) -> Result<Prepared, Problem> {
-        let root = self.committer.folders.root.clone();
-        let within = self.new_folders.get(&path.parent()).cloned();
-        if within.is_none() {
-            crate::commit::expected(tree, path, replace)?;
-        }
-        let place = self
-            .committer
-            .folders
-            .open(&within.as_ref().map_or_else(|| path.parent(), |(_, real)| real.clone()))?;
-        if !place.volume.abilities.trailing_dots && path.name().ends_with(b".") {
-            return Err(Problem::failed("this filesystem cannot store a name that ends in a dot"));
-        }
-        let size = entry.totals().bytes;
-        self.reservation.add(&root, &self.committer.keeper, size).await?;
-        self.volumes.entry(place.volume.id).or_insert_with(|| place.volume.clone());
-        self.bytes = self.bytes.saturating_add(size);
-        let top = within.as_ref().map(|(top, _)| *top);
-        let mut attempt = self.create(&place, path, entry, origin, top.is_some());
-        if attempt.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
-            && self.committer.keeper.make_room(&place, size).await
-        {
-            attempt = self.create(&place, path, entry, origin, top.is_some());
-        }
-        let (staged, handle) = attempt?;
-        let name = staged.as_ref().map_or(path.name(), |staged| &staged.name).to_vec();
-        self.unfinished =
-            top.filter(|_| staged.is_none()).map(|top| (top, place.handle.clone(), name.clone()));
-        let stat = match (entry.file(), handle) {
-            (Some(file), Some(handle)) => {
-                let partial = staged.as_ref().is_some_and(|staged| staged.elsewhere.is_some());
-                match self.fill(tree, &place, path, Filling::new(&handle, file, partial), origin, next).await
-                {
-                    Ok(()) => self.finish_file(&place, &handle, file),
-                    Err(problem) => Err(problem),
-                }
-            }
-            _ => place.handle.stat_at(&name).map_err(Problem::from),
-        };
-        let stat = match stat {
-            Ok(stat) => stat,
-            Err(problem) => {
-                staged
-                    .filter(|_| !matches!(problem.cause, Cause::Lost | Cause::Stopped))
-                    .into_iter()
-                    .for_each(Staged::abandon);
-                self.drop_unfinished();
-                return Err(problem);
-            }
-        };
-        self.unfinished = None;
-        if entry.is_folder() {
-            self.new_folders.insert(path.clone(), (top.unwrap_or(self.batch.len()), place.path.join(&name)));
-        }
-        Ok(staged
-            .map_or(Prepared::Inside(top.unwrap_or_default(), stat), |staged| Prepared::Staged(staged, stat)))
-    }
-
-    /// A half-written file must not ride into the tree with its folder. If it cannot be removed, the
-    /// folder is given up.
-    fn drop_unfinished(&mut self) {
-        if let Some((top, folder, name)) = self.unfinished.take()
-            && let Err(error) = turn::at_once(destroy(&folder, &name))
-        {
-            self.batch[top].1 = Err(error.into());
-        }
-    }
-
-    /// Makes the empty file, the link or the folder: under its own name `inside` a staged folder,
-    /// and elsewhere under a staging name.
-    fn create(
-        &self,
-        place: &Place,
-        path: &RelPath,
-        entry: &Entry,
-        origin: &Origin,
-        inside: bool,
-    ) -> Result<(Option<Staged>, Option<Handle>), Problem> {
-        let root = &self.committer.folders.root;
-        let make = |name: &[u8]| match &entry.kind {
-            Kind::File(file) => {
-                place.handle.open(name, Open::Create(file.mode.unwrap_or(DEFAULT_MODE))).map(Some)
-            }
-            Kind::Folder(folder) => {
-                place.handle.create_folder(name, folder.mode.map_or(0o777, |_| 0o700)).map(|()| None)
-            }
-            Kind::Link(target) if place.volume.abilities.links => {
-                place.handle.create_link(name, target).map(|()| None)
-            }
-            Kind::Link(_) => Err(io::Error::other("this filesystem cannot store symbolic links")),
-            Kind::Skipped(_) => Err(ErrorKind::InvalidInput.into()),
-        };
-        if is_resumable(entry, origin) {
-            let (staged, handle) = Staged::resumable(root, place, path)?;
-            Ok((Some(staged), Some(handle)))
-        } else if inside {
-            Ok((None, make(path.name()).map_err(crate::commit::naming_problem)?))
-        } else {
-            Ok(Staged::new(root, place, make).map(|(staged, handle)| (Some(staged), handle))?)
-        }
-    }
-
-    async fn fill(
-        &mut self,
-        tree: &mut Draft,
-        place: &Place,
-        path: &RelPath,
-        mut filling: Filling<'_>,
-        origin: &Origin,
-        next: &mut impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
-    ) -> Result<(), Problem> {
-        let root = self.committer.folders.root.clone();
-        let (source, entry) = match origin {
-            Origin::Own(source) => Reader::new(Some(&root), tree.only(&source.path)).open(source)?,
-            Origin::Sibling => (open_in_sibling(&root, path)?, None),
-            Origin::Peer(_) => loop {
-                let piece = next().await?;
-                if matches!(piece, Piece::Reuse { .. }) && filling.old.is_none() {
-                    filling.old = Some(Opened::new(&place.handle, path.name(), place.volume.abilities)?);
-                }
-                let mut added = filling.add(&piece).await;
-                if added.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
-                    && matches!(piece, Piece::Data(_))
-                    && self.committer.keeper.make_room(place, filling.remaining()).await
-                {
-                    added = filling.add(&piece).await;
-                }
-                if added.is_err() || piece.is_last() {
-                    return added;
-                }
-            },
-        };
-        let fingerprint = filling.copy(&source).await?;
-        read::confirm(&source, entry.as_ref(), fingerprint)?;
-        filling.add(&Piece::End(fingerprint)).await
-    }
-
-    fn finish_file(&mut self, place: &Place, handle: &Handle, file: &File) -> Result<Stat, Problem> {
-        let abilities = place.volume.abilities;
-        handle.set_time(file.time)?;
-        let (mut stat, mode) = (handle.stat()?, file.mode.unwrap_or(DEFAULT_MODE));
-        if abilities.modes && stat.mode != mode {
-            handle.set_mode(mode)?;
-            stat = handle.stat()?;
-        }
-        if !abilities.native {
-            handle.flush()?;
-        } else if self.batch.len() < FEW {
-            self.few.push(handle.clone());
-        } else if file.size >= WORTH_A_HEAD_START {
-            handle.start_flush();
-            self.draining.push_back(handle.clone());
-            // By now it is written, and this frees its pages for the next files to use.
-            (self.draining.len() > DRAINING)
-                .then(|| self.draining.pop_front())
-                .flatten()
-                .inspect(|old| old.start_flush());
-        }
-        Ok(stat)
     }
 
     /// Gives the new folders their modes, now that they are full, and makes the batch durable.
@@ -425,7 +244,9 @@ impl Writer {
                 let stamp = stat.map_or(Stamp::UNTRUSTED, |stat| {
                     abilities.written_stamp(&stat, root.replica.disk().now())
                 });
-                entry.file().inspect(|file| file.stamp.set(stamp));
+                if let Some(file) = entry.file() {
+                    file.stamp.set(stamp);
+                }
                 entry
             }
             Kind::Folder(folder) => {
@@ -438,11 +259,19 @@ impl Writer {
     }
 }
 
-fn is_resumable(entry: &Entry, origin: &Origin) -> bool {
-    matches!(origin, Origin::Peer(_)) && entry.totals().bytes >= RESUMABLE
+/// Roughly the memory that a write takes while it waits in a batch.
+fn weight(path: &RelPath, entry: &Entry, origin: &Origin) -> usize {
+    let target = if let Kind::Link(target) = &entry.kind { target.len() } else { 0 };
+    let source = match origin {
+        Origin::Own(source) | Origin::Peer(source) => {
+            source.path.bytes().len() + source.kept.as_ref().map_or(0, String::len)
+        }
+        Origin::Sibling => 0,
+    };
+    256 + 2 * path.bytes().len() + target + source
 }
 
-pub(crate) fn check_path(path: &RelPath) -> Result<(), Problem> {
+fn check_path(path: &RelPath) -> Result<(), Problem> {
     if path.is_root() || path.parts().any(is_reserved) {
         return Err(Problem::refused("tlvsync keeps this name for itself"));
     }

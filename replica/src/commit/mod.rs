@@ -1,13 +1,15 @@
 //! The moments at which the tree changes. Each checks that the path still holds what the scan saw,
 //! leaves a whole version at every instant, and hands what it takes to the history.
 
+mod rearrange;
+
 use crate::disk::{Handle, Open, Rename, Stat, Type, if_present};
 use crate::history::Keeper;
-use crate::read::{Opened, fingerprint};
+use crate::read::OpenFile;
 use crate::root::{Folders, Place, Root, changed_if_gone};
 use crate::stage::Staged;
-use crate::unlock::{self, writable};
-use state::{Draft, Entry, Kind, Mode, Node, Problem, RelPath, Stamp, Step};
+use crate::unlock::writable;
+use state::{Draft, Entry, Kind, Mode, Problem, RelPath};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
@@ -73,7 +75,7 @@ async fn verify(place: &Place, name: &[u8], seen: &Entry) -> Result<Option<Stat>
             if file.size == stat.size && abilities.mode(&stat, file.mode) == file.mode =>
         {
             let handle = place.handle.open(name, Open::Read).map_err(changed_if_gone)?;
-            file.fingerprint.get() == Some(&fingerprint(&handle, &stat, abilities).await?)
+            file.fingerprint.get() == Some(&OpenFile { handle, stat, abilities }.fingerprint().await?)
                 // Reading took time, in which the name may have gone to another file.
                 && abilities.stamp(&place.handle.stat_at(name).map_err(changed_if_gone)?) == abilities.stamp(&stat)
         }
@@ -252,177 +254,6 @@ impl Committer {
             Err(error) => return Err(changed_if_gone(error)),
         }
         self.keeper.filled(place, slot, &before);
-        Ok(())
-    }
-
-    /// Takes a step that needs no new content.
-    pub(crate) async fn rearrange(&mut self, tree: &mut Draft, step: &Step) -> Result<(), Problem> {
-        self.folders.forget();
-        match step {
-            Step::Remove { path } => match tree.subtree(path) {
-                Some(old) => self.remove(tree, path, &old).await,
-                None => Ok(()),
-            },
-            Step::Adjust { path, entry } => self.adjust(tree, path, entry).await,
-            Step::Move { from, path, entry, replace } => {
-                self.relocate(tree, from, path, entry, *replace).await
-            }
-            Step::Write { .. } => Ok(()),
-        }
-    }
-
-    /// A folder goes entry by entry, so that whatever is new or changed in it stays.
-    async fn remove(&mut self, tree: &mut Draft, path: &RelPath, old: &Entry) -> Result<(), Problem> {
-        turn::spend(30).await;
-        if turn::stopping() {
-            return Err(Problem::stopped());
-        }
-        let mut result = Ok(());
-        for child in old.children() {
-            result = result.and(Box::pin(self.remove(tree, &path.join(&child.name), child)).await);
-        }
-        result?;
-        let place = self.folders.open(&path.parent())?;
-        match &old.kind {
-            Kind::Skipped(_) => {
-                return Err(Problem::failed(format_args!(
-                    "{path} is not synchronized, so its folder remains"
-                )));
-            }
-            Kind::Folder(folder) => {
-                self.folders.forget();
-                self.keeper.keep_folder(&place, path, folder.mode).await;
-                let removed =
-                    if_present(writable(&self.root(), &[&place], || place.handle.remove_folder(path.name())));
-                removed.map_err(|error| match error.kind() {
-                    ErrorKind::DirectoryNotEmpty => Problem::changed(),
-                    _ => changed_if_gone(error),
-                })?;
-            }
-            _ => self.take_away(&place, path, old).await?,
-        }
-        tree.set(path, None);
-        Ok(())
-    }
-
-    async fn adjust(&mut self, tree: &mut Draft, path: &RelPath, wanted: &Entry) -> Result<(), Problem> {
-        let old = tree.get(path).cloned().ok_or_else(Problem::changed)?;
-        let kind = match (&old.kind, &wanted.kind) {
-            (Kind::Folder(folder), Kind::Folder(wanted)) if folder.mode == wanted.mode => return Ok(()),
-            (Kind::Folder(folder), Kind::Folder(wanted)) => {
-                unlock::release(&self.root())?;
-                let place = self.folders.open(path)?;
-                if place.volume.abilities.mode(&place.handle.stat()?, folder.mode) != folder.mode {
-                    return Err(Problem::changed());
-                }
-                set_folder_mode(&place, wanted.mode)?;
-                Kind::Folder(folder.with_mode(wanted.mode.or(folder.mode)))
-            }
-            (Kind::File(file), Kind::File(wanted)) if file.same_attributes(wanted) => return Ok(()),
-            (Kind::File(file), Kind::File(wanted)) => {
-                let place = self.folders.open(&path.parent())?;
-                let before = verify(&place, path.name(), &old).await?.ok_or_else(Problem::changed)?;
-                let opened = Opened::new(&place.handle, path.name(), place.volume.abilities)?;
-                if !before.same_data(&opened.stat) {
-                    return Err(Problem::changed());
-                }
-                let mode = wanted.mode.filter(|_| opened.abilities.modes && wanted.mode != file.mode);
-                mode.map(|mode| opened.handle.set_mode(mode)).transpose()?;
-                let retime = wanted.time != file.time && !(file.coarse && file.time.is_near(wanted.time));
-                retime.then(|| opened.handle.set_time(wanted.time)).transpose()?;
-                let new = state::File {
-                    mode: wanted.mode.or(file.mode),
-                    coarse: false,
-                    ..file.with_attributes(wanted)
-                };
-                let after = if retime {
-                    // Setting the time would hide an edit made this instant, so the content is checked.
-                    let opened = Opened::new(&place.handle, path.name(), place.volume.abilities)?;
-                    (opened.fingerprint().await.ok().as_ref() == file.fingerprint.get())
-                        .then_some(opened.stat)
-                } else {
-                    is_still(&place, &place.handle, path.name(), &before)
-                };
-                let after = after.filter(|stat| opened.abilities.mode(stat, new.mode) == new.mode);
-                new.stamp.set(self.restamp(&place, file, after));
-                Kind::File(new)
-            }
-            _ => return Err(Problem::changed()),
-        };
-        tree.update(path, Node::new(path.name(), kind));
-        Ok(())
-    }
-
-    /// The stamp of a file whose content we have left alone.
-    fn restamp(&self, place: &Place, file: &state::File, stat: Option<Stat>) -> Stamp {
-        let now = self.folders.root.replica.disk().now();
-        match stat {
-            // An unread file is known by nothing else.
-            Some(stat) if file.fingerprint.get().is_none() => place.volume.abilities.stamp(&stat),
-            Some(stat) => place.volume.abilities.written_stamp(&stat, now),
-            None => Stamp::UNTRUSTED,
-        }
-    }
-
-    async fn relocate(
-        &mut self,
-        tree: &mut Draft,
-        from: &RelPath,
-        path: &RelPath,
-        entry: &Entry,
-        replace: bool,
-    ) -> Result<(), Problem> {
-        expected(tree, path, replace)?;
-        let holds_a_mount = self.folders.root.volumes.borrow().keys().any(|top| top.is_within(from));
-        let too_deep =
-            |old: &Entry| state::walk(path.clone(), old).any(|(path, _)| path.within_limits().is_err());
-        let old = tree.subtree(from).filter(|old| {
-            old.is_whole()
-                && (path.bytes().len() <= from.bytes().len() && path.parts().count() <= from.parts().count()
-                    || !too_deep(old))
-        });
-        if old.is_none() || from.is_root() || path.is_within(from) || holds_a_mount {
-            return Err(Problem::changed());
-        }
-        // The attributes go first: after a crash they then sit on a name that is to be deleted.
-        if !matches!(entry.kind, Kind::Link(_)) {
-            self.adjust(tree, from, entry).await?;
-        }
-        let old = tree.subtree(from).ok_or_else(Problem::changed)?;
-        let (source, place) = (self.folders.open(&from.parent())?, self.folders.open(&path.parent())?);
-        let stat = match old.folder() {
-            Some(_) => {
-                unlock::release(&self.root())?;
-                Some(source.handle.stat_at(from.name()).map_err(changed_if_gone)?)
-                    .filter(|stat| stat.kind == Type::Folder)
-            }
-            None => verify(&source, from.name(), &old).await?,
-        };
-        let mut new = Newcomer {
-            folder: &source.handle,
-            place: Some(&source),
-            name: from.name(),
-            stat: stat.ok_or_else(Problem::changed)?,
-        };
-        // Where names fold, a change of case needs a stop in between. Its name is an ordinary one,
-        // which no sweep would remove.
-        let stopover =
-            format!("tlvsync-renaming-{:016x}", self.folders.root.replica.disk().random()).into_bytes();
-        let is_alias = source.path == place.path
-            && tree.get(path).is_none()
-            && place.handle.stat_at(path.name()).is_ok();
-        if is_alias {
-            self.rename(&new, &place, &place.handle, &stopover, Rename::NoReplace)?;
-            new.name = &stopover;
-        }
-        let installed = self.install(tree, &new, &place, path, replace).await;
-        if installed.is_err() && is_alias {
-            self.rename(&new, &place, &place.handle, from.name(), Rename::NoReplace)?;
-        }
-        let (stat, moved) = (installed?, Node::new(path.name(), old.kind.clone()));
-        moved.file().inspect(|file| file.stamp.set(self.restamp(&place, file, stat)));
-        tree.set(from, None);
-        tree.set(path, Some(moved));
         Ok(())
     }
 }
