@@ -334,7 +334,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(3);
         let noise = (0..32).map(|_| std::iter::repeat_with(|| random.u8(..)).take(1 << 17).collect());
         let messages: Vec<_> = noise.chain(vec![vec![b'a'; 1 << 17]; 256]).collect();
-        assert!(carry(&messages, true) < 3 * (32 << 17));
+        assert!(carry(&messages, true) < 33 << 17);
     }
 
     fn refusal(bytes: &[u8]) -> String {

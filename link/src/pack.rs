@@ -12,7 +12,7 @@ const WINDOW_LOG: u32 = 22;
 const MAX_UNPACKED: usize = 1 << 20;
 /// Less than this is not worth a frame, or the memory of a compressor.
 const LEAST: usize = 256;
-/// The longest stretch that is sent as it is, after data that did not shrink.
+/// The longest stretch of noise that is sent as it is, after data that did not shrink.
 const MAX_BACK_OFF: usize = 32 << 20;
 
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub(crate) struct Packer {
 impl Packer {
     /// Appends `plain` to `out` as packed frames. False if it is better sent as it is.
     pub(crate) fn pack(&mut self, plain: &[u8], out: &mut Vec<u8>) -> io::Result<bool> {
-        if plain.len() < LEAST || self.skip > 0 {
+        if plain.len() < LEAST || (self.skip > 0 && looks_like_noise(plain)) {
             self.skip = self.skip.saturating_sub(plain.len());
             return Ok(false);
         }
@@ -48,13 +48,23 @@ impl Packer {
             packed.chunks(MAX_VALUE).for_each(|value| Frame { kind: PACKED, value }.write(out));
         }
         if out.len() < plain.len() - plain.len() / 32 {
-            self.back_off = 0;
+            (self.skip, self.back_off) = (0, 0);
         } else if plain.len() > MAX_VALUE {
             self.skip = self.back_off;
             self.back_off = (2 * self.back_off).clamp(plain.len(), MAX_BACK_OFF);
         }
         Ok(true)
     }
+}
+
+/// A cheap look, by which text that follows a video need not wait for the back-off to end. Of 256
+/// random bytes about 160 differ, and of 256 bytes of text fewer than 80.
+fn looks_like_noise(plain: &[u8]) -> bool {
+    plain.chunks(32 * 1024).filter_map(<[u8]>::last_chunk::<256>).all(|sample| {
+        let mut seen = [false; 256];
+        sample.iter().for_each(|&byte| seen[usize::from(byte)] = true);
+        seen.iter().filter(|&&seen| seen).count() > 128
+    })
 }
 
 #[derive(Default)]

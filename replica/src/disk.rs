@@ -67,7 +67,7 @@ pub enum Open {
 }
 
 impl Open {
-    pub const PRIVATE: Self = Self::Create(0o600);
+    pub(crate) const PRIVATE: Self = Self::Create(0o600);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -111,12 +111,12 @@ pub struct Stat {
 
 impl Stat {
     /// Whether both are the same file, folder or link.
-    pub fn same_inode(&self, other: &Self) -> bool {
+    pub(crate) fn same_inode(&self, other: &Self) -> bool {
         (self.device, self.inode, self.born) == (other.device, other.inode, other.born)
     }
 
     /// Whether nothing wrote to it between the two looks. A rename or chmod does not count.
-    pub fn same_data(&self, later: &Self) -> bool {
+    pub(crate) fn same_data(&self, later: &Self) -> bool {
         (self.kind, self.size, self.modified) == (later.kind, later.size, later.modified)
     }
 
@@ -137,7 +137,7 @@ pub struct Filesystem {
 }
 
 /// Turns "there is no such entry" into `None`.
-pub fn if_present<T>(result: Result<T>) -> Result<Option<T>> {
+pub(crate) fn if_present<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         result => result.map(Some),

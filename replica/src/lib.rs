@@ -6,6 +6,7 @@
 
 mod abilities;
 mod commit;
+mod corruption;
 mod delta;
 pub mod disk;
 mod guard;

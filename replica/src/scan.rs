@@ -1,5 +1,6 @@
 //! Reading a tree from disk: one `stat` a file, and a read only where a stamp leaves doubt.
 
+use crate::corruption::Corruption;
 use crate::disk::{Open, Stat, Type, if_present};
 use crate::guard::{identity, lost_everything, refusal};
 use crate::read::OpenFile;
@@ -38,6 +39,7 @@ pub(crate) struct Scanner<'a> {
     pub replaced: bool,
     /// Staged entries, perhaps of a run that died.
     pub litter: Vec<RelPath>,
+    pub corruption: Corruption,
     pub notices: Vec<String>,
 }
 
@@ -76,6 +78,7 @@ impl<'a> Scanner<'a> {
             mounts: crate::index::mounts(&index),
             replaced: false,
             litter: Vec::new(),
+            corruption: Corruption::load(&index),
             notices: Vec::new(),
         }
     }
@@ -86,6 +89,7 @@ impl<'a> Scanner<'a> {
         let children = children
             .map_err(|problem| problem.during(format_args!("cannot list {}", self.root.replica.name())))?;
         let tree = index.with_children(children);
+        self.corruption.is_complete = self.scope.only.is_empty();
         self.check_vanished_mounts(&Draft::new(tree.clone())).map(|()| tree)
     }
 
@@ -277,7 +281,8 @@ impl<'a> Scanner<'a> {
         let (abilities, old) = (parent.volume.abilities, prior.and_then(|prior| prior.file()));
         let stamp = abilities.stamp(stat);
         let unchanged = prior.zip(old).filter(|(_, old)| old.stamp.get() == stamp);
-        if let Some((prior, _)) = unchanged.filter(|_| !self.scope.verify) {
+        let verify = self.scope.verify || self.corruption.suspects(stat);
+        if let Some((prior, _)) = unchanged.filter(|_| !verify) {
             return Ok(prior.clone());
         }
         // One tick of the clock makes every fresh stamp trustworthy, and spares the next run a read.
@@ -288,18 +293,22 @@ impl<'a> Scanner<'a> {
         let mut file = abilities.file(stat, old.and_then(|old| old.mode));
         file.stamp.set(if settled { stamp } else { Stamp::UNTRUSTED });
         // A file of a new size has new content, and can wait to be read until it is sent.
-        let in_doubt =
-            self.scope.verify || !settled || stat.size == 0 || old.is_some_and(|old| old.size == stat.size);
+        let in_doubt = verify || !settled || stat.size == 0 || old.is_some_and(|old| old.size == stat.size);
         if in_doubt || stat.mode & 0o404 != 0o404 {
             let handle = parent.handle.open(path.name(), Open::Read).map_err(crate::root::changed_if_gone)?;
             if in_doubt {
                 file.learn(Box::pin(OpenFile { handle, stat: *stat, abilities }.fingerprint()).await?);
             }
         }
-        match (unchanged, old) {
-            (Some((prior, old)), _) if old.same_content(&file) => return Ok(prior.clone()),
-            (Some((_, old)), _) => file = state::File { corrupt: true, ..old.clone() },
-            (None, Some(old)) if file.coarse && old.same_content(&file) && old.time.is_near(file.time) => {
+        let expected = unchanged.and_then(|(_, old)| old.fingerprint.get().copied());
+        let good = file.fingerprint.get().and_then(|&found| self.corruption.judge(stat, found, expected));
+        match (unchanged, old, good) {
+            (Some((prior, old)), _, None) if !old.corrupt => return Ok(prior.clone()),
+            (Some((_, old)), _, Some(_)) => file = state::File { corrupt: true, ..old.clone() },
+            (None, _, Some(good)) => file = state::File { corrupt: true, fingerprint: good.into(), ..file },
+            (None, Some(old), None)
+                if file.coarse && old.same_content(&file) && old.time.is_near(file.time) =>
+            {
                 (file.time, file.coarse) = (old.time, old.coarse);
             }
             _ => {}

@@ -205,7 +205,7 @@ impl Folder {
     }
 
     /// Whether both are known to hold the same, hidden entries aside.
-    pub fn same_children(&self, other: &Self) -> bool {
+    fn same_children(&self, other: &Self) -> bool {
         self.digest().is_some_and(|digest| other.digest() == Some(digest))
     }
 }

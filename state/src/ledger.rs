@@ -12,7 +12,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
 
-pub const VERSION: u64 = 1;
+pub(crate) const VERSION: u64 = 1;
 const FORMAT: &str = "tlvsync-ledger";
 /// Far above the longest path; keeps a damaged file from being read as one line.
 const MAX_LINE: u64 = 16 << 20;

@@ -30,7 +30,8 @@ pub use reconcile::{Direction, Policy, Settings, reconcile};
 pub use reuse::{Reuse, files_to_read};
 pub use rules::{Gitignores, RuleSource, Rules};
 pub use step::{Origin, Source, Step};
-pub use walk::{Change, align, changes, walk};
+pub(crate) use walk::align;
+pub use walk::{Change, changes, walk};
 
 #[cfg(test)]
 mod tests;

@@ -14,8 +14,8 @@ pub struct RelPath(Rc<[u8]>);
 pub struct BadPath(pub &'static str);
 
 impl RelPath {
-    pub const MAX_LENGTH: usize = 16 * 1024;
-    pub const MAX_DEPTH: usize = 512;
+    pub(crate) const MAX_LENGTH: usize = 16 * 1024;
+    pub(crate) const MAX_DEPTH: usize = 512;
     /// Longer than the usual 255 bytes: exFAT and NTFS count 255 characters.
     const MAX_NAME: usize = 1024;
 

@@ -62,6 +62,8 @@ pub struct Reuse {
     pub sources: BTreeSet<RelPath>,
     /// The new folders that moves and copies go into.
     scaffold: BTreeSet<RelPath>,
+    /// The folders whose names go to files or links.
+    displaced: BTreeSet<RelPath>,
 }
 
 /// What a file or folder is matched by. Empty files are all alike, so their time has to match too.
@@ -84,6 +86,14 @@ fn writes(plan: &Plan, side: Side) -> impl Iterator<Item = (RelPath, &Entry, Opt
     })
 }
 
+/// The other writes, which have to wait until a folder has left its name.
+fn over_folders(plan: &Plan, side: Side) -> impl Iterator<Item = (RelPath, &Entry)> {
+    plan.actions_of(side).filter_map(|action| match &action.effect {
+        Effect::Write { old: Some(old), new } if old.is_folder() => Some((action.path(), new)),
+        _ => None,
+    })
+}
+
 /// What an action removes before anything else takes its name.
 fn removed(action: &Action) -> Option<&Entry> {
     match &action.effect {
@@ -99,8 +109,9 @@ impl Reuse {
     /// Only what the plan deletes is moved. In a swap or a chain, a file whose name is used again is
     /// copied instead: then no name is ever vacant, which after a crash would pass for a deletion.
     pub fn find(plan: &Plan, side: Side, tree: &Entry) -> Self {
-        let mut reuse = Self::default();
-        if writes(plan, side).next().is_none() || tree.totals().files == 0 {
+        let displaced = over_folders(plan, side).map(|(path, _)| path).collect();
+        let mut reuse = Self { displaced, ..Self::default() };
+        if (writes(plan, side).next().is_none() && reuse.displaced.is_empty()) || tree.totals().files == 0 {
             return reuse;
         }
         // Folders first, so that no single file is taken out of one that can move whole.
@@ -144,6 +155,16 @@ impl Reuse {
                     }
                     None => pending.extend(children(&path, entry)),
                 }
+            }
+        }
+        for (path, new) in over_folders(plan, side).filter(|_| !folders) {
+            let outlasts = |from: &RelPath| !from.lineage().any(|above| self.displaced.contains(&above));
+            let Some(paths) = key(new).and_then(|key| leaving.get_mut(&key)) else { continue };
+            if let Some(from) =
+                std::iter::from_fn(|| paths.pop()).find(|from| self.is_intact(from) && outlasts(from))
+            {
+                self.sources.insert(from.clone());
+                self.moves.insert(path, from);
             }
         }
     }
@@ -209,10 +230,22 @@ impl Reuse {
         let reused =
             move || (!self.moves.is_empty() || !self.copies.is_empty()).then(writes).into_iter().flatten();
         let is_move = |step: &Step| matches!(step, Step::Move { .. });
-        let removals = actions().filter(|action| removed(action).is_some()).map(Action::path);
+        let moves = move |late: bool| {
+            reused().filter(move |step| is_move(step) && self.displaced.contains(step.path()) == late)
+        };
+        let removals = move |displaced: bool| {
+            let paths = actions().filter(|action| removed(action).is_some()).map(Action::path);
+            paths
+                .filter(move |path| {
+                    !self.sources.contains(path) && self.displaced.contains(path) == displaced
+                })
+                .map(|path| Step::Remove { path })
+        };
         (reused().filter(early))
-            .chain(reused().filter(is_move))
-            .chain(removals.filter(|path| !self.sources.contains(path)).map(|path| Step::Remove { path }))
+            .chain(moves(false))
+            .chain(removals(true))
+            .chain(moves(true))
+            .chain(removals(false))
             .chain(writes().filter(move |step| !early(step) && !is_move(step)))
     }
 

@@ -41,6 +41,14 @@ pub fn shell_quoted(word: &[u8]) -> Vec<u8> {
     [b"'", &parts.join(&b"'\\''"[..])[..], b"'"].concat()
 }
 
+/// `stem` and then `suffix` as a file name: the stem is cut, between letters, to fit in 255 bytes.
+pub fn fitted(stem: &[u8], suffix: &[u8]) -> Vec<u8> {
+    let room = stem.len().min(255usize.saturating_sub(suffix.len()));
+    let splits_a_letter = |at: usize| stem.get(at).is_some_and(|byte| byte & 0xc0 == 0x80);
+    let cut = (room.saturating_sub(3)..=room).rfind(|&at| !splits_a_letter(at)).unwrap_or(room);
+    [&stem[..cut], suffix].concat()
+}
+
 pub fn hex(bytes: &[u8]) -> String {
     let digit = |value: u8| char::from(b"0123456789abcdef"[usize::from(value)]);
     let mut out = String::with_capacity(bytes.len() * 2);

@@ -4,7 +4,7 @@ use crate::{Entry, Kind, RelPath};
 use std::rc::Rc;
 
 /// The children of several entries, name by name. An absent entry or a file has none.
-pub fn align<const N: usize>(
+pub(crate) fn align<const N: usize>(
     entries: [Option<&Entry>; N],
 ) -> impl Iterator<Item = (&[u8], [Option<&Entry>; N])> {
     let mut lists = entries.map(|entry| entry.map_or(&[][..], |entry| entry.children()));

@@ -186,7 +186,7 @@ impl Pair<'_> {
     }
 
     /// Makes both sides durable, and only then the base. If either cannot, the old base stands.
-    async fn record(
+    pub(crate) async fn record(
         &mut self,
         remote: &mut Draft,
         changed: Option<u64>,

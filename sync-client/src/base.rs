@@ -11,6 +11,14 @@ const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 /// The low bits of a generation count attempts to save it, so that no two states share a number.
 const ATTEMPT_BITS: u32 = 16;
 
+/// Whether a job takes the pair's lock, without which it does not save the base.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Hold {
+    Never,
+    IfFree,
+    Always,
+}
+
 pub(crate) struct Base {
     /// Names the pair, whichever of its roots is the local one.
     pub key: String,
@@ -46,14 +54,17 @@ impl Base {
     }
 
     /// The kernel lets go of the lock when this process ends, however it does.
-    pub(crate) async fn lock(&mut self) -> Result<(), Problem> {
-        if self.lock.is_some() {
+    pub(crate) async fn lock(&mut self, hold: Hold) -> Result<(), Problem> {
+        if self.lock.is_some() || hold == Hold::Never {
             return Ok(());
         }
         let failed = |error| self.store.problem("lock", error);
         let (folder, deadline) =
             (self.store.at("lock").create().map_err(failed)?, turn::now() + LOCK_PATIENCE);
         while !folder.lock(Lock::Try).map_err(failed)? {
+            if hold == Hold::IfFree {
+                return Ok(());
+            }
             if turn::now() > deadline {
                 let holder = folder
                     .stat()
@@ -154,7 +165,8 @@ impl Base {
 
     /// A fresh generation under which to save `tree`, unless it is saved already.
     pub(crate) fn generation_for(&mut self, tree: &Entry, anyway: bool) -> Option<u64> {
-        (anyway || !self.trusted || self.advanced || !self.tree.same(tree)).then(|| {
+        let is_due = anyway || !self.trusted || self.advanced || !self.tree.same(tree);
+        (is_due && self.lock.is_some()).then(|| {
             self.next += 1;
             self.next - 1
         })

@@ -8,6 +8,7 @@ use replica::{Basis, Kept, Piece, Scope, View};
 use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
 use std::time::Duration;
 
 /// An entry that is to be written somewhere, outside any plan.
@@ -32,6 +33,54 @@ pub(crate) fn written<'a>(steps: impl Iterator<Item = &'a Step>) -> BTreeMap<Rel
         _ => None,
     };
     steps.filter_map(write).collect()
+}
+
+/// Whether a step has put something at `path`.
+pub(crate) fn is_new(before: &Entry, after: &Entry, path: &RelPath) -> bool {
+    match (before.at(path), after.at(path)) {
+        (Some(old), Some(new)) => !(Rc::ptr_eq(old, new) || (old.is_folder() && new.is_folder())),
+        (_, new) => new.is_some(),
+    }
+}
+
+/// Fills in the fingerprints of `wanted`, as far as they can be had, in few round trips.
+pub(crate) async fn read_sources<'a>(
+    pair: &mut Pair<'_>,
+    wanted: impl Iterator<Item = &'a Wanted>,
+) -> Result<(), Problem> {
+    let (mut reader, mut remote) = (pair.local.reader(), BTreeMap::<_, BTreeMap<_, _>>::new());
+    for Wanted { holder, source, entry, .. } in wanted {
+        let Some(file) = entry.file().filter(|file| file.fingerprint.get().is_none()) else { continue };
+        if *holder == Side::Remote {
+            remote.entry(&source.kept).or_default().insert(&source.path, file);
+        } else if let Ok(fingerprint) = reader.fingerprint(source).await {
+            file.learn(fingerprint);
+        }
+    }
+    for (kept, files) in remote {
+        let paths: Vec<_> = files.keys().copied().cloned().collect();
+        let learn = |path: &RelPath, result: Result<_, _>| {
+            if let (Some(file), Ok(fingerprint)) = (files.get(path), result) {
+                file.learn(fingerprint);
+            }
+        };
+        pair.remote.fingerprints(kept.clone(), &paths, learn).await?;
+    }
+    Ok(())
+}
+
+impl Pair<'_> {
+    /// Under `--confirm`, ends the job unless the user agrees to what it would write.
+    pub(crate) async fn confirm_fetch(
+        &mut self,
+        op: Op,
+        entries: &BTreeMap<RelPath, Entry>,
+    ) -> Result<(), Problem> {
+        if self.job.confirm && !entries.is_empty() {
+            self.confirm(|ui| ui.fetched(op, entries)).await?;
+        }
+        Ok(())
+    }
 }
 
 /// The steps that write `wanted`, which is sorted, into `tree`, with any folders missing above it.
@@ -87,22 +136,17 @@ pub(crate) async fn fetch_into(
     let dry_run = pair.job.scope.dry_run;
     view.open(&Scope { dry_run, only: vec![top.clone()], ..Scope::default() })?;
     view.scan(None).await?;
-    let (tree, mut failures, mut missing) = (view.tree(), Vec::new(), Vec::new());
-    for wanted in wanted {
-        let rival = tree.at(&wanted.path).filter(|old| old.totals().bytes == wanted.entry.totals().bytes);
-        if let Some(file) = rival.filter(|old| old.file().is_some()).and(wanted.entry.file()) {
-            let _ = view.reader().fingerprint(&wanted.path.clone().into()).await;
-            if wanted.holder == Side::Remote {
-                let _ = pair
-                    .remote
-                    .fingerprint(wanted.source.clone())
-                    .await?
-                    .map(|fingerprint| file.learn(fingerprint));
-            }
-        }
-        missing
-            .extend(Some(wanted).filter(|wanted| !rival.is_some_and(|old| old.same_content(&wanted.entry))));
+    let (tree, mut failures, mut reader) = (view.tree(), Vec::new(), view.reader());
+    let has_rival = |wanted: &&Wanted| {
+        let files = tree.at(&wanted.path).and_then(|old| old.file()).zip(wanted.entry.file());
+        files.is_some_and(|(old, new)| old.size == new.size)
+    };
+    read_sources(pair, wanted.iter().filter(has_rival)).await?;
+    for wanted in wanted.iter().filter(has_rival) {
+        let _ = reader.fingerprint(&wanted.path.clone().into()).await;
     }
+    let mut missing = wanted;
+    missing.retain(|wanted| !tree.at(&wanted.path).is_some_and(|old| old.same_content(&wanted.entry)));
     let steps = steps_for(
         missing.iter(),
         &tree,
@@ -111,8 +155,9 @@ pub(crate) async fn fetch_into(
         |wanted| Origin::Peer(wanted.source.clone()),
         &mut failures,
     );
-    let planned = written(steps.iter());
+    let mut lines = written(steps.iter());
     if !dry_run {
+        pair.confirm_fetch(op, &lines).await?;
         let held_here: BTreeSet<_> =
             missing.iter().filter(|wanted| wanted.holder == Side::Local).map(|wanted| &wanted.path).collect();
         let (near, far): (Vec<_>, Vec<_>) =
@@ -125,10 +170,12 @@ pub(crate) async fn fetch_into(
         fetched?;
         copy_into(pair, view, near, &mut failures).await?;
         view.save(None).await?;
+        let after = view.tree();
+        lines.retain(|path, _| is_new(&tree, &after, path));
     }
     view.finish().await;
     pair.end().await?;
-    Ok(pair.ui.end_fetch(op, &planned, &failures, dry_run))
+    Ok(pair.ui.end_fetch(op, &lines, &failures, dry_run))
 }
 
 /// Takes steps in `view` whose content lies in the pair's local replica.

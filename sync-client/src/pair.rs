@@ -1,6 +1,6 @@
 //! A run from end to end: scan, reconcile, apply, record.
 
-use crate::base::Base;
+use crate::base::{Base, Hold};
 use crate::guard::Shrinking;
 use crate::remote::Remote;
 use crate::survey::Survey;
@@ -9,13 +9,18 @@ use crate::{Job, apply::Failure};
 use link::Channel;
 use replica::{Replica, Scope, Store, View, Wake};
 
-use state::{Cause, Direction, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides};
+use state::{
+    Action, Cause, Direction, Effect, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides,
+};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::time::Duration;
 
 /// A run looks again at paths that changed under it, in at most this many rounds.
 const ROUNDS: usize = 3;
+/// In a watch, runs this close together that only delete are one run in the history.
+const SAME_RUN: Duration = Duration::from_secs(3);
 
 /// A local replica and a connection to a remote one.
 pub struct Pair<'a> {
@@ -40,6 +45,8 @@ pub struct Pair<'a> {
     /// Whether the last run was refused for its deletions, which leaves the connection usable.
     pub(crate) refused: bool,
     pub(crate) shrinking: Sides<Option<Shrinking>>,
+    /// The number and time of the last run that changed anything, if it only deleted.
+    deleting: Option<(u64, Duration)>,
 }
 
 /// A plan with the moves and copies of each side.
@@ -79,6 +86,7 @@ impl<'a> Pair<'a> {
             unrecorded: Cell::default(),
             refused: false,
             shrinking: Sides::default(),
+            deleting: None,
         })
     }
 
@@ -96,8 +104,9 @@ impl<'a> Pair<'a> {
                 verify: self.job.scope.verify && (once || round > 1),
                 ..self.job.scope.clone()
             };
+            let hold = if scope.dry_run { Hold::Never } else { Hold::Always };
             let looked = async {
-                let trees = self.survey(&scope, places.clone(), !scope.dry_run).await?;
+                let trees = self.survey(&scope, places.clone(), hold).await?;
                 let mut survey = self.compare(trees).await?;
                 // A change that has not come to rest yet must not be overlooked in an atomic folder.
                 let atomic = places
@@ -105,7 +114,7 @@ impl<'a> Pair<'a> {
                     .filter(|_| !self.job.atomic.is_empty())
                     .map(|_| self.reconcile(&survey.trees, &answers).atomic);
                 if atomic.as_ref().is_some_and(|folders| !folders.is_empty()) {
-                    let trees = self.survey(&scope, atomic, !scope.dry_run).await?;
+                    let trees = self.survey(&scope, atomic, hold).await?;
                     survey = self.compare(trees).await?;
                 }
                 self.decide(&survey.trees, &mut answers, round).await.map(|decision| (survey, decision))
@@ -129,11 +138,10 @@ impl<'a> Pair<'a> {
                 self.refused = refusal.is_some();
                 return refusal.map_or_else(|| Ok(self.ui.end_run(true)), Err);
             }
-            if self.job.confirm && round == 1 && !self.ui.confirm(&decision).await {
-                self.end().await?;
-                return Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"));
+            if self.job.confirm && round == 1 && !decision.plan.actions.iter().all(Action::is_silent) {
+                self.confirm(|ui| ui.plan(&decision, None)).await?;
             }
-            let run = *run.get_or_insert(self.base.next_run());
+            let run = *run.get_or_insert_with(|| self.number_run(&decision.plan));
             let (after, failures) = self.apply(&decision, trees, run).await?;
             self.ui.plan(&decision, Some(&after));
             let is_hopeful = |failure: &Failure| failure.problem.cause == Cause::Changed || failure.reused;
@@ -158,24 +166,25 @@ impl<'a> Pair<'a> {
         round: usize,
     ) -> Result<Decision, Problem> {
         self.ui.progress.set_phase(Phase::Idle);
-        let mut plan = self.reconcile(trees, answers);
-        if answers.rest.is_none()
-            && !plan.conflicts.is_empty()
-            && !self.job.scope.dry_run
-            && self.ui.asks_about_conflicts()
-        {
-            crate::ui::settle(self, &plan.conflicts, answers).await?;
-            plan = self.reconcile(trees, answers);
-        }
         // A later round sends plainly whatever a move, a copy or a delta failed to bring.
         self.remote.plain = round > 1;
-        let reuse = |side: Side| match self.remote.plain
-            || (side == Side::Remote && !self.remote.can(protocol::capability::MOVE))
-        {
-            true => Reuse::default(),
-            false => Reuse::find(&plan, side, &trees[side]),
+        let decision = self.with_reuse(self.reconcile(trees, answers), trees);
+        let asks = answers.rest.is_none() && !self.job.scope.dry_run && self.ui.asks_about_conflicts();
+        // A refusal would throw the answers away.
+        if !asks || decision.plan.conflicts.is_empty() || self.guard(&decision, trees).is_err() {
+            return Ok(decision);
+        }
+        crate::ui::settle(self, &decision.plan.conflicts, answers).await?;
+        Ok(self.with_reuse(self.reconcile(trees, answers), trees))
+    }
+
+    fn with_reuse(&self, plan: Plan, trees: &Sides<Entry>) -> Decision {
+        let can_move = |side| side == Side::Local || self.remote.can(protocol::capability::MOVE);
+        let reuse = |side: Side| match can_move(side) && !self.remote.plain {
+            true => Reuse::find(&plan, side, &trees[side]),
+            false => Reuse::default(),
         };
-        Ok(Decision { reuse: Sides(Side::BOTH.map(reuse)), plan })
+        Decision { reuse: Sides(Side::BOTH.map(reuse)), plan }
     }
 
     /// `--merge` deletes nothing, not even in a mirror.
@@ -198,6 +207,29 @@ impl<'a> Pair<'a> {
             date: &settings::format_time(self.home.disk.now(), "%Y%m%d-%H%M"),
         };
         state::reconcile(&self.base.tree, trees, &settings)
+    }
+
+    /// Ends the job unless the user agrees to what `show` lists.
+    pub(crate) async fn confirm(&mut self, show: impl FnOnce(&Ui)) -> Result<(), Problem> {
+        if self.ui.confirm(show).await {
+            return Ok(());
+        }
+        self.end().await?;
+        Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"))
+    }
+
+    /// The number under which the history keeps what `plan` takes. A watch sees a slow `rm -r` in
+    /// instalments, which share one, so that they come back together.
+    fn number_run(&mut self, plan: &Plan) -> u64 {
+        let mut changes = plan.actions.iter().filter(|action| !action.is_silent()).peekable();
+        if changes.peek().is_none() {
+            return self.base.next_run();
+        }
+        let only_deletes = changes.all(|action| matches!(action.effect, Effect::Delete { .. }));
+        let earlier = self.deleting.filter(|&(_, at)| only_deletes && turn::now() < at + SAME_RUN);
+        let run = earlier.map_or(self.base.next_run(), |(run, _)| run);
+        self.deleting = only_deletes.then_some((run, turn::now()));
+        run
     }
 
     /// Closes both roots.

@@ -1,6 +1,6 @@
 //! The first half of a run: getting the three trees.
 
-use crate::base::Base;
+use crate::base::{Base, Hold};
 use crate::pair::Pair;
 use crate::ui::Phase;
 use replica::{Opened, Scope};
@@ -59,7 +59,7 @@ impl Pair<'_> {
         &mut self,
         scope: &Scope,
         places: Option<Vec<RelPath>>,
-        lock: bool,
+        hold: Hold,
     ) -> Result<Sides<Entry>, Problem> {
         let (mut scope, mut places, mut patient, mut rescans) = (scope.clone(), places, true, 0);
         scope.unshared.clone_from(&self.unshared);
@@ -69,9 +69,7 @@ impl Pair<'_> {
             if self.base.key != key {
                 self.base = Base::new(&self.home, key);
             }
-            if lock {
-                self.base.lock().await?;
-            }
+            self.base.lock(hold).await?;
             if let Some(wake) = &self.wake {
                 self.local.watch(wake);
             }

@@ -282,6 +282,38 @@ fn corruption_is_reported_not_spread_and_can_be_repaired() {
             p.sync(&["--repair"]).gives(0);
             assert_eq!(p.b.read("f"), "good");
             p.sync(&["--verify"]).gives(0).says("nothing changed");
+
+            p.b.write_dated("f", "gYod", 1_500_000_000.0);
+            p.sync(&["--verify"]).gives(2);
+            assert_eq!(p.sync(&["--json"]).gives(2).ops(), "corrupt f", "it is remembered");
+            p.b.rename("f", "renamed");
+            p.sync(&[]).gives(2).says("touch it");
+            assert!(!p.a.has("renamed"));
+            p.b.write_dated("renamed", "gYod", 1_600_000_000.0);
+            p.sync(&[]).gives(0);
+            assert_eq!(p.a.read("renamed"), "gYod");
+        }
+    });
+}
+
+#[test]
+fn what_comes_back_from_the_history_of_a_stick_has_its_modes_and_times() {
+    both_ways(|p| {
+        let stick = p.b.clone();
+        if mount_image(p, "mkfs.exfat", "exfat-fuse", "stick", &stick) {
+            for (name, mode) in [("private/key", 0o600), ("script", 0o755)] {
+                p.a.write_dated(name, "one", 1_500_000_001.25);
+                p.a.chmod(name, mode);
+            }
+            p.a.chmod("private", 0o700);
+            let before = p.a.snapshot();
+            p.sync(&[]).gives(0);
+            p.a.remove("private");
+            p.a.write("script", "second");
+            for flags in [&[][..], &["--undo"], &[]] {
+                p.sync(flags).gives(0);
+            }
+            assert_eq!(p.a.snapshot(), before);
         }
     });
 }

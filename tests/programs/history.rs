@@ -159,3 +159,128 @@ fn a_write_that_cannot_fit_anyway_costs_no_history() {
     p.sync(&[]).gives(2).says("quota");
     p.sync(&["--undo"]).gives(0).says("45 restored");
 }
+
+#[test]
+fn a_change_right_after_a_restore_is_an_ordinary_change() {
+    for task in [&["--undo"][..], &["--restore", "d"]] {
+        both_ways(|p| {
+            let names = ["d/edited", "d/deleted", "d/renamed"];
+            p.seed(&[&names[..], &["d/saved"]].concat());
+            names.iter().for_each(|name| p.a.remove(name));
+            p.a.write("d/saved", "second");
+            p.converge(&[]);
+            p.converge(task);
+            p.a.write("d/edited", "edit");
+            p.b.remove("d/deleted");
+            p.a.rename("d/renamed", "d/there");
+            p.b.write("d/saved", "second");
+            p.converge(&[]);
+            assert_eq!(p.a.names(), "d d/edited d/saved d/there");
+            assert_eq!([p.b.read("d/edited"), p.a.read("d/saved")], ["edit", "second"]);
+        });
+    }
+}
+
+#[test]
+fn undo_spares_a_version_that_was_restored_since_and_keeps_to_only() {
+    let mut p = Pair::new(false);
+    p.seed(&["f", "g", "h"]);
+    for text in ["second", "third!!"] {
+        ["f", "g", "h"].iter().for_each(|name| p.a.write(name, text));
+        p.converge(&[]);
+    }
+    p.converge(&["--restore", "f", "--at", "1h"]);
+    p.sync(&["--undo", "--only", "f", "--only", "g"]).gives(1).says("spared");
+    assert_eq!(["f", "g", "h"].map(|name| p.b.read(name)), ["old", "second", "third!!"]);
+}
+
+#[test]
+fn undo_takes_no_content_out_of_the_trees_after_a_move_over_a_file_or_a_change_of_kind() {
+    both_ways(|p| {
+        let long = "n".repeat(255);
+        p.a.write("moved", "kept");
+        p.seed(&["target", "d/f", &long]);
+        p.a.rename("moved", "target");
+        ["d", &long].iter().for_each(|name| p.a.remove(name));
+        p.a.write("d", "new file");
+        p.a.folder(&long);
+        p.converge(&[]);
+        p.converge(&["--undo"]).says("d.displaced");
+        p.converge(&["--undo"]).says("nothing changed");
+        let names = ["moved", "target", "d/f", "d.displaced", &format!("{}.restored", &long[..246])];
+        assert_eq!(names.map(|name| p.b.read(name)), ["kept", "old", "old", "new file", "old"]);
+    });
+}
+
+#[test]
+fn folders_come_back_with_their_modes() {
+    both_ways(|p| {
+        p.seed(&["shared/f", "locked/f"]);
+        p.a.chmod("shared", 0o775);
+        p.a.chmod("locked", 0o555);
+        p.converge(&[]);
+        let before = p.a.snapshot();
+        p.a.chmod("locked", 0o755);
+        for names in [["shared/f", "locked"].as_slice(), &["shared"]] {
+            names.iter().for_each(|name| p.a.remove(name));
+            p.converge(&[]);
+        }
+        p.converge(&["--restore", "shared/f"]);
+        p.converge(&["--restore", "locked"]);
+        assert_eq!(p.a.snapshot(), before);
+    });
+}
+
+#[test]
+fn restoring_a_folder_tells_of_earlier_runs_and_leaves_out_what_is_newer_than_the_time() {
+    let mut p = Pair::new(false);
+    ["d/first", "d/last"].iter().for_each(|name| p.a.write_dated(name, "old", 1000.0));
+    p.seed(&["d/added"]);
+    for names in [["d/first", "d/added"].as_slice(), &["d"]] {
+        names.iter().for_each(|name| p.a.remove(name));
+        p.converge(&[]);
+    }
+    p.converge(&["--restore", "d"]).says("earlier runs took 2 more files");
+    p.converge(&["--restore", "d", "--at", "1h"]);
+    assert_eq!(p.a.names(), "d d/first d/last");
+}
+
+#[test]
+fn a_restore_keeps_the_work_that_it_replaces_even_with_the_history_off() {
+    both_ways(|p| {
+        p.seed(&["f"]);
+        p.a.write("f", "second");
+        p.converge(&[]);
+        (p.server, p.server_flags) = (None, vec!["--no-history".into()]);
+        p.b.write("f", "unsynced work");
+        p.converge(&["--no-history", "--restore", "f"]);
+        assert!(
+            p.home
+                .entries()
+                .iter()
+                .any(|(path, stat)| stat.is_file() && p.home.read(path) == "unsynced work")
+        );
+    });
+}
+
+#[test]
+fn a_restore_that_reaches_one_side_only_says_what_it_changed() {
+    let mut p = Pair::new(true);
+    p.a.write("f", noise(1, MIB));
+    p.converge(&[]);
+    p.b.write("f", "small");
+    p.converge(&[]);
+    (p.server, p.server_flags) = (None, vec!["--quota=100K".into()]);
+    p.sync(&["--restore", "f"]).gives(2).says("1 restored").says("quota");
+}
+
+#[test]
+fn the_local_history_can_be_used_when_the_other_root_is_lost() {
+    let mut p = Pair::new(false);
+    p.seed(&["f"]);
+    p.b.write("f", "second");
+    p.converge(&[]);
+    p.top.remove("b");
+    p.sync(&["--restore", "f", "--to", &p.top.path("out")]).gives(0);
+    assert!(p.top.read("out") == "old" && !p.top.has("b"));
+}

@@ -62,6 +62,32 @@ fn confirm_and_a_guard_wait_for_a_yes() {
 }
 
 #[test]
+fn confirm_holds_a_restore_and_an_undo_too() {
+    both_ways(|p| {
+        p.seed(&["f"]);
+        p.a.remove("f");
+        p.converge(&[]);
+        for task in [&["--undo"][..], &["--restore", "f"], &["--restore", "f", "--to", &p.top.path("out")]] {
+            at_terminal(p.client(&[task, &["--confirm"]].concat()), "n\n").gives(3).says("1 to restore");
+        }
+        assert!(!p.a.has("f") && !p.b.has("f") && !p.top.has("out"));
+        at_terminal(p.client(&["--undo", "--confirm"]), "y\n").gives(0).says("1 restored");
+    });
+}
+
+#[test]
+fn a_guard_asks_before_the_conflicts_do() {
+    let mut p = Pair::new(false);
+    (0..60).for_each(|number| p.a.write(format!("d/{number}"), "x"));
+    p.seed(&["f"]);
+    p.a.remove("d");
+    p.a.write("f", "ours");
+    p.b.write("f", "theirs");
+    at_terminal(p.client(&[]), "y\nl\n").gives(0);
+    assert_eq!([p.b.names(), p.b.read("f")], ["f", "ours"]);
+}
+
+#[test]
 fn colour_and_progress_are_for_terminals_only() {
     let mut p = Pair::new(false);
     p.a.write("f", noise(1, MIB));

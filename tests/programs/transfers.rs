@@ -120,3 +120,18 @@ fn more_small_files_than_may_wait_for_an_answer_all_arrive() {
     (0..14_000).for_each(|number| p.a.write(format!("flat/{number}"), number.to_string()));
     p.converge(&[]).says("14000 exported");
 }
+
+#[test]
+fn a_file_that_takes_the_name_of_a_moved_or_deleted_folder_is_moved() {
+    let (mut p, relay) = relayed();
+    let names = ["moved/f", "deleted/f", "one", "inner/two"];
+    names.iter().zip(0..).for_each(|(name, seed)| p.a.write(name, noise(seed, 100_000)));
+    p.converge(&[]);
+    p.a.rename("moved", "away");
+    p.a.remove("deleted");
+    p.a.rename("one", "moved");
+    p.a.rename("inner/two", "deleted");
+    p.a.remove("inner");
+    p.sync(&["-d"]).says("3 to move, 1 to delete");
+    assert!(relay.cost(|| p.converge(&[]).says("3 moved, 1 deleted")) < 5000);
+}

@@ -41,6 +41,23 @@ fn it_follows_both_sides_through_new_and_moved_folders_and_stops_cleanly() {
 }
 
 #[test]
+fn a_folder_that_goes_in_instalments_comes_back_whole_beside_the_watch() {
+    let mut p = Pair::new(false);
+    p.seed(&["d/1", "d/2", "d/3"]);
+    let (before, _watch) = (p.a.snapshot(), watch(&mut p, &[]));
+    for name in ["d/1", "d/2", "d"] {
+        p.a.remove(name);
+        wait_for("the deletion", || !p.b.has(name));
+    }
+    let ran = p.sync(&["--restore", "d", "--to", &p.top.path("out")]).gives(0);
+    // On a machine too slow for the runs to count as one, the user is told of the rest.
+    if ran.said.contains("earlier runs took") {
+        return skip("the deletions were seconds apart");
+    }
+    assert_eq!(Tree(p.top.at("out")).snapshot().len(), before.len() - 1);
+}
+
+#[test]
 fn an_edit_by_one_client_reaches_another() {
     let mut p = Pair::new(true);
     let _first = watch(&mut p, &[]);

@@ -182,10 +182,10 @@ impl Disk {
         }
     }
 
-    pub(crate) fn cut_power(&mut self, random: &mut Rng) {
-        self.boot = random.u64(..);
+    /// Takes back each journal but for as many changes as `kept` says, given its length.
+    pub(crate) fn roll_back(&mut self, mut kept: impl FnMut(usize) -> usize) {
         for volume in &mut self.volumes {
-            let lost = volume.journal.split_off(random.usize(..=volume.journal.len()));
+            let lost = volume.journal.split_off(kept(volume.journal.len()));
             volume.journal.clear();
             for undo in lost.into_iter().flatten().rev() {
                 match undo {
@@ -197,6 +197,11 @@ impl Disk {
                 }
             }
         }
+    }
+
+    pub(crate) fn cut_power(&mut self, random: &mut Rng) {
+        self.boot = random.u64(..);
+        self.roll_back(|length| random.usize(..=length));
         for node in self.nodes.iter_mut().filter(|node| !Rc::ptr_eq(&node.data, &node.durable)) {
             match random.u8(..4) {
                 0 => node.durable = node.data.clone(),

@@ -8,7 +8,7 @@ mod run;
 mod user;
 mod world;
 
-use process::FAULTS;
+use process::{FAULTS, Fault};
 use run::Trouble;
 use state::Policy;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -75,10 +75,8 @@ fn histories_that_once_failed_pass() {
     // A machine was restored when only half of its rename had travelled. The history has the file.
     play(43_022, false, random_history);
     play(91_699, false, random_history);
-    // The mode that a file got for want of one from a stick was taken for a user's choice.
-    play(16_452, true, random_history);
-    // A second kill spoiled the marks by which the deliveries of the first were known.
-    play(16_333, true, edits_between_interruptions);
+    // A power cut took back a version that a run on a full disk had delivered.
+    play(99_578, false, random_history);
 }
 
 #[test]
@@ -99,7 +97,7 @@ fn edits_between_interruptions(world: &mut World) {
         world.edit(6);
         let (process, at) = (world.random.usize(..2), world.random.u64(..300));
         let trouble = match at % 2 {
-            0 => Trouble { fault: Some((process, at, process::Fault::Kill)), ..Trouble::default() },
+            0 => Trouble { fault: Some((process, at, Fault::Kill)), ..Trouble::default() },
             _ => Trouble { cut: Some(at * 8), ..Trouble::default() },
         };
         world.sync(&[0, 1], Policy::Skip, trouble);
@@ -114,11 +112,35 @@ fn edits_after_a_kill_or_a_lost_connection_are_no_conflict() {
 }
 
 #[test]
+fn a_second_kill_does_not_hide_what_the_first_run_delivered() {
+    let kill = |process, call| Trouble { fault: Some((process, call, Fault::Kill)), ..Trouble::default() };
+    let seed = (0..).find(|&seed| !World::new(seed, true).machines[0].plain).unwrap();
+    let delivers = |world: &mut World, call| {
+        world.settle();
+        world.machines[1].save("old", 500, &mut world.random);
+        world.sync(&[0, 1], Policy::Skip, kill(1, call));
+        world.machines[0].picture().contains_key("own1/old")
+    };
+    let first = (0..).find(|&call| play(seed, true, |world| delivers(world, call))).unwrap();
+    let strikes = |&second: &u64| {
+        play(seed, true, |world| {
+            delivers(world, first);
+            world.machines[1].rename_and_touch("old", "new");
+            let outcome = world.sync(&[0, 1], Policy::Skip, kill(0, second));
+            world.settle();
+            outcome.struck.is_some()
+        })
+    };
+    assert!((0..).take_while(strikes).count() > 30, "the run made hardly any calls");
+}
+
+#[test]
 fn a_large_transfer_survives_one_interruption_after_another() {
     for_each_seed(200, |seed| {
         play(seed, true, |world| {
             world.settle();
-            world.machines[seed as usize % 2].save_large(&mut world.random);
+            let length = replica::RESUMABLE as usize + world.random.usize(..100_000);
+            world.machines[seed as usize % 2].save("large", length, &mut world.random);
             for _ in 0..3 {
                 let fault = world
                     .random

@@ -49,6 +49,13 @@ impl Machine {
         self.entries().into_iter().map(describe).collect()
     }
 
+    /// A copy with only what no power cut can take back.
+    pub(crate) fn flushed_part(&self) -> Self {
+        let mut disk = self.disk.borrow().clone();
+        disk.roll_back(|_| 0);
+        Self { disk: Rc::new(disk.into()), ..self.clone() }
+    }
+
     fn content(&self, random: &mut Rng, old: &[u8]) -> Content {
         let serial = self.account.borrow().written.len();
         let tag = format!("<{serial:04}>").into_bytes();
@@ -101,18 +108,30 @@ impl Machine {
         }
     }
 
-    /// Saves a file in the user's own folder that is long enough for its transfer to be resumed.
-    pub(crate) fn save_large(&self, random: &mut Rng) {
-        let mut content = vec![0; replica::RESUMABLE as usize + random.usize(..100_000)];
+    fn own_folder(&self) -> Id {
+        self.disk.borrow().find(self.root, format!("own{}", self.number).as_bytes()).unwrap().1
+    }
+
+    /// Saves a file of so many random bytes in the user's own folder.
+    pub(crate) fn save(&self, name: &str, length: usize, random: &mut Rng) {
+        let (mut content, folder) = (vec![0; length], self.own_folder());
         random.fill(&mut content);
         let mut disk = self.disk.borrow_mut();
-        let folder = disk.find(self.root, format!("own{}", self.number).as_bytes()).unwrap().1;
         let volume = disk.nodes[folder].volume;
         let id = disk.new_node(Type::File, 0o644, volume);
         disk.edit(id, |data| *data = content);
-        disk.bind(&[(folder, b"large", Some(id))]);
+        disk.bind(&[(folder, name.as_bytes(), Some(id))]);
         [id, folder].into_iter().for_each(|id| disk.flush(id));
         self.account.borrow_mut().written.insert(disk.nodes[id].data.clone(), 0);
+    }
+
+    /// Gives a file in the user's own folder a new name and a new time.
+    pub(crate) fn rename_and_touch(&self, name: &str, new_name: &str) {
+        let (folder, mut disk) = (self.own_folder(), self.disk.borrow_mut());
+        let id = disk.find(folder, name.as_bytes()).unwrap().1;
+        disk.bind(&[(folder, name.as_bytes(), None), (folder, new_name.as_bytes(), Some(id))]);
+        disk.set_attributes(id, None, Some(Time { seconds: 1000, nanos: 5 }));
+        disk.flush(id);
     }
 
     /// Makes one random edit, and flushes it. `sly` allows one that keeps size and time.

@@ -101,8 +101,12 @@ impl World {
     /// Syncs the machines of these numbers, the server first, and checks what must always hold.
     pub(crate) fn sync(&mut self, numbers: &[usize], policy: Policy, trouble: Trouble) -> Outcome {
         let machines: Vec<_> = numbers.iter().map(|&number| &self.machines[number]).collect();
-        let before: Vec<_> =
-            machines.iter().map(|machine| (machine.picture(), self.in_tree(machine))).collect();
+        // A power cut may take back what an earlier run delivered and could not flush.
+        let owed = |machine: &Machine| match trouble.fault {
+            Some((.., Fault::PowerCut)) => &self.in_tree(machine) & &self.in_tree(&machine.flushed_part()),
+            _ => self.in_tree(machine),
+        };
+        let before: Vec<_> = machines.iter().map(|machine| (machine.picture(), owed(machine))).collect();
         self.job.policy = Some(policy);
         self.tell(format!("sync {numbers:?}, {policy:?}, {trouble:?}"));
         let outcome = run(&machines, &self.job, trouble, &mut self.random);
@@ -112,9 +116,6 @@ impl World {
         let undisturbed = trouble.meddling == 0 && trouble.intrusion.is_none();
         for (machine, (picture, contents)) in machines.iter().zip(before).filter(|_| undisturbed) {
             if self.job.retention.enabled && outcome.struck != Some(Fault::Full) {
-                // A power cut may also take back what an earlier run had delivered but not recorded.
-                let sources = self.machines.iter().filter(|_| outcome.struck == Some(Fault::PowerCut));
-                let contents = sources.fold(contents, |contents, source| &contents - &self.in_tree(source));
                 assert!(
                     contents.is_subset(&self.on_disk(machine)),
                     "machine {} lost a version without keeping it",

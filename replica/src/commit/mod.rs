@@ -223,7 +223,7 @@ impl Committer {
             }
             Err(error) => return Err(changed_if_gone(error)),
         }
-        self.keeper.filled(place, slot, &before);
+        self.keeper.filled(place, slot, path, old);
         Ok(())
     }
 
@@ -253,7 +253,7 @@ impl Committer {
             }
             Err(error) => return Err(changed_if_gone(error)),
         }
-        self.keeper.filled(place, slot, &before);
+        self.keeper.filled(place, slot, path, old);
         Ok(())
     }
 }

@@ -118,6 +118,24 @@ impl Committer {
         }
     }
 
+    /// Undoing a move over another file gives that file its name again. The moved one then has to
+    /// come back too, so the history gets a copy, where there is room for one.
+    async fn keep_copy(&mut self, tree: &Draft, path: &RelPath) -> Result<(), Problem> {
+        let Some(old) = tree.get(path).filter(|old| old.file().is_some()) else { return Ok(()) };
+        let place = self.folders.open(&path.parent())?;
+        let Some(slot) = self.keeper.slot(&place, path).await.ok().filter(|slot| slot.is_history) else {
+            return Ok(());
+        };
+        let before = verify(&place, path.name(), old).await?.ok_or_else(Problem::changed)?;
+        if slot.copy_from(&place, path.name(), &before).await.is_ok() {
+            match is_still(&place, &place.handle, path.name(), &before) {
+                Some(_) => self.keeper.filled(&place, slot, path, old),
+                None => slot.folder.remove(&slot.name)?,
+            }
+        }
+        Ok(())
+    }
+
     async fn relocate(
         &mut self,
         tree: &mut Draft,
@@ -137,6 +155,9 @@ impl Committer {
         });
         if old.is_none() || from.is_root() || path.is_within(from) || holds_a_mount {
             return Err(Problem::changed());
+        }
+        if replace {
+            self.keep_copy(tree, from).await?;
         }
         // The attributes go first: after a crash they then sit on a name that is to be deleted.
         if !matches!(entry.kind, Kind::Link(_)) {

@@ -1,11 +1,12 @@
 //! Putting into the history what one run takes away.
 
+use super::attributes::Attributes;
 use super::{HISTORY, OVERHEAD, Retention, Run, Shelf, folder_name, open_history, shelves, store, stores};
 use crate::disk::{Handle, Open, Rename, Stat, Type, ensure_folder, if_present};
 use crate::read::OpenFile;
 use crate::root::{Place, Root, staging_name};
 use state::text::count;
-use state::{Cause, Mode, Problem, RelPath};
+use state::{Cause, Entry, Mode, Problem, RelPath};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -73,6 +74,33 @@ struct OpenShelf {
     bytes: u64,
     /// The mirror of the folder that was last kept from.
     last: (RelPath, Handle),
+    attributes: Attributes,
+}
+
+impl OpenShelf {
+    /// Gives the mirror of the folder at `path` its mode, as far as that leaves it writable.
+    fn set_mode(&mut self, place: &Place, mirror: &Handle, path: &RelPath, mode: Mode) {
+        let Some(mode) = mode else { return };
+        if place.volume.abilities.modes && mode & 0o700 == 0o700 {
+            self.attributes.forget(path);
+        } else {
+            self.attributes.note(path, Some(mode), None);
+        }
+        if place.volume.abilities.modes {
+            let _ = mirror.set_mode(mode | 0o700);
+        }
+    }
+
+    /// Writes the run's totals into its name, so that pruning need not count them again. Gives its cost.
+    fn seal(self) -> u64 {
+        let Self { history, name, files, bytes, attributes, .. } = self;
+        if history.remove_folder(name.as_bytes()).is_err() {
+            let _ = history.open(name.as_bytes(), Open::Folder).and_then(|top| attributes.save(&top));
+            let sealed = format!("{name}_{files}_{bytes}");
+            let _ = history.rename(name.as_bytes(), &history, sealed.as_bytes(), Rename::NoReplace);
+        }
+        bytes.saturating_add((files + 1) * OVERHEAD)
+    }
 }
 
 /// Keeps what one run takes away.
@@ -97,7 +125,8 @@ impl Keeper {
         Ok(Self {
             root: root.clone(),
             run: run.into(),
-            retention,
+            // Unlike a sync, a restore replaces work that exists nowhere else.
+            retention: Retention { enabled: retention.enabled || run.starts_with(Run::RESTORE), ..retention },
             open: BTreeMap::new(),
             sealed: 0,
             unkept: 0,
@@ -145,7 +174,7 @@ impl Keeper {
             Some(folder) => folder,
             None => {
                 if let Some(shelf) = self.open.remove(&place.volume.id) {
-                    self.sealed += seal(&shelf);
+                    self.sealed += shelf.seal();
                 }
                 self.mirror(place, &path.parent())?
             }
@@ -161,22 +190,42 @@ impl Keeper {
             let name = folder_name(self.root.replica.history_time(), &self.run);
             history.create_folder(name.as_bytes(), 0o700)?;
             let last = (RelPath::default(), history.open(name.as_bytes(), Open::Folder)?);
-            self.open.insert(place.volume.id, OpenShelf { history, name, files: 0, bytes: 0, last });
+            self.open.insert(
+                place.volume.id,
+                OpenShelf { history, name, files: 0, bytes: 0, last, attributes: Attributes::default() },
+            );
         }
         let shelf = self.open.get_mut(&place.volume.id).ok_or_else(Problem::changed)?;
         if shelf.last.0 != *path {
             let top = shelf.history.open(shelf.name.as_bytes(), Open::Folder)?;
-            shelf.last =
-                (path.clone(), path.parts().try_fold(top, |folder, name| ensure_folder(&folder, name))?);
+            let (mut folder, mut above, known) =
+                (top, RelPath::default(), self.root.index.borrow().tree().clone());
+            for name in path.parts() {
+                above = above.join(name);
+                folder = match if_present(folder.open(name, Open::Folder))? {
+                    Some(inner) => inner,
+                    None => {
+                        let inner = ensure_folder(&folder, name)?;
+                        let mode = known.at(&above).and_then(|known| known.folder()?.mode);
+                        shelf.set_mode(place, &inner, &above, mode);
+                        inner
+                    }
+                };
+            }
+            shelf.last = (path.clone(), folder);
         }
         Ok(shelf.last.1.clone())
     }
 
     /// Counts the version that a slot now holds, or removes it if there is no history.
-    pub(crate) fn filled(&mut self, place: &Place, slot: Slot, stat: &Stat) {
+    pub(crate) fn filled(&mut self, place: &Place, slot: Slot, path: &RelPath, old: &Entry) {
         match self.open.get_mut(&place.volume.id).filter(|_| slot.is_history) {
             Some(shelf) => {
-                (shelf.files, shelf.bytes) = (shelf.files + 1, shelf.bytes.saturating_add(stat.size))
+                (shelf.files, shelf.bytes) =
+                    (shelf.files + 1, shelf.bytes.saturating_add(old.totals().bytes));
+                if let Some(file) = old.file().filter(|_| !place.volume.abilities.nanoseconds) {
+                    shelf.attributes.note(path, file.mode, Some(file.time));
+                }
             }
             None if slot.spared.get() => {}
             None => crate::stage::discard(&self.root, place, &slot.name),
@@ -187,8 +236,9 @@ impl Keeper {
     pub(crate) async fn keep_folder(&mut self, place: &Place, path: &RelPath, mode: Mode) {
         if self.retention.enabled
             && let Ok(folder) = self.mirror(place, path)
+            && let Some(shelf) = self.open.get_mut(&place.volume.id)
         {
-            let _ = folder.set_mode(mode.unwrap_or(0o755) | 0o700);
+            shelf.set_mode(place, &folder, path, mode);
         }
         turn::spend(30).await;
     }
@@ -238,20 +288,6 @@ impl Keeper {
                 count(self.unkept, "file")
             ));
         }
-        self.sealed + self.open.values().map(seal).sum::<u64>()
+        self.sealed + self.open.into_values().map(OpenShelf::seal).sum::<u64>()
     }
-}
-
-/// Writes a run's totals into its name, so that pruning need not count them again.
-fn seal(shelf: &OpenShelf) -> u64 {
-    let OpenShelf { history, name, files, bytes, .. } = shelf;
-    if history.remove_folder(name.as_bytes()).is_err() {
-        let _ = history.rename(
-            name.as_bytes(),
-            history,
-            format!("{name}_{files}_{bytes}").as_bytes(),
-            Rename::NoReplace,
-        );
-    }
-    bytes.saturating_add((files + 1) * OVERHEAD)
 }

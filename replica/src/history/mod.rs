@@ -3,6 +3,7 @@
 //! Each run has a folder that mirrors the tree, so the files are their own catalogue: there is no
 //! list that a crash could leave out of step, and `cp` can bring a version back.
 
+mod attributes;
 mod keeper;
 mod prune;
 mod read;

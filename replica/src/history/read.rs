@@ -1,5 +1,6 @@
 //! Listing and opening what the history holds.
 
+use super::attributes::Attributes;
 use super::{Kept, Run, Shelf, all_shelves, folder_name};
 use crate::abilities::Abilities;
 use crate::disk::{Handle, Open, Type, if_present};
@@ -28,9 +29,14 @@ pub(crate) async fn versions(
         turn::spend(20).await;
         let Ok((folder, name)) = descend(shelf, path) else { continue };
         let abilities = abilities_of(root, &folder)?;
-        let mut kept = async |path: RelPath, entry| match path.is_root() {
-            true => Ok(()),
-            false => emit(Kept { run: shelf.run.id.clone(), time: shelf.run.time, path, entry }).await,
+        let top = shelf.history.open(&shelf.name, Open::Folder).ok();
+        let attributes = top.and_then(|top| Attributes::load(&top)).unwrap_or_default();
+        let mut kept = async |path: RelPath, entry: Entry| {
+            if path.is_root() {
+                return Ok(());
+            }
+            let entry = attributes.restore(&path, &entry).unwrap_or(entry);
+            emit(Kept { run: shelf.run.id.clone(), time: shelf.run.time, path, entry }).await
         };
         if folder.stat_at(name).is_ok() {
             for above in path.parent().lineage() {

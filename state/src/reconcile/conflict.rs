@@ -57,10 +57,14 @@ impl Reconciler<'_> {
         let Some(old) = now[side].filter(|old| old.is_whole() && self.may_change(side)) else {
             return self.leave_open(path, None, now, false);
         };
+        let name = |attempt| folder.join(&aside_name(&old.name, self.settings.date, attempt));
         let is_free =
             |to: &RelPath| !self.taken.contains(to) && self.trees.0.iter().all(|tree| tree.at(to).is_none());
-        let names = (1..).map(|attempt| folder.join(&aside_name(&old.name, self.settings.date, attempt)));
-        let Some(to) = names.into_iter().find(is_free) else { return };
+        // Long names can be cut to the same, and must not each try all that the others have taken.
+        let tried = self.attempts.entry(name(1)).or_default();
+        let Some(attempt) = (*tried + 1..).find(|&attempt| is_free(&name(attempt))) else { return };
+        *tried = attempt;
+        let to = name(attempt);
         self.taken.insert(to.clone());
         self.write(side.other(), folder, None, &old.named(to.name()));
         self.plan.asides.push(Aside { side, from: path.clone(), to });
@@ -113,8 +117,5 @@ fn aside_name(name: &[u8], date: &str, attempt: u32) -> Vec<u8> {
     let dot = name.iter().rposition(|&byte| byte == b'.').filter(|&dot| dot > 0 && name.len() - dot <= 16);
     let (stem, extension) = name.split_at(dot.unwrap_or(name.len()));
     let mark = if attempt == 1 { format!(".conflict-{date}") } else { format!(".conflict-{date}-{attempt}") };
-    let room = stem.len().min(255 - mark.len() - extension.len());
-    let splits_a_letter = |at: usize| stem.get(at).is_some_and(|byte| byte & 0xc0 == 0x80);
-    let cut = (room.saturating_sub(3)..=room).rfind(|&at| !splits_a_letter(at)).unwrap_or(room);
-    [&stem[..cut], mark.as_bytes(), extension].concat()
+    crate::text::fitted(stem, &[mark.as_bytes(), extension].concat())
 }

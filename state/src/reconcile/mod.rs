@@ -6,7 +6,7 @@ use crate::{
     Action, Effect, Entry, File, Kind, Mode, Node, Plan, RelPath, Rules, Side, Sides, Skip, Trouble, align,
     walk,
 };
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
 /// How a conflict is settled.
@@ -63,6 +63,8 @@ struct Reconciler<'a> {
     plan: Plan,
     /// The names given to versions that are set aside.
     taken: BTreeSet<RelPath>,
+    /// For each first choice of such a name, the number of the last attempt.
+    attempts: BTreeMap<RelPath, u32>,
     /// Set while finding out what an atomic folder needs: no policy or direction applies.
     probing: bool,
     /// Where the last action of each side was.
@@ -76,6 +78,7 @@ impl<'a> Reconciler<'a> {
             trees,
             plan: Plan::default(),
             taken: BTreeSet::new(),
+            attempts: BTreeMap::new(),
             probing,
             places: Sides::default(),
         }

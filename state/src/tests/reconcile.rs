@@ -160,3 +160,19 @@ fn the_base_forgets_what_is_ignored_and_keeps_what_is_in_doubt() {
     let base = agree(&tree("junk=a dark/f=a open=a gone=a"), &trees);
     assert!(base.same(&tree("dark/f=a open=a new=x")));
 }
+
+#[test]
+fn a_mode_given_for_want_of_one_yields_when_the_real_one_comes() {
+    let base = agree(&tree(""), &Sides([tree("f=a:644"), tree("f=a:none")]));
+    let plan = plan(&base, &Sides([tree("f=a:644"), tree("f=a:600")]), Policy::Skip, Direction::Both);
+    assert_eq!(outline(&plan), "<adjust f");
+}
+
+#[test]
+fn long_names_that_are_cut_to_the_same_get_conflict_names_of_their_own() {
+    let side =
+        |content| tree(&(0..200).map(|number| format!("{number:0250}={content} ")).collect::<String>());
+    let plan = plan(&tree(""), &Sides([side("a"), side("bb")]), Policy::KeepBoth, Direction::Both);
+    let names: std::collections::BTreeSet<_> = plan.asides.iter().map(|aside| &aside.to).collect();
+    assert!(names.len() == 200 && names.iter().all(|name| name.bytes().len() == 255));
+}

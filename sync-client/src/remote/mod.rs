@@ -10,7 +10,7 @@ use crate::Job;
 use link::Channel;
 use protocol::{Listed, MAX_PATHS, Message, capability, v1};
 use replica::{Basis, Kept, Opened, Piece, Run, Scope, Store, View};
-use state::{Digest, Entry, Problem, RelPath, RuleSource, Sides, Source};
+use state::{Digest, Entry, Problem, RelPath, RuleSource, Sides};
 use version1::Version1;
 
 /// The most runs or versions that one listing of a history may hold.
@@ -214,12 +214,6 @@ impl<'a> Remote<'a> {
     /// Paths that a version 1 server listed, but that cannot be used.
     pub(crate) fn bad_names(&self) -> &[Problem] {
         self.version1.as_ref().map_or(&[], |server| &server.bad_names)
-    }
-
-    /// The fingerprint of one file, which may be in the history.
-    pub(crate) async fn fingerprint(&mut self, source: Source) -> Result<Result<Digest, Problem>, Problem> {
-        let mut found = Err(Problem::changed());
-        self.fingerprints(source.kept, &[source.path], |_, result| found = result).await.map(|()| found)
     }
 
     /// Has files read: those of the tree, or those that a run has `kept`.

@@ -2,7 +2,7 @@
 
 use super::line::{amount, kind};
 use super::{Phase, Ui};
-use crate::pair::{Answers, Decision, Pair};
+use crate::pair::{Answers, Pair};
 use replica::Scope;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use state::text::{harmless, printable};
@@ -155,13 +155,11 @@ impl Ui {
         self.asks
     }
 
-    /// For `--confirm`: shows the plan, and asks whether to carry it out.
-    pub(crate) async fn confirm(&self, decision: &Decision) -> bool {
-        if decision.plan.actions.iter().all(state::Action::is_silent) {
-            return true;
-        }
-        self.plan(decision, None);
-        let counts = self.summary.take().counts(true);
+    /// For `--confirm`: has `show` list what is planned, and asks whether to carry it out.
+    pub(crate) async fn confirm(&self, show: impl FnOnce(&Self)) -> bool {
+        let before = self.summary.borrow().clone();
+        show(self);
+        let counts = self.summary.replace(before).counts(true);
         let confirmed = is_yes(answer(&format!("{counts}. Go on? [y/N]")).await.as_deref());
         self.muted.set(confirmed && !self.json);
         confirmed

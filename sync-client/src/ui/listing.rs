@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use settings::format_time;
 use state::text::{count, harmless, printable, size};
 use state::{Entry, Kind, RelPath, Side, Totals};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// How many versions of a run the overview of a history shows.
 const SHOWN: usize = 8;
@@ -133,23 +133,28 @@ impl Ui {
         summary
     }
 
-    /// Reports a restore or a fetch, given all that it tried to write.
-    pub(crate) fn end_fetch(
-        &self,
-        op: Op,
-        planned: &BTreeMap<RelPath, Entry>,
-        failures: &[Failure],
-        dry_run: bool,
-    ) -> Summary {
-        let failed: BTreeSet<_> = failures.iter().map(|failure| &failure.path).collect();
+    /// Lists what a restore or a fetch writes.
+    pub(crate) fn fetched(&self, op: Op, entries: &BTreeMap<RelPath, Entry>) {
         let mut lines = Vec::<Line>::new();
-        for (path, entry) in planned.iter().filter(|(path, _)| !failed.contains(path) && !turn::stopping()) {
+        for (path, entry) in entries {
             match lines.last_mut().filter(|last| self.detail < Detail::Every && path.is_within(&last.path)) {
                 Some(folder) => folder.totals += entry.totals(),
                 None => lines.push(Line::of(op, path, entry, entry.totals())),
             }
         }
         lines.into_iter().for_each(|line| self.line(line));
+        self.muted.set(false);
+    }
+
+    /// Reports a restore or a fetch, given what it has written on either side.
+    pub(crate) fn end_fetch(
+        &self,
+        op: Op,
+        entries: &BTreeMap<RelPath, Entry>,
+        failures: &[Failure],
+        dry_run: bool,
+    ) -> Summary {
+        self.fetched(op, entries);
         self.failures(failures);
         if turn::stopping() {
             self.line(Line::about(Op::Error, &RelPath::default(), "stopped before the end"));

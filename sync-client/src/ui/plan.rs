@@ -34,7 +34,7 @@ impl Lister<'_> {
         match &action.effect {
             Effect::Write { old, new } => {
                 old.iter()
-                    .filter(|old| old.is_folder())
+                    .filter(|old| old.is_folder() && !self.reuse.sources.contains(&path))
                     .flat_map(|old| old.children())
                     .for_each(|child| self.delete(&path.join(&child.name), child));
                 self.write(&path, new);
@@ -171,7 +171,7 @@ impl Ui {
                 Trouble::Corrupt => (
                     Op::Corrupt,
                     format!(
-                        "the {side} content changed under an unchanged stamp; --repair takes the other side's"
+                        "the {side} content changed under an unchanged stamp; --repair takes the other side's, or touch it to keep it"
                     ),
                 ),
                 Trouble::TooLarge => (Op::Skip, format!("larger than --max-size on the {side} side")),
