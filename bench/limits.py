@@ -14,8 +14,8 @@ def scale(stack):
     """Memory is the largest process's peak less that of an empty run. Half the files start on each side."""
     empty = stack.enter_context(Lab())
     floor = empty.timed(CLIENT, empty.a, empty.b)[1]
-    print("\n| files | first sync | nothing changed | one file edited |\n| --- | --- | --- | --- |")
-    for files, in_a_folder in (100_000, 1000), (1_000_000, 1000), (50_000, None), (200_000, None):
+    print("\n| files | first sync | nothing changed | one file edited | every file touched |\n| --- | --- | --- | --- | --- |")
+    for files, in_a_folder in (100_000, 1000), (1_000_000, 1000), (200_000, 10), (50_000, None), (200_000, None):
         with Lab() as lab:
             for number in range(files):
                 group = number // in_a_folder if in_a_folder else number
@@ -27,8 +27,13 @@ def scale(stack):
             runs = [lab.timed(*FEW_FILES, lab.a, lab.b) for _ in range(2)]
             last.write_text("edited")
             runs.append(lab.timed(*FEW_FILES, lab.a, lab.b))
-            cells = " | ".join(f"{seconds:.2f} s, {(peak - floor) / files:.0f} B an entry" for seconds, peak in runs)
-            print(f"| {files:,}{' in one folder' * (not in_a_folder)} | {cells} |", flush=True)
+            for path in lab.a.glob("*/*"):
+                os.utime(path)
+            runs.append(lab.timed(*FEW_FILES, lab.a, lab.b))
+            entries = files + (files // in_a_folder if in_a_folder else 1)
+            cells = " | ".join(f"{seconds:.1f} s, {(peak - floor) / entries:.0f} B" for seconds, peak in runs)
+            shape = f"in folders of {in_a_folder:,}" if in_a_folder else "in one folder"
+            print(f"| {files:,} {shape} | {cells} |", flush=True)
 
 
 def huge(stack):

@@ -10,8 +10,6 @@ pub const HEADER: usize = 3;
 pub const MAX_VALUE: usize = u16::MAX as usize - HEADER;
 /// What both sides write first: version 1, magic 116.
 pub const GREETING: [u8; 5] = [1, 0, 5, 1, 116];
-/// The highest type that a version 1 peer may be sent.
-pub const LAST_TYPE: u8 = 8;
 
 /// Why some bytes are no message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -89,9 +87,8 @@ impl<'a> Fields<'a> {
     }
 }
 
-/// The values of a notification's `errno`.
+/// The values of a notification's `errno` that report trouble.
 pub mod errno {
-    pub const DONE: u8 = 0;
     pub const FAILED: u8 = 1;
     pub const CHANGED: u8 = 2;
 }
