@@ -1,6 +1,7 @@
 //! Opening a root, and refusing one that is missing or is not the directory it was.
 
 use crate::abilities::Abilities;
+use crate::corruption::Corruption;
 use crate::disk::{Handle, Open, Stat, Type, ensure_folder, if_present};
 use crate::replica::Replica;
 use crate::root::{ANNEX, Place, Root, Volume};
@@ -80,10 +81,12 @@ pub(crate) fn open(replica: &Rc<Replica>, scope: &Scope) -> Result<Option<Rc<Roo
     let home = home.map_err(|error| replica.home.problem("open", error))?;
     let volume = Rc::new(Volume { id: stat.volume(), top: path.clone(), handle: handle.clone(), abilities });
     let top = Place { path, handle, volume };
+    let corruption = Corruption::load(&index.borrow()).into();
     Ok(Some(Rc::new(Root {
         replica: replica.clone(),
         top,
         index,
+        corruption,
         dry_run: scope.dry_run,
         home,
         volumes: RefCell::default(),

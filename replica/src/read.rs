@@ -5,7 +5,7 @@ use crate::delta::{BLOCK, Basis, Chunks};
 use crate::disk::{Handle, Open, Stat, Type};
 use crate::root::{Folders, Root, changed_if_gone};
 use crate::{history, stage};
-use state::{Cause, Digest, Entry, File, Hasher, Problem, RelPath, Source};
+use state::{Cause, Digest, Entry, Hasher, Problem, RelPath, Source};
 use std::borrow::Cow;
 use std::rc::Rc;
 
@@ -84,20 +84,6 @@ impl OpenFile {
         }
         Ok(hasher.digest())
     }
-
-    /// Checks that what was read, with this fingerprint, is the version `file`.
-    pub(crate) fn confirm(&self, file: &File, fingerprint: Digest) -> Result<(), Problem> {
-        if file.fingerprint.get() == Some(&fingerprint) {
-            return Ok(());
-        }
-        self.check_unchanged()?;
-        if file.stamp.get() != self.abilities.stamp(&self.stat) {
-            return Err(Problem::changed());
-        }
-        let corrupt =
-            || Problem::failed("it is corrupt: its content changed, but not its size or times; see --verify");
-        file.learn(fingerprint).then_some(()).ok_or_else(corrupt)
-    }
 }
 
 pub(crate) async fn hash(file: &Handle, start: u64, end: u64, hasher: &mut Hasher) -> Result<(), Problem> {
@@ -129,11 +115,11 @@ impl Reader {
         &self.tree
     }
 
-    /// Opens a file, with the entry that it has to match. A kept version has none.
-    pub(crate) fn open(&mut self, source: &Source) -> Result<(OpenFile, Option<Entry>), Problem> {
+    /// Opens a file, provided that it can still be the version that the snapshot has.
+    pub(crate) fn open(&mut self, source: &Source) -> Result<OpenFile, Problem> {
         let folders = self.folders.as_mut().ok_or_else(Problem::changed)?;
         if let Some(run) = &source.kept {
-            return Ok((history::open_kept(&folders.root, run, &source.path)?, None));
+            return history::open_kept(&folders.root, run, &source.path);
         }
         let entry =
             self.tree.at(&source.path).filter(|entry| entry.file().is_some()).ok_or_else(Problem::changed)?;
@@ -144,7 +130,27 @@ impl Reader {
             Some(_) => file.size == opened.stat.size,
             None => file.stamp.get() == opened.abilities.stamp(&opened.stat),
         });
-        if may_match { Ok((opened, Some(entry.clone()))) } else { Err(Problem::changed()) }
+        if may_match { Ok(opened) } else { Err(Problem::changed()) }
+    }
+
+    /// Checks that what was read from `opened`, with this fingerprint, is that version.
+    pub(crate) fn confirm(&self, source: &Source, opened: &OpenFile, found: Digest) -> Result<(), Problem> {
+        let file =
+            self.tree.at(&source.path).filter(|_| source.kept.is_none()).and_then(|entry| entry.file());
+        let expected = file.and_then(|file| file.fingerprint.get().copied());
+        if expected == Some(found) {
+            return Ok(());
+        }
+        opened.check_unchanged()?;
+        let (Some(file), Some(folders)) = (file, &self.folders) else { return Ok(()) };
+        if file.stamp.get() != opened.abilities.stamp(&opened.stat) {
+            return Err(Problem::changed());
+        }
+        if file.learn(found) {
+            return Ok(());
+        }
+        folders.root.corruption.borrow_mut().judge(&source.path, &opened.stat, found, expected);
+        Err(Problem::failed("it is corrupt: its content changed, but not its size or times; see --verify"))
     }
 
     /// The fingerprint of a file, which is read if it has not been yet. The view learns it too.
@@ -153,9 +159,9 @@ impl Reader {
         if let Some(known) = present.and_then(|entry| entry.file()?.fingerprint.get()) {
             return Ok(*known);
         }
-        let (opened, entry) = self.open(source)?;
+        let opened = self.open(source)?;
         let fingerprint = opened.fingerprint().await?;
-        confirm(&opened, entry.as_ref(), fingerprint).map(|()| fingerprint)
+        self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
     }
 
     /// What this replica has towards a new version of `path`. Trouble just makes the basis smaller.
@@ -167,7 +173,7 @@ impl Reader {
             let (size, mut hasher) = (partial.stat().map_or(0, |stat| stat.size), Hasher::default());
             basis.partial = hash(&partial, 0, size, &mut hasher).await.ok().map(|()| (size, hasher.digest()));
         }
-        if delta && let Ok((old, _)) = self.open(&path.clone().into()) {
+        if delta && let Ok(old) = self.open(&path.clone().into()) {
             let _ = basis.add_chunks(&old.handle, old.stat.size).await;
         }
         basis
@@ -182,9 +188,9 @@ impl Reader {
         mut emit: impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
         let sent = async {
-            let (opened, entry) = self.open(source)?;
+            let opened = self.open(source)?;
             let fingerprint = pieces(&opened, basis, &mut emit).await?;
-            confirm(&opened, entry.as_ref(), fingerprint).map(|()| fingerprint)
+            self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
         };
         match sent.await {
             Ok(fingerprint) => emit(Piece::End(fingerprint)).await,
@@ -198,19 +204,12 @@ impl Reader {
 
     /// A whole small file, for showing or parsing.
     pub async fn bytes(&mut self, path: &RelPath) -> Result<Vec<u8>, Problem> {
-        let (opened, _) = self.open(&path.clone().into())?;
+        let opened = self.open(&path.clone().into())?;
         let mut bytes = vec![0; opened.stat.size as usize];
         let count = opened.handle.read_at(&mut bytes, 0)?;
         bytes.truncate(count);
         turn::spend_bytes(count).await;
         Ok(bytes)
-    }
-}
-
-pub(crate) fn confirm(opened: &OpenFile, entry: Option<&Entry>, fingerprint: Digest) -> Result<(), Problem> {
-    match entry.and_then(|entry| entry.file()) {
-        Some(file) => opened.confirm(file, fingerprint),
-        None => opened.check_unchanged(),
     }
 }
 

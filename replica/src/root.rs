@@ -1,6 +1,7 @@
 //! An open root, and the only way to the folders in it: one name at a time, through no link.
 
 use crate::abilities::Abilities;
+use crate::corruption::Corruption;
 use crate::disk::{Disk, Handle, Open, Stat};
 use crate::replica::Replica;
 use crate::store::Ledger;
@@ -52,6 +53,7 @@ pub(crate) struct Root {
     pub replica: Rc<Replica>,
     pub top: Place,
     pub index: Rc<RefCell<Ledger>>,
+    pub corruption: RefCell<Corruption>,
     pub dry_run: bool,
     /// The state folder.
     pub home: Option<Stat>,

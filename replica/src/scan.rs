@@ -1,6 +1,5 @@
 //! Reading a tree from disk: one `stat` a file, and a read only where a stamp leaves doubt.
 
-use crate::corruption::Corruption;
 use crate::disk::{Open, Stat, Type, if_present};
 use crate::guard::{identity, lost_everything, refusal};
 use crate::read::OpenFile;
@@ -39,7 +38,7 @@ pub(crate) struct Scanner<'a> {
     pub replaced: bool,
     /// Staged entries, perhaps of a run that died.
     pub litter: Vec<RelPath>,
-    pub corruption: Corruption,
+
     pub notices: Vec<String>,
 }
 
@@ -78,7 +77,7 @@ impl<'a> Scanner<'a> {
             mounts: crate::index::mounts(&index),
             replaced: false,
             litter: Vec::new(),
-            corruption: Corruption::load(&index),
+
             notices: Vec::new(),
         }
     }
@@ -89,7 +88,7 @@ impl<'a> Scanner<'a> {
         let children = children
             .map_err(|problem| problem.during(format_args!("cannot list {}", self.root.replica.name())))?;
         let tree = index.with_children(children);
-        self.corruption.is_complete = self.scope.only.is_empty();
+        self.root.corruption.borrow_mut().review(&tree);
         self.check_vanished_mounts(&Draft::new(tree.clone())).map(|()| tree)
     }
 
@@ -281,7 +280,7 @@ impl<'a> Scanner<'a> {
         let (abilities, old) = (parent.volume.abilities, prior.and_then(|prior| prior.file()));
         let stamp = abilities.stamp(stat);
         let unchanged = prior.zip(old).filter(|(_, old)| old.stamp.get() == stamp);
-        let verify = self.scope.verify || self.corruption.suspects(stat);
+        let verify = self.scope.verify || self.root.corruption.borrow().suspects(stat);
         if let Some((prior, _)) = unchanged.filter(|_| !verify) {
             return Ok(prior.clone());
         }
@@ -301,7 +300,10 @@ impl<'a> Scanner<'a> {
             }
         }
         let expected = unchanged.and_then(|(_, old)| old.fingerprint.get().copied());
-        let good = file.fingerprint.get().and_then(|&found| self.corruption.judge(stat, found, expected));
+        let good = file
+            .fingerprint
+            .get()
+            .and_then(|&found| self.root.corruption.borrow_mut().judge(path, stat, found, expected));
         match (unchanged, old, good) {
             (Some((prior, old)), _, None) if !old.corrupt => return Ok(prior.clone()),
             (Some((_, old)), _, Some(_)) => file = state::File { corrupt: true, ..old.clone() },

@@ -1,6 +1,5 @@
 //! One user's picture of a replica.
 
-use crate::corruption::Corruption;
 use crate::history::{self, Kept, Run};
 use crate::read::Reader;
 use crate::replica::Replica;
@@ -51,8 +50,7 @@ pub struct View {
     mounts: Option<(BTreeMap<RelPath, String>, bool)>,
     /// The `.gitignore` files that the scans have read, by folder.
     gitignores: BTreeMap<RelPath, RuleSource>,
-    /// What the last scan found corrupt.
-    corruption: Corruption,
+
     /// The paired client whose view this is.
     guest: Option<String>,
     writer: Option<Writer>,
@@ -75,7 +73,7 @@ impl View {
             saved: Node::empty(),
             mounts: None,
             gitignores: BTreeMap::new(),
-            corruption: Corruption::default(),
+
             guest: None,
             writer: None,
             retention: replica.options.retention,
@@ -183,7 +181,7 @@ impl View {
             }
         }
         self.gitignores.append(&mut scanner.found_gitignores);
-        self.corruption = scanner.corruption;
+
         self.complete = Some((self.id.clone(), self.scope.clone()));
         self.mounts = (scanner.mounts != mounts).then_some((scanner.mounts, scanner.replaced));
         if !root.dry_run && self.writer.is_none() {
@@ -316,7 +314,7 @@ impl View {
                 notes.retain(|key, _| !(*replaced && key.starts_with(index::PEER)));
                 index::set_mounts(notes, mounts);
             }
-            self.corruption.annotate(notes);
+            root.corruption.borrow().annotate(notes);
             notes.extend(guest.map(|(key, name)| (key, name.into())));
             notes.extend(
                 generation.map(|(peer, number)| (format!("{}{peer}", index::PEER), number.to_string())),

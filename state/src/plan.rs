@@ -120,6 +120,8 @@ pub struct Aside {
 pub enum Trouble {
     Unreadable(Box<str>),
     Corrupt,
+    /// It has the content that the corrupt file at this path of the other side should have.
+    GoodCopy(RelPath),
     TooLarge,
     /// The folder was deleted on the other side, but holds entries that are not synchronized.
     Remains,

@@ -209,6 +209,9 @@ impl Pair<'_> {
         let failed = Side::BOTH.into_iter().find_map(|side| Some((side, saved[side].clone().err()?)));
         let failed =
             failed.or_else(|| Some((Side::Local, self.base.save(base, generation?, changed).err()?)));
+        if generation.is_some() && failed.is_none() {
+            self.save_intent(self.undecided.clone());
+        }
         self.settled |= failed.is_none();
         failures.extend(
             failed.filter(|_| last).map(|(side, problem)| Failure::at(side, RelPath::default(), problem)),

@@ -81,6 +81,10 @@ impl Base {
         Ok(())
     }
 
+    pub(crate) fn unlock(&mut self) {
+        self.lock = None;
+    }
+
     /// Reads the stored tree, which is usually just `like`.
     pub(crate) fn load(&mut self, like: &Entry) -> Result<(), Problem> {
         if self.ledger.is_none() || self.lock.is_none() {

@@ -5,7 +5,7 @@ use crate::pair::Pair;
 use crate::remote::Steps;
 use crate::ui::{Op, Summary};
 use replica::{Basis, Kept, Piece, Scope, View};
-use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step};
+use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -118,7 +118,8 @@ pub(crate) fn steps_for<'a>(
         }
         made.extend(wanted.entry.is_folder().then(|| path.clone()));
         // A fresh entry for each side, since a replica stamps the one that it is given.
-        let entry = Node::new(path.name(), wanted.entry.kind.clone());
+        let sound = wanted.entry.file().map(|file| Kind::File(File { corrupt: false, ..file.clone() }));
+        let entry = Node::new(path.name(), sound.unwrap_or_else(|| wanted.entry.kind.clone()));
         steps.push(Step::Write { path, entry, origin: origin(wanted), replace: old.is_some() });
     }
     steps

@@ -69,10 +69,11 @@ impl Pair<'_> {
         format!("{:x} {token} {}", self.roots[receiver].unwrap_or(0), escape(path.bytes()))
     }
 
-    /// Without the notes a conflict may be reported needlessly, so failing to save them is no error.
     pub(crate) fn note_intent(&self, Decision { plan, reuse }: &Decision, trees: &Sides<Entry>) {
-        let Some(validity) = self.validity() else { return };
-        let mut keys = Vec::new();
+        if self.validity().is_none() {
+            return;
+        }
+        let mut keys = Notes::new();
         for side in Side::BOTH {
             let marks = reuse[side]
                 .steps(plan, side)
@@ -88,9 +89,13 @@ impl Pair<'_> {
                 Some((self.key(side, &path, &token(entry.as_ref())), proof(entry.as_ref())?))
             }));
         }
-        if keys.is_empty() {
-            return;
-        }
+        self.save_intent(keys);
+    }
+
+    /// Adds notes for the present base. Without them a conflict may be reported needlessly, so
+    /// failing to save them is no error.
+    pub(crate) fn save_intent(&self, keys: Notes) {
+        let Some(validity) = self.validity().filter(|_| !keys.is_empty()) else { return };
         let _ = Ledger::load(&self.base.store, "intent").and_then(|mut ledger| {
             ledger.update(|contents| {
                 // Those of an earlier run that died too still count.
@@ -105,32 +110,36 @@ impl Pair<'_> {
 
     /// Moves the base on to whatever an unrecorded run has delivered.
     pub(crate) async fn catch_up(&mut self, trees: &Sides<Entry>) -> Result<(), Problem> {
+        self.undecided.clear();
         let Some(validity) = self.validity() else { return Ok(()) };
         let ledger = Ledger::load(&self.base.store, "intent")?;
         if ledger.note(VALID_FOR) != Some(&validity) {
             return Ok(());
         }
         let mut delivered = Vec::new();
-        for key in ledger.notes().keys() {
+        for (key, proof) in ledger.notes() {
             let Some(path) = key.splitn(3, ' ').nth(2).and_then(|path| RelPath::parse(&unescape(path)?).ok())
             else {
                 continue;
             };
-            let is_known = |side: Side| {
-                path.lineage().all(|above| trees[side].at(&above).is_none_or(|entry| entry.skip().is_none()))
-            };
+            let skips: Vec<_> = path
+                .lineage()
+                .flat_map(|above| trees.0.each_ref().map(|tree| tree.at(&above)?.skip()))
+                .flatten()
+                .collect();
+            if !skips.is_empty() {
+                if !skips.iter().any(|skip| skip.hides()) {
+                    self.undecided.insert(key.clone(), proof.clone());
+                }
+                continue;
+            }
             let tokens = Sides(trees.0.each_ref().map(|tree| token(tree.at(&path))));
             // Files that look alike on both sides are compared in full, as always.
             let matters =
                 tokens[Side::Local] != tokens[Side::Remote] || tokens[Side::Local].starts_with(FOLDER);
             let receiver = Side::BOTH.into_iter().find(|&side| *key == self.key(side, &path, &tokens[side]));
-            let is_news = |side: &Side| token(self.base.tree.at(&path)) != tokens[*side];
-            delivered.extend(
-                receiver
-                    .filter(is_news)
-                    .filter(|_| matters && Side::BOTH.into_iter().all(is_known))
-                    .map(|side| (path, side)),
-            );
+            let is_news = |side: &Side| matters && token(self.base.tree.at(&path)) != tokens[*side];
+            delivered.extend(receiver.filter(is_news).map(|side| (path, side)));
         }
         delivered.sort();
         let is_file =

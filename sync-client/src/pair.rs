@@ -9,6 +9,7 @@ use crate::{Job, apply::Failure};
 use link::Channel;
 use replica::{Replica, Scope, Store, View, Wake};
 
+use state::ledger::Notes;
 use state::{
     Action, Cause, Direction, Effect, Entry, Plan, Policy, Problem, RelPath, Reuse, RuleSource, Side, Sides,
 };
@@ -38,6 +39,8 @@ pub struct Pair<'a> {
     pub(crate) reflinks: Sides<bool>,
     /// The `.gitignore` files that differ between the sides.
     pub(crate) unshared: Vec<(RuleSource, RuleSource)>,
+    /// Notes of intent about paths that this run cannot see, which have to outlive its base.
+    pub(crate) undecided: Notes,
     /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
     pub(crate) settled: bool,
     /// Whether a step has succeeded since the base was last recorded.
@@ -82,6 +85,7 @@ impl<'a> Pair<'a> {
             roots: Sides::default(),
             reflinks: Sides::default(),
             unshared: Vec::new(),
+            undecided: Notes::new(),
             settled: false,
             unrecorded: Cell::default(),
             refused: false,

@@ -281,17 +281,31 @@ fn corruption_is_reported_not_spread_and_can_be_repaired() {
             assert_eq!(p.a.read("f"), "good");
             p.sync(&["--repair"]).gives(0);
             assert_eq!(p.b.read("f"), "good");
+            p.sync(&["--undo"]).gives(0).says("nothing changed");
             p.sync(&["--verify"]).gives(0).says("nothing changed");
+        }
+    });
+}
 
-            p.b.write_dated("f", "gYod", 1_500_000_000.0);
-            p.sync(&["--verify"]).gives(2);
-            assert_eq!(p.sync(&["--json"]).gives(2).ops(), "corrupt f", "it is remembered");
-            p.b.rename("f", "renamed");
-            p.sync(&[]).gives(2).says("touch it");
-            assert!(!p.a.has("renamed"));
-            p.b.write_dated("renamed", "gYod", 1_600_000_000.0);
+#[test]
+fn corruption_stays_known_until_the_file_is_touched_and_its_good_copy_stays() {
+    both_ways(|p| {
+        let disk = p.b.clone();
+        if mount_image(p, "mkfs.exfat", "exfat-fuse", "disk", &disk) {
+            p.a.write_dated("d/f", "good", 1_500_000_000.0);
             p.sync(&[]).gives(0);
-            assert_eq!(p.a.read("renamed"), "gYod");
+            p.b.write_dated("d/f", "gXod", 1_500_000_000.0);
+            let home = std::mem::replace(&mut p.a, p.top.folder("third"));
+            p.sync(&[]).gives(2).says("it is corrupt");
+            p.a = home;
+            p.sync(&["--max-size", "1"]).gives(0);
+            assert_eq!(p.sync(&["--json"]).gives(2).ops(), "corrupt d/f");
+            p.b.rename("d", "e");
+            p.sync(&[]).gives(2).says("touch it").says("good copy of e/f");
+            assert!(!p.a.has("e/f") && p.a.read("d/f") == "good");
+            p.b.write_dated("e/f", "gXod", 1_600_000_000.0);
+            p.sync(&[]).gives(0);
+            assert_eq!([p.a.names(), p.a.read("e/f")], ["e e/f", "gXod"]);
         }
     });
 }

@@ -284,3 +284,57 @@ fn the_local_history_can_be_used_when_the_other_root_is_lost() {
     p.sync(&["--restore", "f", "--to", &p.top.path("out")]).gives(0);
     assert!(p.top.read("out") == "old" && !p.top.has("b"));
 }
+
+#[test]
+fn a_second_restore_does_not_crowd_out_the_work_that_the_first_replaced() {
+    let (mut p, tight) = (Pair::new(false), "--history-size=1");
+    p.seed(&["f", "g"]);
+    ["f", "g"].iter().for_each(|name| p.a.write(name, "second"));
+    p.converge(&[tight]);
+    p.a.write("f", "unsynced work");
+    ["f", "g"].iter().for_each(|name| _ = p.converge(&[tight, "--restore", name]));
+    assert!(
+        p.home.entries().iter().any(|(path, stat)| stat.is_file() && p.home.read(path) == "unsynced work")
+    );
+}
+
+#[test]
+fn an_undo_does_not_count_as_the_first_sync() {
+    let (mut p, mirror) = (Pair::new(false), ["--direction", "pull", "--mirror"]);
+    p.a.write("f", "only copy");
+    p.sync(&["--undo"]).gives(0);
+    p.sync(&mirror).gives(3).says("would delete 1");
+}
+
+#[test]
+fn a_file_comes_back_into_a_folder_that_one_side_has_lost_or_turned_into_a_file() {
+    for turned in [false, true] {
+        both_ways(|p| {
+            p.a.folder("d").chmod("", 0o700);
+            p.seed(&["d/f"]);
+            p.a.write("d/f", "second");
+            p.converge(&[]);
+            p.a.remove("d");
+            if turned {
+                p.a.write("d", "a file");
+            }
+            p.sync(&["--restore", "d/f"]).gives(0);
+            p.converge(&[]);
+            assert_eq!((p.a.read("d/f"), p.b.stat("d").mode() & 0o777), ("old".into(), 0o700));
+            assert_eq!(p.b.has("d.displaced"), turned);
+        });
+    }
+}
+
+#[test]
+fn a_name_beside_a_folder_is_used_only_if_it_is_free_or_holds_that_version() {
+    let mut p = Pair::new(false);
+    p.a.write_dated("d", "one", 1000.0);
+    p.a.write_dated("d.restored", "two", 1000.0);
+    p.converge(&[]);
+    p.a.remove("d");
+    p.a.folder("d");
+    p.converge(&[]);
+    (0..2).for_each(|_| _ = p.converge(&["--restore", "d"]));
+    assert_eq!([p.a.names(), p.a.read("d.restored-2")], ["d d.restored d.restored-2", "one"]);
+}

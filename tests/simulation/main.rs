@@ -112,7 +112,7 @@ fn edits_after_a_kill_or_a_lost_connection_are_no_conflict() {
 }
 
 #[test]
-fn a_second_kill_does_not_hide_what_the_first_run_delivered() {
+fn neither_a_second_kill_nor_a_partial_run_hides_what_a_killed_run_delivered() {
     let kill = |process, call| Trouble { fault: Some((process, call, Fault::Kill)), ..Trouble::default() };
     let seed = (0..).find(|&seed| !World::new(seed, true).machines[0].plain).unwrap();
     let delivers = |world: &mut World, call| {
@@ -132,6 +132,15 @@ fn a_second_kill_does_not_hide_what_the_first_run_delivered() {
         })
     };
     assert!((0..).take_while(strikes).count() > 30, "the run made hardly any calls");
+    play(seed, true, |world| {
+        delivers(world, first);
+        world.machines[0].save("other", 400, &mut world.random);
+        world.job.scope.only = vec![state::RelPath::default().join(b"own0")];
+        world.sync(&[0, 1], Policy::Skip, Trouble::default());
+        world.job.scope.only.clear();
+        world.machines[1].rename_and_touch("old", "new");
+        world.settle();
+    });
 }
 
 #[test]

@@ -20,7 +20,7 @@ pub(crate) struct World {
     /// Whether two versions may have one size and one time.
     pub lookalikes: bool,
 
-    job: Job,
+    pub job: Job,
     keeps_apart: bool,
     backup: Option<(usize, Disk)>,
 }

@@ -121,9 +121,10 @@ impl Committer {
     /// Undoing a move over another file gives that file its name again. The moved one then has to
     /// come back too, so the history gets a copy, where there is room for one.
     async fn keep_copy(&mut self, tree: &Draft, path: &RelPath) -> Result<(), Problem> {
-        let Some(old) = tree.get(path).filter(|old| old.file().is_some()) else { return Ok(()) };
+        let fits = |old: &&Entry| old.file().is_some_and(|file| self.keeper.can_spare(file.size));
+        let Some(old) = tree.get(path).filter(fits) else { return Ok(()) };
         let place = self.folders.open(&path.parent())?;
-        let Some(slot) = self.keeper.slot(&place, path).await.ok().filter(|slot| slot.is_history) else {
+        let Ok(slot) = self.keeper.slot(&place, path).await else {
             return Ok(());
         };
         let before = verify(&place, path.name(), old).await?.ok_or_else(Problem::changed)?;

@@ -1,5 +1,5 @@
-//! The modes and times that a run's folder cannot show by itself: those that its filesystem does
-//! not store, and those of a folder that has to stay writable there.
+//! What a run's folder cannot show by itself: modes and times that its filesystem does not store,
+//! the mode of a folder that has to stay writable there, and that a version is corrupt.
 
 use crate::disk::{Handle, Open};
 use crate::root::ANNEX;
@@ -15,9 +15,9 @@ const MAX_SIZE: u64 = 256 << 20;
 pub(super) struct Attributes(Notes);
 
 impl Attributes {
-    pub(super) fn note(&mut self, path: &RelPath, mode: Mode, time: Option<Time>) {
-        let time = time.map(|time| (time.unix(), time.nanos));
-        self.0.insert(escape(path.bytes()), serde_json::json!([mode, time]).to_string());
+    pub(super) fn note(&mut self, path: &RelPath, mode: Mode, file: Option<&File>) {
+        let file = file.map(|file| (file.time.unix(), file.time.nanos, file.corrupt));
+        self.0.insert(escape(path.bytes()), serde_json::json!([mode, file]).to_string());
     }
 
     pub(super) fn forget(&mut self, path: &RelPath) {
@@ -47,14 +47,18 @@ impl Attributes {
 
     /// `entry` with what was noted for `path`, if anything was.
     pub(super) fn restore(&self, path: &RelPath, entry: &Entry) -> Option<Entry> {
-        let (mode, time): (Mode, Option<(i64, u32)>) =
+        let (mode, noted): (Mode, Option<(i64, u32, bool)>) =
             serde_json::from_str(self.0.get(&escape(path.bytes()))?).ok()?;
         let mode = mode.map(|mode| mode & 0o777);
-        let kind = match (&entry.kind, time.filter(|&(_, nanos)| nanos < 1_000_000_000)) {
+        let kind = match (&entry.kind, noted.filter(|&(_, nanos, _)| nanos < 1_000_000_000)) {
             (Kind::Folder(folder), _) => Kind::Folder(folder.with_mode(mode)),
-            (Kind::File(file), Some((seconds, nanos))) => {
-                Kind::File(File { mode, time: Time { seconds, nanos }, coarse: false, ..file.clone() })
-            }
+            (Kind::File(file), Some((seconds, nanos, corrupt))) => Kind::File(File {
+                mode,
+                time: Time { seconds, nanos },
+                coarse: false,
+                corrupt,
+                ..file.clone()
+            }),
             _ => return None,
         };
         Some(Node::new(&entry.name, kind))

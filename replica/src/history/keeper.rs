@@ -21,7 +21,7 @@ pub(crate) struct Slot {
     pub folder: Handle,
     pub name: Vec<u8>,
     /// If not, it is a staging name beside the file, and the version is removed once it is checked.
-    pub is_history: bool,
+    is_history: bool,
     spared: Cell<bool>,
 }
 
@@ -133,6 +133,11 @@ impl Keeper {
         })
     }
 
+    /// Whether a copy of this size can be kept without crowding out what exists nowhere else.
+    pub(crate) fn can_spare(&self, bytes: u64) -> bool {
+        self.retention.enabled && bytes <= self.retention.bytes / 8
+    }
+
     fn beside(&self, place: &Place) -> Slot {
         Slot {
             folder: place.handle.clone(),
@@ -223,8 +228,10 @@ impl Keeper {
             Some(shelf) => {
                 (shelf.files, shelf.bytes) =
                     (shelf.files + 1, shelf.bytes.saturating_add(old.totals().bytes));
-                if let Some(file) = old.file().filter(|_| !place.volume.abilities.nanoseconds) {
-                    shelf.attributes.note(path, file.mode, Some(file.time));
+                if let Some(file) =
+                    old.file().filter(|file| file.corrupt || !place.volume.abilities.nanoseconds)
+                {
+                    shelf.attributes.note(path, file.mode, Some(file));
                 }
             }
             None if slot.spared.get() => {}

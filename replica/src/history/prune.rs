@@ -3,6 +3,7 @@
 use super::{HISTORY, Retention, Run, Shelf, all_shelves, stores};
 use crate::disk::{Open, destroy};
 use crate::root::{ANNEX, Root};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 const DAY: i64 = 24 * 3600;
@@ -26,11 +27,11 @@ pub(crate) async fn tidy(root: &Rc<Root>, retention: Retention, added: u64, comp
         let mut size = shelves.iter().map(Shelf::cost).fold(0, u64::saturating_add);
         let goal =
             if size > retention.bytes { retention.bytes - retention.bytes / 16 } else { retention.bytes };
-        // Restoring one file of the latest sync must not cost the rest of it.
-        let latest = [shelves.last(), shelves.iter().rfind(|shelf| !shelf.run.id.starts_with(Run::RESTORE))];
-        for shelf in
-            shelves.iter().filter(|shelf| latest.iter().flatten().all(|latest| latest.run.id != shelf.run.id))
-        {
+        // The latest sync stays whole, and so do the restores since, which may have replaced unsynced work.
+        let last_sync = shelves.iter().rposition(|shelf| !shelf.run.id.starts_with(Run::RESTORE));
+        let latest: BTreeSet<_> =
+            shelves[last_sync.unwrap_or(0)..].iter().map(|shelf| &shelf.run.id).collect();
+        for shelf in shelves.iter().filter(|shelf| !latest.contains(&shelf.run.id)) {
             // Another client may still be filling a run that is not sealed.
             let age = now - shelf.run.time.seconds;
             if (size > goal || age >= i64::from(retention.days) * DAY)

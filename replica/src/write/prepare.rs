@@ -3,7 +3,7 @@
 use super::{Prepared, Writer};
 use crate::disk::{Handle, Open, Stat, destroy};
 use crate::index::FEW;
-use crate::read::{self, OpenFile, Piece, Reader};
+use crate::read::{OpenFile, Piece, Reader};
 use crate::root::Place;
 use crate::stage::{Filling, RESUMABLE, Staged, open_in_sibling};
 use state::{Cause, Draft, Entry, File, Kind, Origin, Problem, RelPath};
@@ -140,9 +140,18 @@ impl Writer {
         next: &mut impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
     ) -> Result<(), Problem> {
         let root = self.committer.folders.root.clone();
-        let (source, entry) = match origin {
-            Origin::Own(source) => Reader::new(Some(&root), tree.only(&source.path)).open(source)?,
-            Origin::Sibling => (open_in_sibling(&root, path)?, None),
+        let fingerprint = match origin {
+            Origin::Own(source) => {
+                let mut reader = Reader::new(Some(&root), tree.only(&source.path));
+                let opened = reader.open(source)?;
+                let fingerprint = filling.copy(&opened).await?;
+                reader.confirm(source, &opened, fingerprint).map(|()| fingerprint)?
+            }
+            Origin::Sibling => {
+                let opened = open_in_sibling(&root, path)?;
+                let fingerprint = filling.copy(&opened).await?;
+                opened.check_unchanged().map(|()| fingerprint)?
+            }
             Origin::Peer(_) => loop {
                 let piece = next().await?;
                 if matches!(piece, Piece::Reuse { .. }) && filling.old.is_none() {
@@ -160,8 +169,7 @@ impl Writer {
                 }
             },
         };
-        let fingerprint = filling.copy(&source).await?;
-        read::confirm(&source, entry.as_ref(), fingerprint)?;
+
         filling.add(&Piece::End(fingerprint)).await
     }
 

@@ -1,6 +1,7 @@
 //! The reconciler: three trees in, a plan out.
 
 mod conflict;
+mod good_copies;
 
 use crate::{
     Action, Effect, Entry, File, Kind, Mode, Node, Plan, RelPath, Rules, Side, Sides, Skip, Trouble, align,
@@ -52,7 +53,9 @@ type Versions<'a> = Sides<Option<&'a Entry>>;
 
 /// Decides what makes `trees` the same, given the `base` that they last had in common.
 pub fn reconcile(base: &Entry, trees: &Sides<Entry>, settings: &Settings<'_>) -> Plan {
-    let mut reconciler = Reconciler::new(settings, trees, false);
+    let mut plan = Plan::default();
+    let trees = &good_copies::guarded(base, trees, &mut plan);
+    let mut reconciler = Reconciler { plan, ..Reconciler::new(settings, trees, false) };
     reconciler.children(&RelPath::default(), Some(base), Sides(trees.0.each_ref().map(Some)));
     reconciler.plan
 }

@@ -24,6 +24,10 @@ fn scope(pair: &Pair<'_>) -> Scope {
 /// Scans both sides. A watch may hold the pair, and then it is the one to record what comes back.
 async fn survey(pair: &mut Pair<'_>, scope: &Scope) -> Result<Sides<Entry>, Problem> {
     let trees = pair.survey(scope, None, if scope.dry_run { Hold::Never } else { Hold::IfFree }).await?;
+    // A first sync has guards of its own, and must stay one.
+    if !pair.base.is_trusted() {
+        pair.base.unlock();
+    }
     Ok(pair.compare(trees).await?.trees)
 }
 
@@ -84,13 +88,17 @@ fn looks_like(now: &Entry, kept: &Entry) -> bool {
     }
 }
 
+fn is_corrupt(entry: &Entry) -> bool {
+    entry.file().is_some_and(|file| file.corrupt)
+}
+
 fn is_alike(a: &Entry, b: &Entry) -> bool {
     a.same_content(b) || (a.is_folder() && b.is_folder())
 }
 
 /// Whether `now` is the kept version, once [`read_lookalikes`] has been at both.
 fn is_back(now: Option<&Entry>, kept: &Entry) -> bool {
-    now.is_some_and(|now| looks_like(now, kept) && is_alike(now, kept))
+    now.is_some_and(|now| looks_like(now, kept) && is_alike(now, kept) && !is_corrupt(now))
 }
 
 /// Reads the kept files that look just like the present ones, to learn whether they are.

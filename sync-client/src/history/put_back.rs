@@ -1,12 +1,13 @@
 //! Writing kept versions to both sides, so that the user sees them at once.
 
 use super::{is_back, looks_like};
-use crate::fetch::{Wanted, is_new, steps_for, written};
+use crate::fetch::{Wanted, is_new, read_sources, steps_for, written};
 use crate::pair::Pair;
 use crate::remote::Steps;
 use crate::ui::{Op, Summary};
 use replica::Run;
 use state::{Draft, Entry, Origin, Problem, RelPath, Side, Sides, Step};
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 /// Where a file and a folder want one name, the file gets a suffix: as the version that comes back,
@@ -23,7 +24,7 @@ pub(super) async fn put_back(
 ) -> Result<Summary, Problem> {
     let (mut failures, mut steps) = (Vec::new(), Sides::<Vec<Step>>::default());
     if replace {
-        wanted.retain_mut(|wanted| avoid_folder(wanted, trees));
+        avoid_folders(pair, &mut wanted, trees).await?;
     }
     for side in Side::BOTH {
         if side == Side::Remote && (pair.remote.is_version1() || !pair.remote.writable) {
@@ -80,18 +81,28 @@ pub(super) fn names_beside(path: &RelPath, suffix: &str) -> impl Iterator<Item =
     })
 }
 
-/// A folder that has taken a file's name is not removed for it. False if the file is beside it already.
-fn avoid_folder(wanted: &mut Wanted, trees: &Sides<Entry>) -> bool {
-    let holds_folder = |tree: &Entry| tree.at(&wanted.path).is_some_and(|now| now.is_folder());
-    if wanted.entry.is_folder() || !trees.0.iter().any(holds_folder) {
-        return true;
+/// A folder that has taken a file's name is not removed for it. The file gets the first name beside
+/// it that is free, or that holds it already.
+async fn avoid_folders(pair: &mut Pair<'_>, all: &mut [Wanted], trees: &Sides<Entry>) -> Result<(), Problem> {
+    let at = |path: &RelPath| trees.0.each_ref().map(|tree| tree.at(path)).into_iter().flatten();
+    let mut taken: BTreeSet<_> = all.iter().map(|wanted| wanted.path.clone()).collect();
+    for wanted in all
+        .iter_mut()
+        .filter(|wanted| !wanted.entry.is_folder() && at(&wanted.path).any(|now| now.is_folder()))
+    {
+        for path in names_beside(&wanted.path.clone(), RESTORED).filter(|path| !taken.contains(path)) {
+            if at(&path).any(|there| there.file().is_some() && looks_like(there, &wanted.entry)) {
+                read_sources(pair, [&*wanted].into_iter()).await?;
+                pair.fingerprint(trees, Sides([vec![path.clone()], vec![path.clone()]])).await?;
+            }
+            if at(&path).all(|there| is_back(Some(there), &wanted.entry)) {
+                wanted.path = path;
+                break;
+            }
+        }
+        taken.insert(wanted.path.clone());
     }
-    let fits = |path: &RelPath| {
-        trees.0.iter().filter_map(|tree| tree.at(path)).all(|there| looks_like(there, &wanted.entry))
-    };
-    let beside = names_beside(&wanted.path, RESTORED).find(fits);
-    wanted.path = beside.unwrap_or_else(|| wanted.path.clone());
-    trees.0.iter().all(|tree| tree.at(&wanted.path).is_none())
+    Ok(())
 }
 
 /// Nor is a file removed for the folder whose name it has taken. Gives its new name, and the move.

@@ -1,7 +1,7 @@
 //! `--restore`.
 
 use super::put_back::{RESTORED, names_beside, put_back};
-use super::{first_of_each, is_back, read_lookalikes, scope, survey, versions};
+use super::{first_of_each, is_back, is_corrupt, read_lookalikes, scope, survey, versions};
 use crate::fetch::{Wanted, fetch_into};
 use crate::pair::Pair;
 use crate::ui::{Op, Summary};
@@ -26,7 +26,7 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
         to.as_ref().map_or(Some(path.clone()), |to| crate::job::inside(&pair.job.local, to.as_os_str()).ok());
     let scope = match &inside {
         Some(_) if to.is_none() => Scope {
-            only: [path.clone()].into_iter().chain(names_beside(path, RESTORED).take(1)).collect(),
+            only: [path.clone()].into_iter().chain(names_beside(path, RESTORED).take(9)).collect(),
             ..scope(pair)
         },
         Some(destination) => Scope { only: vec![path.clone(), destination.clone()], ..scope(pair) },
@@ -34,8 +34,10 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
         None => Scope { only: vec![path.clone()], dry_run: true, merge: true, ..scope(pair) },
     };
     let trees = survey(pair, &scope).await?;
-    let (all, above): (Vec<_>, Vec<_>) =
+    let (mut all, above): (Vec<_>, Vec<_>) =
         versions(pair, None, path).await?.into_iter().partition(|(_, kept)| kept.path.is_within(path));
+    // What --repair took can be looked at, but does not go back in place.
+    all.retain(|(_, kept)| to.is_some() || !is_corrupt(&kept.entry));
     read_lookalikes(pair, &all, &trees).await?;
     let found = select(&all, request, &trees, pair.home.disk.now())?;
     if request.at.is_none() {
@@ -51,8 +53,9 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
     }
     // A folder that has to be made again gets the mode that it had.
     let runs: BTreeSet<_> = found.iter().map(|(_, kept)| &kept.run).collect();
-    let is_missing = |(side, kept): &(Side, Kept)| {
-        to.is_none() && trees[*side].at(&kept.path).is_none() && runs.contains(&kept.run)
+    let is_missing = |(_, kept): &(Side, Kept)| {
+        let lacks = |tree: &Entry| !tree.at(&kept.path).is_some_and(|now| now.is_folder());
+        to.is_none() && trees.0.iter().any(lacks) && runs.contains(&kept.run)
     };
     let above: Vec<_> = above.into_iter().filter(is_missing).collect();
     let chosen = first_of_each([above, found].concat(), &trees);

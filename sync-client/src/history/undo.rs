@@ -1,7 +1,7 @@
 //! `--undo`.
 
 use super::put_back::put_back;
-use super::{first_of_each, is_alike, is_back, read_lookalikes, runs, scope, survey, versions};
+use super::{first_of_each, is_alike, is_back, is_corrupt, read_lookalikes, runs, scope, survey, versions};
 use crate::fetch::Wanted;
 use crate::pair::Pair;
 use crate::ui::{Line, Op, Summary};
@@ -17,7 +17,7 @@ pub(crate) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
     let last = numbers.fold(pair.base.last_change(), u64::max);
     let id = pair.base.run_id(last);
     let mut found = versions(pair, Some(&id), &RelPath::default()).await?;
-    found.retain(|(_, kept)| scope.covers(&kept.path));
+    found.retain(|(_, kept)| scope.covers(&kept.path) && !is_corrupt(&kept.entry));
     read_lookalikes(pair, &found, &trees).await?;
     let restored = restored_since(pair, &runs, &id).await?;
     let (mut wanted, mut spared) = (Vec::new(), None::<RelPath>);

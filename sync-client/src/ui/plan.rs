@@ -174,6 +174,10 @@ impl Ui {
                         "the {side} content changed under an unchanged stamp; --repair takes the other side's, or touch it to keep it"
                     ),
                 ),
+                Trouble::GoodCopy(corrupt) => (
+                    Op::Skip,
+                    format!("the {side} side keeps it as the good copy of {corrupt}; copy it over that file"),
+                ),
                 Trouble::TooLarge => (Op::Skip, format!("larger than --max-size on the {side} side")),
                 Trouble::Remains => (
                     Op::Remains,
