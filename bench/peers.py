@@ -101,10 +101,13 @@ def big(stack):
 
 
 def network(stack):
-    field = line_up(stack, linux_source() / "fs", 0.05)
-    first = race(field)
-    row("50 ms round trip: first sync of fs/", "s", first["s"], "rsync", 1.0)
-    row("... its bytes", "kB", first["kB"], "rsync", 1.0)
+    firsts = []
+    for _ in range(5):
+        field = line_up(stack, linux_source() / "fs", 0.05)
+        firsts.append(race(field))
+    seconds = {tool: statistics.median(first["s"][tool] for first in firsts) for tool in TOOLS}
+    row("50 ms round trip: first sync of fs/", "s", seconds, "rsync", 1.0)
+    row("... its bytes", "kB", firsts[-1]["kB"], "rsync", 1.0)
     race(field)
     idle = race(field, 3)
     row("... nothing changed", "s", idle["s"], "rsync", 0.6)

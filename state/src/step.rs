@@ -76,6 +76,7 @@ impl Step {
 
 fn adjusted(old: &Entry, attributes: &Entry) -> Entry {
     match (&old.kind, &attributes.kind) {
+        (Kind::File(old), Kind::File(new)) if old.same_content(new) => attributes.clone(),
         (Kind::File(old), Kind::File(new)) => {
             Node::new(&attributes.name, Kind::File(old.with_attributes(new)))
         }

@@ -219,7 +219,8 @@ impl<'a> Reconciler<'a> {
         let mode = self.mode(path, base, now);
         for side in Side::BOTH {
             let attributes = File { mode: mode.or(files[side].mode), time: clock.time, ..File::default() };
-            let source = if stale == Some(side) { side.other() } else { side };
+            // With one content either entry will do, and the other side's may be just right.
+            let source = if stale == Some(side.other()) { side } else { side.other() };
             let new = if files[source].same_attributes(&attributes) {
                 now[source].clone()
             } else {

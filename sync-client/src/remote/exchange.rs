@@ -19,7 +19,7 @@ use std::time::Duration;
 const FETCH_AHEAD: usize = 2048;
 /// How far ahead the server is asked what it has, in steps and in questions.
 const DESCRIBE_AHEAD: (usize, usize) = (256, 16);
-/// No file is sent while so many steps wait for their outcome. It is more than a server's batch.
+/// Sending pauses while so many steps wait for their outcome. It is more than a server's batch.
 const UNANSWERED: usize = 12 * 1024;
 /// Pieces that have come and are not yet written.
 const PIECES: usize = 16;
@@ -196,7 +196,9 @@ impl Exchange<'_> {
             if turn::stopping() {
                 continue;
             }
-            if step.transfer().is_some() && queues.sent.borrow().len() >= UNANSWERED {
+            // A commit between the copies of a swap would replace what the next one reads.
+            let may_commit = step.transfer().is_some() || !matches!(step, Step::Write { .. });
+            if may_commit && queues.sent.borrow().len() >= UNANSWERED {
                 Message::Commit.send(channel).await?;
                 turn::until(|| queues.sent.borrow().len() < UNANSWERED / 2).await;
             }
