@@ -4,37 +4,32 @@
 //! tree as it last saw it, against which its changes are checked. This crate knows nothing of
 //! sockets, of the other side, or of why a step is wanted.
 
-mod abilities;
-mod commit;
-mod corruption;
-mod delta;
+mod change;
+mod content;
 pub mod disk;
-mod guard;
 mod history;
-mod index;
-mod linux;
-mod quota;
-mod read;
-mod replica;
+mod inotify;
+mod names;
+mod observe;
+mod reader;
+mod retention;
 mod root;
-mod scan;
 mod scope;
-mod stage;
 mod store;
-mod unlock;
 mod view;
-mod watch;
-mod write;
 
-pub use delta::Basis;
-pub use history::{Kept, Retention, Run};
-pub use linux::Linux;
-pub use read::{Piece, Reader};
-pub use replica::{Options, Replica};
-pub use root::is_reserved;
+pub use change::stage::RESUMABLE;
+pub use change::write::Outcome;
+pub use content::delta::Basis;
+pub use content::piece::Piece;
+pub use disk::linux::Linux;
+pub use history::{Kept, Run};
+pub use inotify::Wake;
+pub use names::is_reserved;
+pub use reader::Reader;
+pub use retention::Retention;
+pub use root::replica::{Options, Replica};
 pub use scope::Scope;
-pub use stage::RESUMABLE;
-pub use store::{Ledger, Store};
+pub use store::Store;
+pub use store::ledger::Ledger;
 pub use view::{Opened, View};
-pub use watch::Wake;
-pub use write::Outcome;

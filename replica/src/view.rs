@@ -1,14 +1,18 @@
 //! One user's picture of a replica.
 
+use crate::change::stage::{can_reflink, sweep};
+use crate::change::write::{Outcome, Writer};
+use crate::content::piece::Piece;
+use crate::disk::abilities::tick_past;
 use crate::history::{self, Kept, Run};
-use crate::read::Reader;
-use crate::replica::Replica;
-use crate::root::Root;
-use crate::scan::Scanner;
+use crate::inotify::Wake;
+use crate::observe::scan::Scanner;
+use crate::observe::watch::Subscription;
+use crate::reader::Reader;
+use crate::retention::Retention;
+use crate::root::replica::Replica;
+use crate::root::{Root, guard, index, unlock};
 use crate::scope::Scope;
-use crate::watch::{Subscription, Wake};
-use crate::write::{Outcome, Writer};
-use crate::{Piece, Retention, guard, index, unlock};
 use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -125,7 +129,7 @@ impl View {
         if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run) {
             unlock::recover(root)?;
         }
-        let reflinks = self.root.as_ref().is_some_and(|root| crate::stage::can_reflink(root));
+        let reflinks = self.root.as_ref().is_some_and(|root| can_reflink(root));
         Ok(Opened {
             id: self.id.clone(),
             ancestry: guard::ancestry(&self.replica),
@@ -185,7 +189,7 @@ impl View {
         self.complete = Some((self.id.clone(), self.scope.clone()));
         self.mounts = (scanner.mounts != mounts).then_some((scanner.mounts, scanner.replaced));
         if !root.dry_run && self.writer.is_none() {
-            crate::stage::sweep(&root, &scanner.litter).await;
+            sweep(&root, &scanner.litter).await;
         }
         scanner.notices.extend(self.subscription.as_ref().and_then(Subscription::take_warning));
         Ok(scanner.notices)
@@ -306,7 +310,7 @@ impl View {
         unlock::release(&root)?;
         if let Some(writer) = &self.writer {
             // An edit that follows the run must not share a change time with our last write.
-            crate::abilities::tick_past(self.replica.disk(), writer.last_change).await;
+            tick_past(self.replica.disk(), writer.last_change).await;
         }
         let known = index::known(&self.tree.tree());
         index::save(&root, &self.saved, &known, |notes| {

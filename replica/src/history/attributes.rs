@@ -2,7 +2,7 @@
 //! the mode of a folder that has to stay writable there, and that a version is corrupt.
 
 use crate::disk::{Handle, Open};
-use crate::root::ANNEX;
+use crate::names::ANNEX;
 use state::ledger::{self, Contents, Entries, Notes, escape};
 use state::{Entry, File, Kind, Mode, Node, RelPath, Time};
 use std::io;

@@ -1,10 +1,15 @@
 //! Putting into the history what one run takes away.
 
 use super::attributes::Attributes;
-use super::{HISTORY, OVERHEAD, Retention, Run, Shelf, folder_name, open_history, shelves, store, stores};
+use super::{HISTORY, OVERHEAD, Run, Shelf, folder_name, open_history, shelves};
+use crate::content::file::OpenFile;
+use crate::content::fill::Filling;
+use crate::content::piece::Piece;
 use crate::disk::{Handle, Open, Rename, Stat, Type, ensure_folder, if_present};
-use crate::read::OpenFile;
-use crate::root::{Place, Root, staging_name};
+use crate::names::staging_name;
+use crate::retention::Retention;
+use crate::root::stores::{discard, store_for, stores};
+use crate::root::{Place, Root};
 use state::text::count;
 use state::{Cause, Entry, Mode, Problem, RelPath};
 use std::cell::Cell;
@@ -40,9 +45,9 @@ impl Slot {
         if_present(self.folder.remove(draft))?;
         let (copy, file) = (self.folder.open(draft, Open::PRIVATE)?, place.volume.abilities.file(stat, None));
         let copied = async {
-            let mut filling = crate::stage::Filling::new(&copy, &file, false);
+            let mut filling = Filling::new(&copy, &file, false);
             let fingerprint = filling.copy(&source).await?;
-            filling.add(&crate::Piece::End(fingerprint)).await?;
+            filling.add(&Piece::End(fingerprint)).await?;
             file.mode.map(|mode| copy.set_mode(mode)).transpose()?;
             copy.set_time(file.time)?;
             copy.flush()?;
@@ -190,7 +195,7 @@ impl Keeper {
     /// The folder of this run that stands for `path`.
     fn mirror(&mut self, place: &Place, path: &RelPath) -> Result<Handle, Problem> {
         if !self.open.contains_key(&place.volume.id) {
-            let store = store(&self.root, &place.volume)?;
+            let store = store_for(&self.root, &place.volume)?;
             let history = open_history(&store)?.map_or_else(|| ensure_folder(&store, HISTORY), Ok)?;
             let name = folder_name(self.root.replica.history_time(), &self.run);
             history.create_folder(name.as_bytes(), 0o700)?;
@@ -235,7 +240,7 @@ impl Keeper {
                 }
             }
             None if slot.spared.get() => {}
-            None => crate::stage::discard(&self.root, place, &slot.name),
+            None => discard(&self.root, place, &slot.name),
         }
     }
 

@@ -4,42 +4,27 @@
 //! list that a crash could leave out of step, and `cp` can bring a version back.
 
 mod attributes;
-mod keeper;
+pub(crate) mod keeper;
 mod prune;
 mod read;
 
-pub(crate) use keeper::{Keeper, is_full};
 pub(crate) use prune::tidy;
 pub(crate) use read::{open_kept, runs, versions};
 
-use crate::abilities::Abilities;
-use crate::disk::{Handle, Open, Rename, destroy, ensure_folder, if_present};
-use crate::root::{ANNEX, Folders, Place, Root, Volume};
+use crate::disk::abilities::Abilities;
+use crate::disk::{Handle, Open, Rename, destroy, if_present};
+use crate::root::stores::stores;
+use crate::root::{Folders, Root, index};
 use jiff::Timestamp;
 use read::visit;
 use state::{Entry, Problem, RelPath, Source, Time};
-use std::io;
 use std::rc::Rc;
 
 /// The number is the version of the format.
 pub(crate) const HISTORY: &[u8] = b"history-1";
-pub(crate) const PARTIAL: &[u8] = b"partial";
 const TIME_FORMAT: &str = "%Y%m%dT%H%M%S%.9fZ";
 /// What a run or a version costs beside its bytes, so that many tiny ones are bounded too.
 const OVERHEAD: u64 = 8192;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Retention {
-    pub enabled: bool,
-    pub days: u32,
-    pub bytes: u64,
-}
-
-impl Default for Retention {
-    fn default() -> Self {
-        Self { enabled: true, days: 30, bytes: 2 << 30 }
-    }
-}
 
 /// One folder of the history. A run that spans filesystems, or was interrupted, has several.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -130,23 +115,6 @@ impl Shelf {
     }
 }
 
-/// The private folder from which a rename reaches `volume`.
-pub(crate) fn store(root: &Rc<Root>, volume: &Rc<Volume>) -> io::Result<Handle> {
-    let store = root.replica.store.create()?;
-    if store.stat()?.volume() == volume.id {
-        return Ok(store);
-    }
-    let top = Place { path: volume.top.clone(), handle: volume.handle.clone(), volume: volume.clone() };
-    crate::unlock::writable(root, &[&top], || ensure_folder(&top.handle, ANNEX))
-}
-
-/// Every such folder that exists.
-pub(crate) fn stores(root: &Root) -> io::Result<Vec<Handle>> {
-    let tops = root.volumes.borrow().values().map(|volume| volume.handle.clone()).collect::<Vec<_>>();
-    let annexes = tops.iter().chain([&root.top.handle]).filter_map(|top| top.open(ANNEX, Open::Folder).ok());
-    Ok(root.replica.store.open()?.into_iter().chain(annexes).collect())
-}
-
 /// Opens the history in a store, unless a later release has one there.
 fn open_history(store: &Handle) -> Result<Option<Handle>, Problem> {
     let version =
@@ -173,7 +141,7 @@ fn shelves(stores: &[Handle]) -> Result<Vec<Shelf>, Problem> {
 
 fn all_shelves(root: &Rc<Root>) -> Result<Vec<Shelf>, Problem> {
     // Entering the mount points is what makes their annexes known.
-    let mounts = crate::index::mounts(&root.index.borrow());
+    let mounts = index::mounts(&root.index.borrow());
     mounts.keys().for_each(|path| _ = Folders::new(root).open(path));
     shelves(&stores(root)?).map_err(|problem| problem.during("cannot read the history"))
 }

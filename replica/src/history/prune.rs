@@ -1,8 +1,11 @@
 //! Keeping the history within its limits.
 
-use super::{HISTORY, Retention, Run, Shelf, all_shelves, stores};
+use super::{HISTORY, Run, Shelf, all_shelves};
 use crate::disk::{Open, destroy};
-use crate::root::{ANNEX, Root};
+use crate::names::ANNEX;
+use crate::retention::Retention;
+use crate::root::Root;
+use crate::root::stores::{drop_partials, is_quiet, stores};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -35,7 +38,7 @@ pub(crate) async fn tidy(root: &Rc<Root>, retention: Retention, added: u64, comp
             // Another client may still be filling a run that is not sealed.
             let age = now - shelf.run.time.seconds;
             if (size > goal || age >= i64::from(retention.days) * DAY)
-                && (shelf.sealed || age > DAY || crate::write::is_quiet(root))
+                && (shelf.sealed || age > DAY || is_quiet(root))
             {
                 shelf.destroy().await;
                 size = size.saturating_sub(shelf.cost());
@@ -50,7 +53,7 @@ pub(crate) async fn tidy(root: &Rc<Root>, retention: Retention, added: u64, comp
                 let _ = destroy(&history, name).await;
             }
         }
-        crate::stage::drop_partials(store, |stat| complete || now - stat.changed.seconds > 7 * DAY);
+        drop_partials(store, |stat| complete || now - stat.changed.seconds > 7 * DAY);
     }
     if complete {
         let volumes = root.volumes.borrow();

@@ -2,10 +2,11 @@
 
 use super::attributes::Attributes;
 use super::{Kept, Run, Shelf, all_shelves, folder_name};
-use crate::abilities::Abilities;
+use crate::content::file::OpenFile;
+use crate::disk::abilities::Abilities;
 use crate::disk::{Handle, Open, Type, if_present};
-use crate::read::OpenFile;
-use crate::root::{Root, is_reserved};
+use crate::names::is_reserved;
+use crate::root::Root;
 use state::{Entry, Folder, Kind, Node, Problem, RelPath, Stamp};
 use std::io;
 use std::rc::Rc;

@@ -1,12 +1,13 @@
 //! Opening a root, and refusing one that is missing or is not the directory it was.
 
-use crate::abilities::Abilities;
-use crate::corruption::Corruption;
+use super::corruption::Corruption;
+use super::replica::Replica;
+use super::{Place, Root, Volume};
+use crate::disk::abilities::Abilities;
 use crate::disk::{Handle, Open, Stat, Type, ensure_folder, if_present};
-use crate::replica::Replica;
-use crate::root::{ANNEX, Place, Root, Volume};
+use crate::names::ANNEX;
 use crate::scope::Scope;
-use crate::store::Ledger;
+use crate::store::ledger::Ledger;
 use state::text::count;
 use state::{Entry, Hasher, Problem, RelPath};
 use std::cell::RefCell;

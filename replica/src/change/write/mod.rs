@@ -2,25 +2,21 @@
 
 mod prepare;
 
-use crate::commit::Committer;
+use super::commit::{Committer, set_folder_mode};
+use super::quota;
+use super::stage::Staged;
+use crate::content::piece::Piece;
 use crate::disk::{Handle, Lock, Stat};
-use crate::index::FEW;
-use crate::read::Piece;
-use crate::root::{Root, Volume, is_reserved};
-use crate::stage::Staged;
-use crate::{Retention, history, quota};
+use crate::history::keeper::Keeper;
+use crate::names::is_reserved;
+use crate::retention::Retention;
+use crate::root::index::FEW;
+use crate::root::stores::STAGING_LOCK;
+use crate::root::{Root, Volume};
 use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
-
-/// The folder in the store that every run locks, shared, while it has anything staged.
-const STAGING_LOCK: &str = "staging";
-
-/// Whether no run, in any process, is changing this replica.
-pub(crate) fn is_quiet(root: &Root) -> bool {
-    root.replica.store.at(STAGING_LOCK).create().and_then(|folder| folder.lock(Lock::Try)).unwrap_or(false)
-}
 
 /// A batch ends at whichever comes first. The limits bound what an interruption loses, how long a
 /// flush holds up other clients, and how many partial files are open.
@@ -75,7 +71,7 @@ impl Writer {
             .ok()
             .filter(|folder| folder.lock(Lock::WaitShared).is_ok());
         Ok(Self {
-            committer: Committer::new(root, history::Keeper::new(root, run, retention)?),
+            committer: Committer::new(root, Keeper::new(root, run, retention)?),
             batch: Vec::new(),
             new_folders: BTreeMap::new(),
             unfinished: None,
@@ -171,7 +167,7 @@ impl Writer {
                 continue;
             };
             let finished = self.committer.folders.open(real).and_then(|place| {
-                crate::commit::set_folder_mode(&place, entry.mode())?;
+                set_folder_mode(&place, entry.mode())?;
                 Ok(if few || !place.volume.abilities.native { place.handle.flush() } else { Ok(()) }?)
             });
             if let Err(problem) = finished {

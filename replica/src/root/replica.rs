@@ -1,11 +1,12 @@
 //! What all users of one root share.
 
-use crate::abilities::Abilities;
+use crate::disk::abilities::Abilities;
 use crate::disk::{Disk, Handle, Open, Type, if_present};
-use crate::history::Retention;
-use crate::root::staging_name;
-use crate::store::{Ledger, Store};
-use crate::watch::Watcher;
+use crate::inotify::Watcher;
+use crate::names::staging_name;
+use crate::retention::Retention;
+use crate::store::Store;
+use crate::store::ledger::Ledger;
 use state::ledger::escape;
 use state::text::printable;
 use state::{Digest, Problem, RelPath, RuleSource, Time};
@@ -15,6 +16,7 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 #[derive(Clone, Default)]
 pub struct Options {
@@ -39,7 +41,7 @@ pub struct Replica {
     probed: RefCell<BTreeMap<(u64, u64), Abilities>>,
     /// The read-only folders that this process has opened up and closed again.
     pub(crate) unlocked: RefCell<BTreeSet<RelPath>>,
-    pub(crate) usage: crate::quota::Usage,
+    pub(crate) usage: Usage,
     /// The size of the history at its last count, plus later runs, and the time of that count.
     pub(crate) history_size: Cell<Option<(u64, i64)>>,
     history_time: Cell<Time>,
@@ -167,4 +169,15 @@ pub(crate) fn read_rules(folder: &Handle, path: &RelPath) -> Result<Option<RuleS
     let count =
         folder.open(path.name(), Open::Read).and_then(|file| file.read_at(&mut bytes, 0)).map_err(failed)?;
     RuleSource::from_file(path, &bytes[..count]).map(Some)
+}
+
+/// An upper bound on what a replica uses of its quota. Writes raise it, and only a new count lowers it.
+#[derive(Default)]
+pub(crate) struct Usage {
+    /// The last count plus all that was committed since, and the time of that count.
+    pub counted: Cell<Option<(u64, Duration)>>,
+    /// All bytes ever committed, by which a count allows for what lands while it walks.
+    pub committed: Cell<u64>,
+    /// What all clients have announced and not yet committed.
+    pub reserved: Cell<u64>,
 }

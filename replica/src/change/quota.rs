@@ -1,12 +1,13 @@
 //! The cap on a served folder: its tree, its history and what is staged, together.
 
 use crate::disk::{Handle, Open, Type};
-use crate::history::{self, Keeper};
-use crate::replica::Replica;
+use crate::history;
+use crate::history::keeper::Keeper;
 use crate::root::Root;
+use crate::root::replica::{Replica, Usage};
+use crate::root::stores::{PARTIAL, stores};
 use state::text::size;
 use state::{Cause, Problem};
-use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -14,17 +15,6 @@ use std::time::Duration;
 const LEAST: u64 = 512;
 /// A count older than this may have missed what was written beside the server.
 const FRESH: Duration = Duration::from_secs(60);
-
-/// An upper bound on what a replica uses. Writes raise it, and only a new count lowers it.
-#[derive(Default)]
-pub(crate) struct Usage {
-    /// The last count plus all that was committed since, and the time of that count.
-    counted: Cell<Option<(u64, Duration)>>,
-    /// All bytes ever committed, by which a count allows for what lands while it walks.
-    committed: Cell<u64>,
-    /// What all clients have announced and not yet committed.
-    reserved: Cell<u64>,
-}
 
 /// One writer's share of [`Usage::reserved`].
 pub(crate) struct Reservation {
@@ -52,7 +42,7 @@ impl Reservation {
             usage.count(root).await;
         }
         // Old history gives way, or deleting files could never bring a folder back under its quota.
-        if excess() > 0 && bytes <= quota && keeper.give_up(&history::stores(root)?, excess(), LEAST).await {
+        if excess() > 0 && bytes <= quota && keeper.give_up(&stores(root)?, excess(), LEAST).await {
             usage.count(root).await;
         }
         if excess() > 0 {
@@ -89,7 +79,7 @@ impl Usage {
         let before = self.committed.get();
         let mut total = measure(root, &root.top.handle).await;
         if let Ok(Some(store)) = root.replica.store.open() {
-            for name in [history::HISTORY, history::PARTIAL] {
+            for name in [history::HISTORY, PARTIAL] {
                 if let Ok(folder) = store.open(name, Open::Folder) {
                     total = total.saturating_add(measure(root, &folder).await);
                 }

@@ -1,12 +1,14 @@
 //! Reading a tree from disk: one `stat` a file, and a read only where a stamp leaves doubt.
 
-use crate::disk::{Open, Stat, Type, if_present};
-use crate::guard::{identity, lost_everything, refusal};
-use crate::read::OpenFile;
-use crate::replica::read_rules;
-use crate::root::{Place, Root, is_reserved, is_staging_name};
+use super::watch::Subscription;
+use crate::content::file::OpenFile;
+use crate::disk::abilities::tick_past;
+use crate::disk::{Open, Stat, Type, changed_if_gone, if_present};
+use crate::names::{is_reserved, is_staging_name};
+use crate::root::guard::{identity, lost_everything, refusal};
+use crate::root::replica::read_rules;
+use crate::root::{Place, Root, index};
 use crate::scope::Scope;
-use crate::watch::Subscription;
 use state::{
     Cause, Draft, Entry, Folder, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Skip, Stamp,
 };
@@ -74,7 +76,7 @@ impl<'a> Scanner<'a> {
             cost: 3 + rules.cost() + scope.only.len() as u64 / 16,
             by_inode: None,
             waited: false,
-            mounts: crate::index::mounts(&index),
+            mounts: index::mounts(&index),
             replaced: false,
             litter: Vec::new(),
 
@@ -244,7 +246,7 @@ impl<'a> Scanner<'a> {
                         .await
                 }
                 (_, Type::Link) => {
-                    parent.handle.read_link(path.name()).map_err(crate::root::changed_if_gone).map(|target| {
+                    parent.handle.read_link(path.name()).map_err(changed_if_gone).map(|target| {
                         let link = Node::new(path.name(), Kind::Link(target.into()));
                         prior.filter(|prior| prior.same(&link)).cloned().unwrap_or(link)
                     })
@@ -286,7 +288,7 @@ impl<'a> Scanner<'a> {
         }
         // One tick of the clock makes every fresh stamp trustworthy, and spares the next run a read.
         if !settled && abilities.native && !std::mem::replace(&mut self.waited, true) {
-            crate::abilities::tick_past(self.root.replica.disk(), self.root.replica.disk().now()).await;
+            tick_past(self.root.replica.disk(), self.root.replica.disk().now()).await;
             return Err(Problem::changed());
         }
         let mut file = abilities.file(stat, old.and_then(|old| old.mode));
@@ -294,7 +296,7 @@ impl<'a> Scanner<'a> {
         // A file of a new size has new content, and can wait to be read until it is sent.
         let in_doubt = verify || !settled || stat.size == 0 || old.is_some_and(|old| old.size == stat.size);
         if in_doubt || stat.mode & 0o404 != 0o404 {
-            let handle = parent.handle.open(path.name(), Open::Read).map_err(crate::root::changed_if_gone)?;
+            let handle = parent.handle.open(path.name(), Open::Read).map_err(changed_if_gone)?;
             if in_doubt {
                 file.learn(Box::pin(OpenFile { handle, stat: *stat, abilities }.fingerprint()).await?);
             }
@@ -328,7 +330,7 @@ impl<'a> Scanner<'a> {
         let (place, stat, identity) =
             match entered.and_then(|(place, stat)| Ok((self.mount_identity(&place, &stat)?, place, stat))) {
                 Ok((identity, place, stat)) => (place, stat, identity),
-                Err(error) => return Ok(Err(crate::root::changed_if_gone(error))),
+                Err(error) => return Ok(Err(changed_if_gone(error))),
             };
         // A folder that lists but cannot be searched is unknown as a whole. Its mode must not travel,
         // or it would lock the other side's copy too.

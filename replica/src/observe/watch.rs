@@ -3,21 +3,18 @@
 //! An event is only a hint that a place needs scanning. The scan adds the watches, one a folder,
 //! so ignored trees take none and a folder is always watched before it is listed.
 
-use crate::replica::Replica;
-use crate::root::{Place, is_reserved};
-use notify::{Config, ErrorKind, Event, EventKindMask, INotifyWatcher, RecursiveMode, Watcher as _};
+use crate::inotify::{Heard, MAX_PATHS, Wake, Watcher};
+use crate::root::Place;
+use crate::root::replica::Replica;
+use notify::{ErrorKind, RecursiveMode, Watcher as _};
 use state::{RelPath, Rules};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
-use std::rc::{Rc, Weak};
-use std::sync::{Arc, Mutex};
+use std::rc::Rc;
 use std::time::Duration;
-
-/// Wakes the event loop from the thread inside `notify`.
-pub type Wake = Arc<dyn Fn() + Send + Sync>;
 
 /// How long a path must be left alone before it is looked at.
 const REST: Duration = Duration::from_millis(8);
@@ -27,63 +24,10 @@ const BURST_REST: Duration = Duration::from_millis(250);
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A path that was released this often within a minute is then taken only every few seconds.
 const BUSY: u32 = 100;
-/// More waiting paths than this become one whole scan.
-const MAX_PATHS: usize = 50_000;
-
-/// One inotify instance for a replica, shared by its views.
-pub(crate) struct Watcher {
-    root: PathBuf,
-    inotify: Result<RefCell<INotifyWatcher>, String>,
-    /// Filled by the other thread. The root's own path stands for "anything may have changed".
-    inbox: Arc<Mutex<BTreeSet<PathBuf>>>,
-    subscribers: RefCell<Vec<Weak<RefCell<Pending>>>>,
-}
-
-impl Watcher {
-    fn new(root: &std::path::Path, wake: &Wake) -> Self {
-        let inbox = Arc::new(Mutex::new(BTreeSet::new()));
-        let (sink, wake, everything) = (inbox.clone(), wake.clone(), root.to_owned());
-        let handler = move |event: notify::Result<Event>| {
-            let Ok(mut inbox) = sink.lock() else { return };
-            let was_empty = inbox.is_empty();
-            match event {
-                Ok(event) if !event.need_rescan() && inbox.len() < MAX_PATHS => inbox.extend(event.paths),
-                _ => _ = inbox.insert(everything.clone()),
-            }
-            if was_empty {
-                wake();
-            }
-        };
-        let config = Config::default().with_follow_symlinks(false).with_event_kinds(EventKindMask::CORE);
-        let inotify = INotifyWatcher::new(handler, config).map(RefCell::new).map_err(|error| {
-            format!("cannot start inotify ({error}), so changes are polled for; raise the sysctl fs.inotify.max_user_instances")
-        });
-        Self { root: root.into(), inotify, inbox, subscribers: RefCell::default() }
-    }
-
-    fn distribute(&self) {
-        let heard = self.inbox.lock().map(|mut inbox| std::mem::take(&mut *inbox)).unwrap_or_default();
-        if heard.is_empty() {
-            return;
-        }
-        let relative =
-            |path: &PathBuf| RelPath::parse(path.strip_prefix(&self.root).ok()?.as_os_str().as_bytes()).ok();
-        let paths: Vec<_> =
-            heard.iter().filter_map(relative).filter(|path| !path.parts().any(is_reserved)).collect();
-        self.subscribers.borrow_mut().retain(|pending| {
-            pending
-                .upgrade()
-                .inspect(|pending| pending.borrow_mut().fresh.extend(paths.iter().cloned()))
-                .is_some()
-        });
-    }
-}
 
 /// The changes that one view has not scanned yet.
 #[derive(Default)]
 struct Pending {
-    /// Heard, but not yet held against the view's rules.
-    fresh: BTreeSet<RelPath>,
     /// When each path was first and last heard of.
     waiting: BTreeMap<RelPath, (Duration, Duration)>,
     /// When the burst at hand began and last grew.
@@ -127,7 +71,9 @@ impl Pending {
 /// A view's share of a [`Watcher`].
 pub(crate) struct Subscription {
     watcher: Rc<Watcher>,
-    pending: Rc<RefCell<Pending>>,
+    /// Not yet held against the view's rules.
+    heard: Rc<Heard>,
+    pending: RefCell<Pending>,
     deaf: Cell<bool>,
     warning: RefCell<Option<String>>,
     warned: Cell<bool>,
@@ -140,11 +86,12 @@ impl Subscription {
         let running = replica.watcher.borrow().upgrade();
         let watcher = running.unwrap_or_else(|| Rc::new(Watcher::new(&replica.path, wake)));
         replica.watcher.replace(Rc::downgrade(&watcher));
-        let pending = Rc::default();
-        watcher.subscribers.borrow_mut().push(Rc::downgrade(&pending));
+        let heard = Rc::default();
+        watcher.subscribers.borrow_mut().push(Rc::downgrade(&heard));
         Self {
             watcher,
-            pending,
+            heard,
+            pending: RefCell::default(),
             deaf: false.into(),
             warning: None.into(),
             warned: false.into(),
@@ -213,15 +160,13 @@ impl Subscription {
     pub(crate) fn is_ripe(&self, rules: &Rules) -> bool {
         self.watcher.distribute();
         let mut pending = self.pending.borrow_mut();
-        if !pending.fresh.is_empty() {
+        let heard = self.heard.take();
+        if !heard.is_empty() {
             let holds_rules = |path: &RelPath| matches!(path.name(), b".syncignore" | b".gitignore");
             let ignored = |path: &RelPath| {
                 rules.matches(path, false) && rules.matches(path, true) && !holds_rules(path)
             };
-            std::mem::take(&mut pending.fresh)
-                .into_iter()
-                .filter(|path| !ignored(path))
-                .for_each(|path| pending.add(path));
+            heard.into_iter().filter(|path| !ignored(path)).for_each(|path| pending.add(path));
             pending.schedule();
         }
         pending.due.is_some_and(turn::reached)

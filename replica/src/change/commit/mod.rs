@@ -3,12 +3,12 @@
 
 mod rearrange;
 
-use crate::disk::{Handle, Open, Rename, Stat, Type, if_present};
-use crate::history::Keeper;
-use crate::read::OpenFile;
-use crate::root::{Folders, Place, Root, changed_if_gone};
-use crate::stage::Staged;
-use crate::unlock::writable;
+use super::stage::Staged;
+use crate::content::file::OpenFile;
+use crate::disk::{Handle, Open, Rename, Stat, Type, changed_if_gone, if_present};
+use crate::history::keeper::{Keeper, is_full};
+use crate::root::unlock::writable;
+use crate::root::{Folders, Place, Root};
 use state::{Draft, Entry, Kind, Mode, Problem, RelPath};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
@@ -247,7 +247,7 @@ impl Committer {
                 is_still(place, &place.handle, name, &before).ok_or_else(Problem::changed)?;
                 remove()?;
             }
-            Err(error) if error.kind() == ErrorKind::StorageFull && crate::history::is_full(place) => {
+            Err(error) if error.kind() == ErrorKind::StorageFull && is_full(place) => {
                 self.keeper.unkept += 1;
                 return remove();
             }

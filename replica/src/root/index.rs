@@ -3,9 +3,9 @@
 //! Nothing enters the index before it is flushed, whether we wrote it or the user did. The base is
 //! saved after both indexes, so a power cut cannot take back a version that the base relies on.
 
+use super::{Folders, Root};
 use crate::disk::{Open, if_present};
-use crate::root::{Folders, Root};
-use crate::store::Ledger;
+use crate::store::ledger::Ledger;
 use state::ledger::{Notes, escape, unescape};
 use state::{Cause, Draft, Entry, Problem, RelPath, changes};
 use std::collections::{BTreeMap, BTreeSet};

@@ -2,9 +2,12 @@
 //!
 //! All calls but [`Disk::open`] take one name in an open folder, and none of them follows a link.
 
-use state::Time;
+pub(crate) mod abilities;
+pub(crate) mod linux;
+
+use state::{Problem, Time};
 use std::any::Any;
-use std::io::{ErrorKind, Result};
+use std::io::{self, ErrorKind, Result};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
@@ -167,4 +170,12 @@ pub(crate) async fn destroy(parent: &Handle, name: &[u8]) -> Result<()> {
         Box::pin(destroy(&folder, &child)).await?;
     }
     parent.remove_folder(name)
+}
+
+/// Something that the scan saw is gone, or is no longer of its kind: someone changed it.
+pub(crate) fn changed_if_gone(error: io::Error) -> Problem {
+    match error.kind() {
+        ErrorKind::NotFound | ErrorKind::NotADirectory => Problem::changed(),
+        _ => error.into(),
+    }
 }

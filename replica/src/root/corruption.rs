@@ -5,7 +5,7 @@
 //! have and the path where it was last seen.
 
 use crate::disk::Stat;
-use crate::store::Ledger;
+use crate::store::ledger::Ledger;
 use state::ledger::{Notes, escape, unescape};
 use state::{Digest, Entry, RelPath};
 

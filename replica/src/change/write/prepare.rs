@@ -1,11 +1,15 @@
 //! Making and filling one entry of a batch.
 
 use super::{Prepared, Writer};
+use crate::change::commit::{expected, naming_problem};
+use crate::change::stage::{RESUMABLE, Staged, open_in_sibling};
+use crate::content::file::OpenFile;
+use crate::content::fill::Filling;
+use crate::content::piece::Piece;
 use crate::disk::{Handle, Open, Stat, destroy};
-use crate::index::FEW;
-use crate::read::{OpenFile, Piece, Reader};
+use crate::reader::Reader;
 use crate::root::Place;
-use crate::stage::{Filling, RESUMABLE, Staged, open_in_sibling};
+use crate::root::index::FEW;
 use state::{Cause, Draft, Entry, File, Kind, Origin, Problem, RelPath};
 use std::io::{self, ErrorKind};
 
@@ -31,7 +35,7 @@ impl Writer {
         let root = self.committer.folders.root.clone();
         let within = self.new_folders.get(&path.parent()).cloned();
         if within.is_none() {
-            crate::commit::expected(tree, path, replace)?;
+            expected(tree, path, replace)?;
         }
         let place = self
             .committer
@@ -124,7 +128,7 @@ impl Writer {
             let (staged, handle) = Staged::resumable(root, place, path)?;
             Ok((Some(staged), Some(handle)))
         } else if inside {
-            Ok((None, make(path.name()).map_err(crate::commit::naming_problem)?))
+            Ok((None, make(path.name()).map_err(naming_problem)?))
         } else {
             Ok(Staged::new(root, place, make).map(|(staged, handle)| (Some(staged), handle))?)
         }

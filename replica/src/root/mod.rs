@@ -1,36 +1,22 @@
 //! An open root, and the only way to the folders in it: one name at a time, through no link.
 
-use crate::abilities::Abilities;
-use crate::corruption::Corruption;
-use crate::disk::{Disk, Handle, Open, Stat};
-use crate::replica::Replica;
-use crate::store::Ledger;
+pub(crate) mod corruption;
+pub(crate) mod guard;
+pub(crate) mod index;
+pub(crate) mod replica;
+pub(crate) mod stores;
+pub(crate) mod unlock;
+
+use crate::disk::abilities::Abilities;
+use crate::disk::{Handle, Open, Stat, changed_if_gone};
+use crate::store::ledger::Ledger;
+use corruption::Corruption;
+use replica::Replica;
 use state::{Problem, RelPath};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
-
-/// The folder that holds the history of a filesystem other than the state's.
-pub(crate) const ANNEX: &[u8] = b".tlvsync";
-
-/// A fresh name for something that is not yet, or no longer, part of the tree.
-pub(crate) fn staging_name(disk: &dyn Disk) -> Vec<u8> {
-    format!(".tlvsync-{:016x}", disk.random()).into_bytes()
-}
-
-pub(crate) fn is_staging_name(name: &[u8]) -> bool {
-    name.len() == 25
-        && name[..9].eq_ignore_ascii_case(b".tlvsync-")
-        && name[9..].iter().all(u8::is_ascii_hexdigit)
-}
-
-/// Whether a name is ours, in any spelling that some filesystem takes for it. Such a name is never
-/// listed, read or written for a peer.
-pub fn is_reserved(name: &[u8]) -> bool {
-    let bare = &name[..name.iter().rposition(|byte| !b". ".contains(byte)).map_or(0, |last| last + 1)];
-    bare.eq_ignore_ascii_case(ANNEX) || is_staging_name(bare)
-}
 
 /// The part of one filesystem that lies in a root.
 pub(crate) struct Volume {
@@ -116,13 +102,5 @@ impl Folders {
             self.open.push(place.clone());
         }
         Ok(place)
-    }
-}
-
-/// Something that the scan saw is gone, or is no longer of its kind: someone changed it.
-pub(crate) fn changed_if_gone(error: io::Error) -> Problem {
-    match error.kind() {
-        ErrorKind::NotFound | ErrorKind::NotADirectory => Problem::changed(),
-        _ => error.into(),
     }
 }

@@ -1,6 +1,6 @@
 //! What a filesystem can keep, and so how far its `stat` can be believed.
 
-use crate::disk::{Disk, Handle, Open, Stat};
+use super::{Disk, Handle, Open, Stat};
 use state::{File, Mode, Stamp, Time};
 use std::io;
 use std::time::Duration;

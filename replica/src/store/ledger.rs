@@ -1,48 +1,12 @@
-//! The user's private state folder, and the ledger files in it.
+//! A ledger file: reading what other processes added, and adding to it durably.
 
-use crate::disk::{Disk, Handle, Lock, Open, Rename, Stat, ensure_folder, if_present};
+use super::Store;
+use crate::disk::{Handle, Lock, Open, Rename, Stat, if_present};
 use state::ledger::{self, Contents, Entries, Flaw, Notes};
 use state::text::printable;
 use state::{Entry, Problem};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
-use std::rc::Rc;
-
-/// A private folder, which need not exist until something is written to it.
-#[derive(Clone)]
-pub struct Store {
-    pub disk: Rc<dyn Disk>,
-    pub path: PathBuf,
-}
-
-impl Store {
-    pub fn at(&self, name: impl AsRef<Path>) -> Self {
-        Self { disk: self.disk.clone(), path: self.path.join(name) }
-    }
-
-    pub fn open(&self) -> io::Result<Option<Handle>> {
-        if_present(self.disk.open(&self.path))
-    }
-
-    pub fn create(&self) -> io::Result<Handle> {
-        if let Some(folder) = self.open()? {
-            return Ok(folder);
-        }
-        let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::NotFound)?;
-        let parent = Self { disk: self.disk.clone(), path: parent.into() }.create()?;
-        let folder = ensure_folder(&parent, name.as_bytes())?;
-        parent.flush().map(|()| folder)
-    }
-
-    /// Says where `error` happened.
-    pub fn problem(&self, attempt: &str, error: io::Error) -> Problem {
-        Problem::from(error).during(format_args!(
-            "cannot {attempt} the state in {}",
-            printable(self.path.as_os_str().as_bytes())
-        ))
-    }
-}
 
 /// A tree and notes, in a file that several processes may read and update.
 pub struct Ledger {

@@ -3,7 +3,7 @@
 //! The folder is made writable for one call at a time. Its mode is noted in the store first, so
 //! that the run after a crash can put it back before the scan takes it for a change.
 
-use crate::root::{Folders, Place, Root};
+use super::{Folders, Place, Root};
 use state::ledger::{escape, unescape};
 use state::{Problem, RelPath};
 use std::io::{self, ErrorKind};

@@ -1,6 +1,6 @@
 //! The real disk.
 
-use crate::disk::{Disk, Filesystem, Handle, Inode, Lock, Open, Rename, Stat, Type};
+use super::{Disk, Filesystem, Handle, Inode, Lock, Open, Rename, Stat, Type};
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags, StatxFlags};
 use rustix::io::Errno;
 use state::Time;

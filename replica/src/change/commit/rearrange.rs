@@ -1,10 +1,10 @@
 //! The steps that bring no content: removals, moves, and changes of mode or time.
 
 use super::{Committer, Newcomer, expected, is_still, set_folder_mode, verify};
-use crate::disk::{Rename, Stat, Type, if_present};
-use crate::read::OpenFile;
-use crate::root::{Place, changed_if_gone};
-use crate::unlock::{self, writable};
+use crate::content::file::OpenFile;
+use crate::disk::{Rename, Stat, Type, changed_if_gone, if_present};
+use crate::root::Place;
+use crate::root::unlock::{self, writable};
 use state::{Draft, Entry, Kind, Node, Problem, RelPath, Stamp, Step};
 use std::io::ErrorKind;
 

@@ -1,0 +1,141 @@
+//! A file in transit, piece by piece.
+
+use super::delta::{BLOCK, Basis, Chunks};
+use super::file::{OpenFile, hash};
+use state::{Digest, Hasher, Problem};
+use std::borrow::Cow;
+
+/// Part of a file in transit. The last piece is always `End` or `Abort`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Piece<'a> {
+    Data(Cow<'a, [u8]>),
+    /// A hole of this length.
+    Zeros(u64),
+    /// Bytes that the receiver's old version has.
+    Reuse {
+        offset: u64,
+        length: u64,
+    },
+    /// Only as the first piece: this much of the receiver's partial file is right.
+    Resume(u64),
+    End(Digest),
+    Abort(Problem),
+}
+
+impl Piece<'_> {
+    pub fn into_owned(self) -> Piece<'static> {
+        match self {
+            Self::Data(bytes) => Piece::Data(bytes.into_owned().into()),
+            Self::Zeros(length) => Piece::Zeros(length),
+            Self::Reuse { offset, length } => Piece::Reuse { offset, length },
+            Self::Resume(length) => Piece::Resume(length),
+            Self::End(fingerprint) => Piece::End(fingerprint),
+            Self::Abort(problem) => Piece::Abort(problem),
+        }
+    }
+
+    pub fn is_last(&self) -> bool {
+        matches!(self, Self::End(_) | Self::Abort(_))
+    }
+
+    /// How many bytes of the file it stands for.
+    pub fn length(&self) -> u64 {
+        match self {
+            Self::Data(bytes) => bytes.len() as u64,
+            Self::Zeros(length) | Self::Reuse { length, .. } | Self::Resume(length) => *length,
+            Self::End(_) | Self::Abort(_) => 0,
+        }
+    }
+}
+
+/// The longest `Zeros` or `Reuse`, so that neither side works for long without a word.
+pub(crate) const MAX_SPAN: u64 = 64 << 20;
+
+const PAGE: usize = 4096;
+
+/// Emits all but the last piece, and gives the fingerprint.
+pub(crate) async fn pieces(
+    file: &OpenFile,
+    basis: &Basis,
+    emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
+) -> Result<Digest, Problem> {
+    let (mut hasher, mut start) = (Hasher::default(), 0);
+    if let Some((length, digest)) = basis.partial.filter(|&(length, _)| length <= file.stat.size) {
+        hash(&file.handle, 0, length, &mut hasher).await?;
+        if hasher.digest() == digest {
+            emit(Piece::Resume(length)).await?;
+            start = length;
+        } else {
+            hasher = Hasher::default();
+        }
+    }
+    let table = basis.table();
+    let mut chunks =
+        Chunks::new(&file.handle, start, file.stat.size, if table.is_some() { basis.scale } else { 0 });
+    let mut span = Span(None);
+    while let Some(chunk) = chunks.next().await? {
+        hasher.add(chunk);
+        let length = chunk.len() as u64;
+        match table.as_ref().and_then(|table| table.offset_of(chunk)) {
+            Some(offset) => span.push(Piece::Reuse { offset, length }, emit).await?,
+            None => {
+                for (is_hole, run) in runs(chunk, file.stat.has_holes) {
+                    span.push(
+                        if is_hole { Piece::Zeros(run.len() as u64) } else { Piece::Data(run.into()) },
+                        emit,
+                    )
+                    .await?;
+                }
+            }
+        }
+    }
+    span.flush(emit).await.map(|()| hasher.digest())
+}
+
+/// Splits `bytes` into holes and data, of at most a block each.
+pub(crate) fn runs(mut bytes: &[u8], find_holes: bool) -> impl Iterator<Item = (bool, &[u8])> {
+    let is_hole = move |page: &[u8]| find_holes && page == &[0; PAGE][..page.len()];
+    std::iter::from_fn(move || {
+        let hole = is_hole(bytes.chunks(PAGE).next()?);
+        let pages = bytes.chunks(PAGE).take(BLOCK / PAGE).take_while(|page| is_hole(page) == hole);
+        Some((hole, bytes.split_off(..pages.map(<[u8]>::len).sum())?))
+    })
+}
+
+/// A `Zeros` or `Reuse` that the next piece may extend.
+struct Span(Option<Piece<'static>>);
+
+impl Span {
+    async fn push(
+        &mut self,
+        next: Piece<'_>,
+        emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        match (self.0.as_mut().filter(|span| span.length() + next.length() <= MAX_SPAN), &next) {
+            (Some(Piece::Zeros(length)), Piece::Zeros(more)) => *length += more,
+            (Some(Piece::Reuse { offset, length }), Piece::Reuse { offset: at, length: more })
+                if *offset + *length == *at =>
+            {
+                *length += more;
+            }
+            _ => {
+                self.flush(emit).await?;
+                match next {
+                    Piece::Data(_) => emit(next).await?,
+                    span => self.0 = Some(span.into_owned()),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    async fn flush(
+        &mut self,
+        emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        match self.0.take() {
+            Some(span) => emit(span).await,
+            None => Ok(()),
+        }
+    }
+}

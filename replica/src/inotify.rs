@@ -1,0 +1,66 @@
+//! One inotify instance for a root, and the paths that it reports.
+
+use crate::names::is_reserved;
+use notify::{Config, Event, EventKindMask, INotifyWatcher, Watcher as _};
+use state::RelPath;
+use std::cell::RefCell;
+use std::collections::BTreeSet;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::rc::Weak;
+use std::sync::{Arc, Mutex};
+
+/// Wakes the event loop from the thread inside `notify`.
+pub type Wake = Arc<dyn Fn() + Send + Sync>;
+
+/// More waiting paths than this become one whole scan.
+pub(crate) const MAX_PATHS: usize = 50_000;
+
+/// The paths that one subscriber has not yet taken.
+pub(crate) type Heard = RefCell<BTreeSet<RelPath>>;
+
+/// One inotify instance for a replica, shared by its views.
+pub(crate) struct Watcher {
+    pub root: PathBuf,
+    pub inotify: Result<RefCell<INotifyWatcher>, String>,
+    /// Filled by the other thread. The root's own path stands for "anything may have changed".
+    inbox: Arc<Mutex<BTreeSet<PathBuf>>>,
+    pub subscribers: RefCell<Vec<Weak<Heard>>>,
+}
+
+impl Watcher {
+    pub(crate) fn new(root: &std::path::Path, wake: &Wake) -> Self {
+        let inbox = Arc::new(Mutex::new(BTreeSet::new()));
+        let (sink, wake, everything) = (inbox.clone(), wake.clone(), root.to_owned());
+        let handler = move |event: notify::Result<Event>| {
+            let Ok(mut inbox) = sink.lock() else { return };
+            let was_empty = inbox.is_empty();
+            match event {
+                Ok(event) if !event.need_rescan() && inbox.len() < MAX_PATHS => inbox.extend(event.paths),
+                _ => _ = inbox.insert(everything.clone()),
+            }
+            if was_empty {
+                wake();
+            }
+        };
+        let config = Config::default().with_follow_symlinks(false).with_event_kinds(EventKindMask::CORE);
+        let inotify = INotifyWatcher::new(handler, config).map(RefCell::new).map_err(|error| {
+            format!("cannot start inotify ({error}), so changes are polled for; raise the sysctl fs.inotify.max_user_instances")
+        });
+        Self { root: root.into(), inotify, inbox, subscribers: RefCell::default() }
+    }
+
+    pub(crate) fn distribute(&self) {
+        let heard = self.inbox.lock().map(|mut inbox| std::mem::take(&mut *inbox)).unwrap_or_default();
+        if heard.is_empty() {
+            return;
+        }
+        let relative =
+            |path: &PathBuf| RelPath::parse(path.strip_prefix(&self.root).ok()?.as_os_str().as_bytes()).ok();
+        let paths: Vec<_> =
+            heard.iter().filter_map(relative).filter(|path| !path.parts().any(is_reserved)).collect();
+        self.subscribers.borrow_mut().retain(|pending| {
+            pending.upgrade().inspect(|pending| pending.borrow_mut().extend(paths.iter().cloned())).is_some()
+        });
+    }
+}

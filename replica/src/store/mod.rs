@@ -1,0 +1,46 @@
+//! The user's private state folder, and the ledger files in it.
+
+pub(crate) mod ledger;
+
+use crate::disk::{Disk, Handle, ensure_folder, if_present};
+use state::Problem;
+use state::text::printable;
+use std::io;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::rc::Rc;
+
+/// A private folder, which need not exist until something is written to it.
+#[derive(Clone)]
+pub struct Store {
+    pub disk: Rc<dyn Disk>,
+    pub path: PathBuf,
+}
+
+impl Store {
+    pub fn at(&self, name: impl AsRef<Path>) -> Self {
+        Self { disk: self.disk.clone(), path: self.path.join(name) }
+    }
+
+    pub fn open(&self) -> io::Result<Option<Handle>> {
+        if_present(self.disk.open(&self.path))
+    }
+
+    pub fn create(&self) -> io::Result<Handle> {
+        if let Some(folder) = self.open()? {
+            return Ok(folder);
+        }
+        let (parent, name) = self.path.parent().zip(self.path.file_name()).ok_or(io::ErrorKind::NotFound)?;
+        let parent = Self { disk: self.disk.clone(), path: parent.into() }.create()?;
+        let folder = ensure_folder(&parent, name.as_bytes())?;
+        parent.flush().map(|()| folder)
+    }
+
+    /// Says where `error` happened.
+    pub fn problem(&self, attempt: &str, error: io::Error) -> Problem {
+        Problem::from(error).during(format_args!(
+            "cannot {attempt} the state in {}",
+            printable(self.path.as_os_str().as_bytes())
+        ))
+    }
+}
