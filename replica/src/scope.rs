@@ -1,6 +1,7 @@
 //! The terms of a run.
 
 use state::{Problem, RelPath, RuleSource, Rules};
+use std::collections::BTreeSet;
 
 const MAX_ONLY: usize = 1000;
 
@@ -35,6 +36,13 @@ impl Scope {
             return Err(Problem::failed(format_args!("a run can be limited to at most {MAX_ONLY} paths")));
         }
         let mut rules = Rules::default();
-        self.rules.iter().try_for_each(|source| rules.add(source)).map(|()| rules)
+        // Once a `.syncignore` is synced, both sides bring the same one under different names.
+        let mut seen = BTreeSet::new();
+        for source in &self.rules {
+            if seen.insert((&source.folder, &source.text)) {
+                rules.add(source)?;
+            }
+        }
+        Ok(rules)
     }
 }

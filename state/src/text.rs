@@ -16,8 +16,7 @@ fn escape(bytes: &[u8], backslashes: bool) -> String {
     let mut out = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for letter in chunk.valid().chars() {
-            let reorders =
-                matches!(letter, '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+            let reorders = matches!(letter, '\u{61c}' | '\u{200e}' | '\u{200f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
             if letter.is_control() || reorders || (backslashes && letter == '\\') {
                 out.extend(letter.escape_default());
             } else {
@@ -31,14 +30,22 @@ fn escape(bytes: &[u8], backslashes: bool) -> String {
     out
 }
 
-/// `word` as a shell reads it back, whatever it holds.
+/// `word` as sh, fish and csh read it back, whatever it holds. Only a line feed is beyond csh.
 pub fn shell_quoted(word: &[u8]) -> Vec<u8> {
     if !word.is_empty() && word.iter().all(|byte| byte.is_ascii_alphanumeric() || b"/._-:@+,".contains(byte))
     {
         return word.to_vec();
     }
-    let parts: Vec<_> = word.split(|&byte| byte == b'\'').collect();
-    [b"'", &parts.join(&b"'\\''"[..])[..], b"'"].concat()
+    let mut quoted = vec![b'\''];
+    for &byte in word {
+        match byte {
+            // Even between quotes fish acts on a backslash, and csh on `!`. Outside, all shells agree.
+            b'\'' | b'\\' | b'!' => quoted.extend([b'\'', b'\\', byte, b'\'']),
+            _ => quoted.push(byte),
+        }
+    }
+    quoted.push(b'\'');
+    quoted
 }
 
 /// `stem` and then `suffix` as a file name: the stem is cut, between letters, to fit in 255 bytes.
@@ -90,6 +97,18 @@ pub fn count(number: u64, noun: &str) -> String {
 /// and with any kind of line end. A legacy code page cannot be told from another, so it is an
 /// error, which gives the line and the fix.
 pub fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
+    // A zero stands for whatever did not decode: text holds none of its own.
+    let text = decode_units(bytes, |_| '\0').replace("\r\r\n", "\n");
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
+    match text.lines().position(|line| line.contains('\0')) {
+        Some(line) => Err((line + 1, "this is not UTF-8 or UTF-16 text; save the file as UTF-8")),
+        None => Ok(text),
+    }
+}
+
+/// The letters of a file, with its line ends as they are. A byte that is not UTF-8 becomes what
+/// `stand_in` gives, and a broken unit of UTF-16 or UTF-32 a zero.
+pub(crate) fn decode_units(bytes: &[u8], stand_in: fn(u8) -> char) -> String {
     let (width, big, body) = match bytes {
         [0xff, 0xfe, 0, 0, rest @ ..] => (4, false, rest),
         [0, 0, 0xfe, 0xff, rest @ ..] => (4, true, rest),
@@ -105,20 +124,14 @@ pub fn decode(bytes: &[u8]) -> Result<String, (usize, &'static str)> {
         (true, true) => unit.iter().fold(0, |value, &byte| value << 8 | u32::from(byte)),
         (true, false) => unit.iter().rfold(0, |value, &byte| value << 8 | u32::from(byte)),
     });
-    // So a zero stands for whatever did not decode: text holds none of its own.
     let text: String = match width {
         1 => body
             .utf8_chunks()
-            .flat_map(|chunk| [chunk.valid(), &"\0"[..chunk.invalid().len().min(1)]])
+            .flat_map(|chunk| chunk.valid().chars().chain(chunk.invalid().iter().copied().map(stand_in)))
             .collect(),
         2 => char::decode_utf16(units.map(|unit| unit as u16)).map(|letter| letter.unwrap_or('\0')).collect(),
         _ => units.map(|unit| char::from_u32(unit).unwrap_or('\0')).collect(),
     };
     // Joined files have a mark in the middle, and DOS tools end a file with Ctrl-Z.
-    let text = text.trim_end_matches('\x1a').replace('\u{feff}', "").replace("\r\r\n", "\n");
-    let text = text.replace("\r\n", "\n").replace('\r', "\n");
-    match text.lines().position(|line| line.contains('\0')) {
-        Some(line) => Err((line + 1, "this is not UTF-8 or UTF-16 text; save the file as UTF-8")),
-        None => Ok(text),
-    }
+    text.trim_end_matches('\x1a').replace('\u{feff}', "")
 }

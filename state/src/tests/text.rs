@@ -61,3 +61,54 @@ fn no_rule_is_dropped_silently() {
         );
     }
 }
+
+#[test]
+fn every_bidi_control_is_escaped() {
+    let controls =
+        "\u{61c}\u{200e}\u{200f}\u{202a}\u{202b}\u{202c}\u{202d}\u{202e}\u{2066}\u{2067}\u{2068}\u{2069}";
+    assert!(printable(controls.as_bytes()).is_ascii() && harmless(controls).is_ascii());
+}
+
+#[test]
+fn a_gitignore_gets_a_few_notices_for_its_dead_lines() {
+    let notices = |text: &[u8]| RuleSource::from_file(&path("d/.gitignore"), text).unwrap().notices();
+    assert!(notices(b"# caf\xe9 [\nIcon[\r]\nIcon\r\r\ncaf\xe9\r\n").is_empty());
+    assert!(notices(b"*.aux\n./auto/*\n")[0].starts_with("d/.gitignore:2: `./auto/*` can never match: "));
+    assert!(notices(b"one\rtwo\r")[0].contains("a lone CR"));
+    let many = notices(format!("[{}\n", "x".repeat(500)).repeat(1000).as_bytes());
+    assert!(many.len() == 6 && many.concat().len() < 2000 && many[5].contains("995 more"));
+}
+
+#[test]
+fn only_a_pattern_that_names_git_applies_inside_it() {
+    let text = "*.idx\nlogs/\n**/.git/hooks\n.git/config\nold/.git\n";
+    let (own, mut gitignores, mut atomic) = (rules(text).unwrap(), Gitignores::default(), Rules::default());
+    let source = RuleSource::from_file(&path(".gitignore"), text.as_bytes()).unwrap();
+    gitignores.push([&source, &source]).unwrap();
+    for (name, by_own, by_gitignore) in [
+        ("a.git/p.idx", true, true),
+        ("old/.git", true, true),
+        (".git/objects/p.idx", false, false),
+        ("a/.git/logs", false, false),
+        ("a/.git/hooks", true, false),
+        (".git/config", true, false),
+    ] {
+        let found = (own.matches(&path(name), true), gitignores.matches(&path(name), true));
+        assert_eq!(found, (by_own, by_gitignore), "{name}");
+    }
+    atomic.add(&RuleSource { origin: "--atomic".into(), ..source }).unwrap();
+    assert!(atomic.matches(&path("a/.git/logs"), true));
+}
+
+#[test]
+fn the_last_match_decides_among_looked_up_patterns_and_wildcards() {
+    let forms = ["a.b.c", "/d/a.b.c", "*.c", "*.b.c", "a*", "a\\.b.c", "a.b.c/", "*.c/"];
+    for (first, second) in forms.iter().flat_map(|first| forms.map(|second| (first, second))) {
+        let rules = rules(&format!("{first}\n!{second}\n")).unwrap();
+        assert!(!rules.matches(&path("d/a.b.c"), true), "{first} {second}");
+        let stays_ignored = !first.ends_with('/') && second.ends_with('/');
+        assert_eq!(rules.matches(&path("d/a.b.c"), false), stays_ignored, "{first} {second}");
+    }
+    let many: String = (0..10_000).map(|n| format!("name{n}\n/d/{n}\n*.e{n}\n")).collect();
+    assert_eq!(rules(&many).unwrap().cost(), 0);
+}
