@@ -7,9 +7,14 @@ mod values;
 pub use config::{Config, Section, flags_over};
 pub use values::{HistoryArgs, format_time, parse_duration, parse_size, parse_time};
 
+use clap::error::ContextValue;
 use replica::{Ledger, Linux, Store};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
 use state::Problem;
-use std::io::Write;
+use state::text::harmless;
+use std::io::{stderr, stdout};
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::rc::Rc;
 
@@ -50,20 +55,52 @@ pub fn key_seed(home: &Store, role: &str, new: Option<[u8; 32]>) -> Result<Optio
     Ok(ledger.note("seed").and_then(state::text::unhex))
 }
 
-/// Prints a line. A closed pipe is no reason to abandon a sync.
+/// Writes all of `text`. Whoever shares the stream, as ssh does, may have made it non-blocking, so a
+/// full pipe is waited for. A closed one is no reason to abandon a sync.
+fn write_waiting(stream: impl AsFd, text: &str) {
+    let mut rest = text.as_bytes();
+    while !rest.is_empty() {
+        match rustix::io::write(&stream, rest) {
+            Err(Errno::INTR) => {}
+            Err(Errno::AGAIN) => _ = poll(&mut [PollFd::new(&stream, PollFlags::OUT)], None),
+            Ok(0) | Err(_) => return,
+            Ok(written) => rest = &rest[written..],
+        }
+    }
+}
+
+/// Prints a line.
 pub fn say(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
+    write_waiting(stdout().lock(), &format!("{line}\n"));
+}
+
+/// Prints `text` to standard error as it is, with no line end.
+pub fn tell(text: impl std::fmt::Display) {
+    write_waiting(stderr().lock(), &text.to_string());
 }
 
 /// Prints a line to standard error, as one write and with nothing in it that could steer a terminal.
 pub fn complain(program: &str, text: impl std::fmt::Display) {
-    let line = format!("{program}: {}\n", state::text::harmless(&text.to_string()));
-    let _ = std::io::stderr().write_all(line.as_bytes());
+    tell(format_args!("{program}: {}\n", harmless(&text.to_string())));
+}
+
+/// Clap's text with the arguments in it escaped: a glob can make one of any file's name.
+fn escaped_text(error: &clap::Error) -> String {
+    let mut text = error.to_string();
+    // The line feeds of an argument have to be told from clap's own.
+    for (_, value) in error.context() {
+        if let ContextValue::String(word) = value
+            && word.contains('\n')
+        {
+            text = text.replace(&format!("{word}'"), &format!("{}'", harmless(word)));
+        }
+    }
+    text.split('\n').map(harmless).collect::<Vec<_>>().join("\n")
 }
 
 /// Clap's complaint as one line, without the usage.
 pub fn gist(error: &clap::Error) -> String {
-    let text = error.to_string();
+    let text = escaped_text(error);
     text.trim_start_matches("error: ")
         .split("\n\n")
         .next()
@@ -75,6 +112,11 @@ pub fn gist(error: &clap::Error) -> String {
 
 /// Prints clap's help, version or complaint, and gives the exit status.
 pub fn explain(error: &clap::Error) -> u8 {
-    let _ = error.print();
-    if error.use_stderr() { COULD_NOT_RUN } else { 0 }
+    if error.use_stderr() {
+        tell(escaped_text(error));
+        COULD_NOT_RUN
+    } else {
+        write_waiting(stdout().lock(), &error.to_string());
+        0
+    }
 }

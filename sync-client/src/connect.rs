@@ -5,9 +5,14 @@ use crate::target::Target;
 use crate::{Context, Job, Pair, Ui, pairing};
 use link::{Channel, Link};
 use replica::{Options, Replica};
+use rustix::fs::{OFlags, fcntl_getfl};
+use rustix::process::{Pid, Signal, getpgrp, kill_process};
+use rustix::termios::{OptionalActions, Termios, tcgetattr, tcgetpgrp, tcsetattr};
 use state::text::{printable, shell_quoted};
 use state::{Cause, Problem};
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io::stderr;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
@@ -50,6 +55,7 @@ pub(crate) async fn with_pair<T>(
         |root: &&Rc<Replica>| !root.is_known() && !root.path().exists() && matches!(job.task, Task::Sync);
     let new_root = other.iter().chain([&replica]).find(is_new).map(|root| root.name());
     drop(other);
+    let login = matches!(job.target, Target::Shell { .. }).then(BeforeLogin::note);
     let (mut link, mut child, patience) = match &job.target {
         Target::Folder(_) => {
             let mut command = Command::new("/proc/self/exe");
@@ -65,16 +71,20 @@ pub(crate) async fn with_pair<T>(
             (link.ok_or_else(Problem::stopped)??, None, HANDSHAKE_TIME.min(job.timeout))
         }
     };
-    let (channel, mut greeted) = (Channel::default(), false);
+    let (channel, mut greeted, mut timed_out) = (Channel::default(), false, false);
     let logic = async {
         let late = turn::race(turn::sleep(patience), turn::until(turn::stopping));
-        let silent = || {
+        let mut silent = || {
+            timed_out = true;
             Problem::new(Cause::Lost, format_args!("it has not answered for {} seconds", patience.as_secs()))
         };
         turn::unless(late, crate::remote::greet(&channel))
             .await
             .ok_or_else(|| if turn::stopping() { Problem::stopped() } else { silent() })??;
         greeted = true;
+        if let Some(login) = &login {
+            login.restore_blocking();
+        }
         channel.limit_silence(Some(job.timeout).filter(|_| sibling.is_none()));
         let mut pair = Pair::connect(&channel, &context.home, &replica, job, ui).await?;
         pair.wake = Some(context.reactor.waker()).filter(|_| job.watch && job.poll.is_none());
@@ -88,11 +98,18 @@ pub(crate) async fn with_pair<T>(
         turn::sleep(STOP_TIME).await;
     };
     let result = link.drive(&channel, job.rate, turn::unless(overdue, logic)).await;
+    let abandoned_login = login.filter(|_| !greeted && (turn::stopping() || timed_out));
+    if let (Some(_), Some(child)) = (&abandoned_login, &child) {
+        terminate_with_descendants(Pid::from_child(child));
+    }
     drop(link);
     let exit = match &mut child {
         Some(child) => reap(child).await,
         None => None,
     };
+    if let Some(login) = abandoned_login {
+        login.restore_terminal();
+    }
     result.unwrap_or_else(|| Err(Problem::stopped())).map_err(|problem| match (&job.target, problem.cause) {
         (_, Cause::Lost) if turn::stopping() => Problem::stopped(),
         (Target::Shell { host, .. }, Cause::Lost | Cause::Failed) if !greeted => {
@@ -128,15 +145,82 @@ fn spawn(context: &Context, mut command: Command) -> Result<(Link, Child), Probl
     Ok((Link::new(&context.reactor, ours.into(), None)?, child))
 }
 
+/// What ssh changes in the streams that it shares with us, as it was before.
+struct BeforeLogin {
+    terminal: Option<(File, Termios)>,
+    stderr_blocks: bool,
+}
+
+impl BeforeLogin {
+    fn note() -> Self {
+        let terminal = File::open("/dev/tty").ok();
+        Self {
+            terminal: terminal.and_then(|file| tcgetattr(&file).ok().map(|modes| (file, modes))),
+            stderr_blocks: fcntl_getfl(stderr()).is_ok_and(|flags| !flags.contains(OFlags::NONBLOCK)),
+        }
+    }
+
+    /// Our own writes wait for a full pipe, but a hook's, or those of the rest of a script, would fail.
+    fn restore_blocking(&self) {
+        if self.stderr_blocks {
+            let _ = rustix::io::ioctl_fionbio(stderr(), false);
+        }
+    }
+
+    /// A password prompt that was cut short may have left the echo off.
+    fn restore_terminal(&self) {
+        // In the background the terminal is not ours to set.
+        if let Some((terminal, modes)) = &self.terminal
+            && tcgetpgrp(terminal) == Ok(getpgrp())
+        {
+            let _ = tcsetattr(terminal, OptionalActions::Now, modes);
+        }
+    }
+}
+
+/// Ends a remote shell that is still logging in, and so ignores both Ctrl-C and its closed input.
+/// The one that asks for a password may be a child: of a wrapper script, or for a jump host.
+fn terminate_with_descendants(process: Pid) {
+    let id = process.as_raw_nonzero();
+    let children = std::fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap_or_default();
+    let _ = kill_process(process, Signal::TERM);
+    for child in children.split_whitespace().filter_map(|id| Pid::from_raw(id.parse().ok()?)) {
+        terminate_with_descendants(child);
+    }
+}
+
+/// What the login shell of the other machine runs, be it sh, fish or csh.
+fn server_command_line(job: &Job, path: &[u8]) -> Vec<u8> {
+    // A login starts in the home folder. After `./`, no path is an option, and `~//a` is not `/a`.
+    let path = match path {
+        [b'/', ..] => path.to_vec(),
+        b"~" => b"./".to_vec(),
+        _ => [b"./", path.strip_prefix(b"~/").unwrap_or(path)].concat(),
+    };
+    let command = [job.server_command.as_bytes(), b" --stdio "].concat();
+    if !path.contains(&b'\n') {
+        return [command, shell_quoted(&path)].concat();
+    }
+    // No quoting of a line feed suits both sh and csh, so `printf` makes it. The slash keeps one at
+    // the end from being dropped.
+    let mut escaped = Vec::new();
+    for byte in path {
+        match byte {
+            b'\n' => escaped.extend(br"\n"),
+            b'\\' => escaped.extend(br"\\"),
+            _ => escaped.push(byte),
+        }
+    }
+    let script = [&command[..], b"\"$(printf %b/ ", &shell_quoted(&escaped), b")\""].concat();
+    [&b"sh -c "[..], &shell_quoted(&script)].concat()
+}
+
 /// The user's `--rsh` and `--server-command` are shell text. The host and the path are only data.
 fn remote_shell(job: &Job, host: &OsStr, path: &OsStr) -> Command {
-    let path = match path.as_bytes() {
-        b"~" => &b""[..],
-        path => path.strip_prefix(b"~/").unwrap_or(path),
-    };
-    let path = if path.starts_with(b"/") { path.to_vec() } else { [b"./", path].concat() };
-    let remote = [job.server_command.as_bytes(), b" --stdio ", &shell_quoted(&path)].concat();
-    let script = [b"exec ", job.rsh.as_bytes(), b" \"$@\""].concat();
+    let remote = server_command_line(job, path.as_bytes());
+    // ssh has to outlive Ctrl-C for the run to record what it finished. In a process group of its
+    // own it could not ask for a password, so it stays in ours and ignores the signal.
+    let script = [b"trap '' INT; exec ", job.rsh.as_bytes(), b" \"$@\""].concat();
     let mut command = Command::new("/bin/sh");
     command.arg("-c").arg(OsStr::from_bytes(&script)).arg("sh").arg(host).arg(OsStr::from_bytes(&remote));
     command

@@ -3,17 +3,19 @@
 use crate::args::Args;
 use crate::job::{Job, Task, profile_roots};
 use crate::target::Target;
-use crate::ui::Summary;
+use crate::ui::{Summary, say_json};
 use replica::{Ledger, Store};
-use serde_json::json;
+use serde_json::{Value, json};
 use settings::{Config, format_time, say};
-use state::text::{count, harmless, printable};
-use state::{Cause, Digest, Problem, Time};
+use state::text::{count, harmless, hex, printable};
+use state::{Cause, Digest, Problem, RelPath, Time};
 use std::collections::BTreeMap;
 use std::path::Path;
 
-/// How many open conflicts are stored by name.
+/// How many open conflicts the text names. JSON has all that are stored.
 const NAMED: usize = 100;
+/// The most bytes of conflicts' names that are stored: quoted twice, they must fit a ledger's line.
+const STORED_NAMES: usize = 3 << 20;
 
 /// A pair's roots as text, the same from any working directory.
 fn describe(local: &Path, target: &Target, share: &str) -> [String; 2] {
@@ -65,20 +67,67 @@ pub(crate) fn record(home: &Store, job: &Job, result: &Result<Summary, Problem>)
                 .map(|error| ("error".into(), error)),
         );
         if let Ok(Summary { conflicts, .. }) = result {
-            notes.insert(
-                "conflicts".into(),
-                json!((
-                    conflicts.len(),
-                    conflicts.iter().take(NAMED).map(ToString::to_string).collect::<Vec<_>>()
-                ))
-                .to_string(),
-            );
+            notes.insert("conflicts".into(), json!((conflicts.len(), stored_names(conflicts))).to_string());
         }
         Ok(())
     });
     // The time of the last sync is that of an empty folder, so an idle run rewrites no file.
     if result.is_ok() {
         let _ = store.at("synced").create().and_then(|folder| folder.set_time(home.disk.now()));
+    }
+}
+
+fn stored_names(conflicts: &[RelPath]) -> Vec<String> {
+    let (mut names, mut size) = (Vec::new(), 0);
+    for name in conflicts.iter().map(ToString::to_string) {
+        size += name.len() + r#""","#.len();
+        if size > STORED_NAMES {
+            break;
+        }
+        names.push(name);
+    }
+    names
+}
+
+/// The inverse of [`printable`], in which form names are stored.
+fn unescaped(mut text: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while let Some((plain, escape)) = text.split_once('\\') {
+        let (meaning, rest) = read_escape(escape).unwrap_or((b"\\".into(), escape));
+        bytes.extend(plain.bytes().chain(meaning));
+        text = rest;
+    }
+    bytes.extend(text.bytes());
+    bytes
+}
+
+/// From the text after a backslash: the bytes that it stands for, and what follows.
+fn read_escape(text: &str) -> Option<(Vec<u8>, &str)> {
+    let (kind, rest) = text.split_at_checked(1)?;
+    Some(match kind {
+        "\\" => (b"\\".into(), rest),
+        "n" => (b"\n".into(), rest),
+        "r" => (b"\r".into(), rest),
+        "t" => (b"\t".into(), rest),
+        "x" => {
+            let (digits, rest) = rest.split_at_checked(2)?;
+            (state::text::unhex::<1>(digits)?.into(), rest)
+        }
+        "u" => {
+            let (digits, rest) = rest.strip_prefix('{')?.split_once('}')?;
+            (char::from_u32(u32::from_str_radix(digits, 16).ok()?)?.to_string().into(), rest)
+        }
+        _ => return None,
+    })
+}
+
+/// Sets a field to a stored name, or to a list of them. If any is not UTF-8, a second field of the
+/// same shape has the bytes in hex.
+fn put_names(object: &mut Value, field: &str, stored: &[String], shape: fn(Vec<String>) -> Value) {
+    let names: Vec<_> = stored.iter().map(|name| unescaped(name)).collect();
+    object[field] = shape(names.iter().map(|name| String::from_utf8_lossy(name).into()).collect());
+    if names.iter().any(|name| std::str::from_utf8(name).is_err()) {
+        object[format!("{field}_hex")] = shape(names.iter().map(|name| hex(name)).collect());
     }
 }
 
@@ -131,10 +180,14 @@ fn show_pair(notes: &state::ledger::Notes, synced: Option<Time>, as_json: bool) 
         notes.get("conflicts").and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();
     if as_json {
         let last_sync = synced.map(|time| time.seconds);
-        return say(json!({
-            "op": "status", "profile": profile, "local": local, "remote": remote,
-            "last_sync": last_sync, "conflicts": open, "conflict_paths": paths, "last_error": error,
-        }));
+        let mut object = json!({
+            "op": "status", "profile": profile, "last_sync": last_sync, "conflicts": open, "last_error": error,
+        });
+        for (field, root) in [("local", local), ("remote", remote)] {
+            put_names(&mut object, field, root.cloned().as_slice(), |names| json!(names.first()));
+        }
+        put_names(&mut object, "conflict_paths", &paths, Value::from);
+        return say_json(&object);
     }
     let text = |note: Option<&String>| note.map(|note| harmless(note)).unwrap_or_default();
     say(format_args!(
@@ -145,7 +198,8 @@ fn show_pair(notes: &state::ledger::Notes, synced: Option<Time>, as_json: bool) 
     ));
     say(format_args!("  last sync   {}", synced.map_or("never".into(), |time| format_time(time, "%F %T"))));
     if open > 0 {
-        say(format_args!("  open        {}: {}", count(open, "conflict"), harmless(&paths.join(", "))));
+        let named = harmless(&paths[..paths.len().min(NAMED)].join(", "));
+        say(format_args!("  open        {}: {named}", count(open, "conflict")));
     }
     if error.is_some() {
         say(format_args!("  last error  {}", text(error)));

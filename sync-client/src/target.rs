@@ -69,17 +69,20 @@ impl Target {
         let shell = if Path::new(word).is_dir() { None } else { Self::shell(word)? };
         Ok(shell.unwrap_or_else(|| Self::Folder(word.into())))
     }
+
+    /// Its name with nothing escaped, for a program and not a terminal.
+    pub(crate) fn unescaped(&self) -> OsString {
+        match self {
+            Self::Folder(path) => path.into(),
+            Self::Server { host, port } => format!("{host} port {port}").into(),
+            Self::Shell { host, path } => [host.as_os_str(), path].join(OsStr::new(":")),
+        }
+    }
 }
 
 impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Folder(path) => f.write_str(&printable(path.as_os_str().as_bytes())),
-            Self::Server { host, port } => write!(f, "{} port {port}", printable(host.as_bytes())),
-            Self::Shell { host, path } => {
-                write!(f, "{}:{}", printable(host.as_bytes()), printable(path.as_bytes()))
-            }
-        }
+        f.write_str(&printable(self.unescaped().as_bytes()))
     }
 }
 

@@ -31,6 +31,16 @@ fn bad_arguments_name_their_cause() {
 }
 
 #[test]
+fn a_bad_argument_cannot_steer_the_terminal() {
+    let p = Pair::new(false);
+    let name = "\x1b]0;title\x07\u{61c}\nforged";
+    for (program, word) in [(CLIENT, "--"), (CLIENT, "--conflict="), (CLIENT, "--timeout="), (SERVER, "--")] {
+        let said = p.run(program, &[&format!("{word}{name}"), "a", "b"]).gives(3).says("\\nforged").said;
+        assert!(!said.contains(['\x1b', '\x07', '\u{61c}']) && !said.contains("\nforged"), "{said:?}");
+    }
+}
+
+#[test]
 fn a_port_in_use_and_a_refused_connection_are_named() {
     let mut p = Pair::new(true);
     p.serve();

@@ -1,6 +1,8 @@
 //! The configuration file and `--status`.
 
 use crate::harness::*;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 const CONFIG: &str = ".config/tlvsync/config.toml";
 
@@ -80,4 +82,34 @@ fn a_port_beside_a_folder_is_a_slip_and_only_takes_a_tilde() {
     p.home.write(CONFIG, "[profile.p]\nlocal = '~/n'\nremote = '~/../b'\nonly = ['~/n/in']\n");
     p.run(CLIENT, &["--all"]).gives(0);
     assert_eq!(p.b.names(), "in");
+}
+
+#[test]
+fn the_systemd_unit_starts_a_profile_with_a_dash() {
+    let p = Pair::new(false);
+    p.home.write(CONFIG, "[profile.my-notes]\nlocal = '~/../a'\nremote = '~/../b'\n");
+    let unit = include_str!("../../packaging/tlvsync@.service");
+    let start = unit.lines().find(|line| line.starts_with("ExecStart=")).unwrap();
+    let start = start.replace("%i", "my-notes").replace("%I", "my/notes");
+    p.spawn(p.command(CLIENT).args(start.split(' ').skip(1))).wait_to_say("In sync");
+}
+
+#[test]
+fn hooks_and_json_get_every_conflict_by_its_real_path() {
+    let mut p = Pair::new(false);
+    p.b = Tree(p.top.at(OsStr::from_bytes(b"back\\up\xff")));
+    let odd = "a\\n\n\x1b\u{61c}";
+    let numbers: Vec<_> = (0..1001).map(|number| number.to_string()).collect();
+    for name in numbers.iter().map(OsStr::new).chain([odd.as_ref(), OsStr::from_bytes(b"z\xe9")]) {
+        p.a.write(name, "ours");
+        p.b.write(name, "theirs\n");
+    }
+    let hook = r#"cat "$TLVSYNC_REMOTE/$TLVSYNC_PATH" >> heard"#;
+    assert!(!p.sync(&["--json", "--on-conflict", hook]).gives(1).out.contains('\u{61c}'));
+    assert_eq!(p.top.read("heard").lines().count(), 1003);
+    let status = &p.run(CLIENT, &["--status", "--json"]).gives(0).json()[0];
+    assert_eq!(status["conflict_paths"][1001], odd);
+    assert_eq!(status["conflict_paths_hex"][1002], "7ae9");
+    assert_eq!(status["remote_hex"], state::text::hex(p.b.0.as_os_str().as_bytes()));
+    assert!(status["local"] == p.a.path("") && status["local_hex"].is_null());
 }

@@ -1,6 +1,8 @@
 //! What travels: ignore rules, limits on a run, and directions.
 
 use crate::harness::*;
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 
 #[test]
 fn the_rules_of_both_roots_hold_from_the_first_run() {
@@ -85,6 +87,58 @@ fn patterns_mean_what_they_mean_to_git() {
             );
         }
     }
+}
+
+#[test]
+fn odd_lines_of_a_gitignore_mean_what_they_mean_to_git() {
+    let texts: [&[u8]; 7] = [
+        b"Icon[\r]\n",
+        b"Icon\r\r\n",
+        b"Icon\r\none\r",
+        b"one\rtwo\r",
+        b"./auto/*\n[abc\ntwo\\\n[[:nope:]]\none\n",
+        b"# caf\xe9\ncaf\xe9\n\xef\xe0*\n",
+        b"one\0two\n",
+    ];
+    let names: [&[u8]; 9] =
+        [b"Icon", b"Icon\r", b"one", b"two", b"auto/f", b"[abc", b"caf\xe9", b"cafe", b"\xef\xe0\xef"];
+    for text in texts {
+        both_ways(|p| {
+            if !tool(&[&"git", &"init", &"-q", &p.b]) {
+                return skip("there is no git here");
+            }
+            p.b.write(".gitignore", text);
+            let names = names.map(OsStr::from_bytes);
+            let ignored = names.map(|name| tool(&[&"git", &"-C", &p.b, &"check-ignore", &name]));
+            p.b.remove(".git");
+            names.iter().for_each(|name| p.a.write(name, "x"));
+            p.sync(&["--gitignore"]).gives(0);
+            assert_eq!(names.map(|name| !p.b.at(name).exists()), ignored, "{}", text.escape_ascii());
+        });
+    }
+}
+
+#[test]
+fn patterns_spare_the_inside_of_a_repository() {
+    both_ways(|p| {
+        p.a.write(".gitignore", "*.idx\n");
+        ["x.idx", ".git/x.idx", ".git/logs/f", ".git/hooks/f"].iter().for_each(|name| p.a.write(name, "x"));
+        p.sync(&["--gitignore", "--ignore", "logs", "--ignore", "**/.git/hooks"]).gives(0);
+        assert_eq!(p.b.names(), ".git .git/logs .git/logs/f .git/x.idx .gitignore");
+    });
+}
+
+#[test]
+fn a_full_syncignore_still_fits_once_it_is_on_both_sides() {
+    both_ways(|p| {
+        let lines = |first: u32| (first..first + 50_000).map(|n| format!("x{n}\n")).collect::<String>();
+        p.a.write(".syncignore", lines(0));
+        (0..2).for_each(|_| _ = p.converge(&[]));
+        p.a.write(".syncignore", lines(3));
+        p.converge(&["--ignore", "more"]);
+        p.a.write(".syncignore", lines(3) + "more\n");
+        p.sync(&[]).gives(3).says("more than 50000 patterns");
+    });
 }
 
 #[test]

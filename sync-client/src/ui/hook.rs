@@ -18,19 +18,22 @@ impl Ui {
     /// command's text, so no name can become a command.
     pub(crate) async fn run_hooks(&self, job: &Job) {
         while let Some((path, command)) =
-            turn::wait(|| Some(self.hooks.borrow_mut().pop_front())).await.zip(job.on_conflict.as_ref())
+            turn::wait(|| Some(self.hooks.borrow_mut().pop_first())).await.zip(job.on_conflict.as_ref())
         {
             let mut shell = Command::new("/bin/sh");
             shell.arg("-c").arg(command).stdin(Stdio::null());
             shell
                 .env("TLVSYNC_PATH", std::ffi::OsStr::from_bytes(path.bytes()))
-                .env("TLVSYNC_REMOTE", job.target.to_string());
+                .env("TLVSYNC_REMOTE", job.target.unescaped());
             shell.env("TLVSYNC_LOCAL", std::path::absolute(&job.local).unwrap_or_default());
             // Its output must not land among the JSON lines.
             match stderr().as_fd().try_clone_to_owned().and_then(|stderr| shell.stdout(stderr).spawn()) {
                 Ok(mut child) => {
+                    // Most hooks end at once, and there may be thousands.
+                    let mut rest = Duration::from_millis(1);
                     while child.try_wait().is_ok_and(|status| status.is_none()) && !turn::stopping() {
-                        turn::sleep(Duration::from_millis(10)).await;
+                        turn::sleep(rest).await;
+                        rest = (2 * rest).min(Duration::from_millis(10));
                     }
                 }
                 Err(error) => self.warn(Problem::from(error).during("cannot run the --on-conflict command")),

@@ -18,10 +18,10 @@ use serde_json::{Value, json};
 use settings::{COULD_NOT_RUN, complain, say};
 use state::{Problem, RelPath};
 use std::cell::{Cell, RefCell};
-use std::collections::{BTreeSet, VecDeque};
+use std::collections::BTreeSet;
 use std::io::{IsTerminal, stderr, stdin, stdout};
 
-/// How many notices a watch remembers having given, and how many hooks may wait.
+/// How many notices a watch remembers having given.
 const REMEMBERED: usize = 1000;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -55,7 +55,21 @@ pub struct Ui {
     notices: RefCell<BTreeSet<String>>,
     has_run: Cell<bool>,
     paused: RefCell<Option<state::Cause>>,
-    hooks: RefCell<VecDeque<RelPath>>,
+    /// The conflicts that wait for their hook. As a set it stays bounded while a hook hangs.
+    hooks: RefCell<BTreeSet<RelPath>>,
+}
+
+/// Prints one line of JSON. What could steer a terminal is escaped, which changes nothing for a parser.
+pub(crate) fn say_json(object: &Value) {
+    let text = object.to_string();
+    if state::text::harmless(&text) == text {
+        return say(text);
+    }
+    let escape = |letter: char| {
+        let plain = letter.to_string();
+        if state::text::harmless(&plain) == plain { plain } else { format!("\\u{:04x}", u32::from(letter)) }
+    };
+    say(text.chars().map(escape).collect::<String>());
 }
 
 impl Ui {
@@ -102,7 +116,7 @@ impl Ui {
         if let Some(label) = &self.label {
             object["profile"] = json!(label);
         }
-        say(object);
+        say_json(&object);
     }
 
     fn warn(&self, text: impl std::fmt::Display) {
@@ -128,8 +142,8 @@ impl Ui {
             }
         }
         self.summary.borrow_mut().news = true;
-        if line.op == Op::Conflict && self.has_hook && self.hooks.borrow().len() < REMEMBERED {
-            self.hooks.borrow_mut().push_back(line.path.clone());
+        if line.op == Op::Conflict && self.has_hook {
+            self.hooks.borrow_mut().insert(line.path.clone());
         }
         let needed = if line.op.is_trouble() { Detail::Trouble } else { Detail::Folded };
         if self.muted.get() || self.detail < needed {
