@@ -36,6 +36,8 @@ impl Watcher {
             let Ok(mut inbox) = sink.lock() else { return };
             let was_empty = inbox.is_empty();
             match event {
+                // Each run renews the root's mark, and nothing else about the root itself travels.
+                Ok(event) if is_about_attributes(&event) && event.paths == [everything.clone()] => return,
                 Ok(event) if !event.need_rescan() && inbox.len() < MAX_PATHS => inbox.extend(event.paths),
                 _ => _ = inbox.insert(everything.clone()),
             }
@@ -43,7 +45,9 @@ impl Watcher {
                 wake();
             }
         };
-        let config = Config::default().with_follow_symlinks(false).with_event_kinds(EventKindMask::CORE);
+        // A write through a mapping raises no event, but closing the file does.
+        let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+        let config = Config::default().with_follow_symlinks(false).with_event_kinds(kinds);
         let inotify = INotifyWatcher::new(handler, config).map(RefCell::new).map_err(|error| {
             format!("cannot start inotify ({error}), so changes are polled for; raise the sysctl fs.inotify.max_user_instances")
         });
@@ -63,4 +67,8 @@ impl Watcher {
             pending.upgrade().inspect(|pending| pending.borrow_mut().extend(paths.iter().cloned())).is_some()
         });
     }
+}
+
+fn is_about_attributes(event: &Event) -> bool {
+    matches!(event.kind, notify::EventKind::Modify(notify::event::ModifyKind::Metadata(_)))
 }

@@ -16,6 +16,7 @@ mod retention;
 mod root;
 mod scope;
 mod store;
+mod terms;
 mod view;
 
 pub use change::stage::RESUMABLE;
@@ -32,4 +33,5 @@ pub use root::replica::{Options, Replica};
 pub use scope::Scope;
 pub use store::Store;
 pub use store::ledger::Ledger;
+pub use terms::Terms;
 pub use view::{Opened, View};

@@ -22,3 +22,9 @@ pub fn is_reserved(name: &[u8]) -> bool {
     let bare = &name[..name.iter().rposition(|byte| !b". ".contains(byte)).map_or(0, |last| last + 1)];
     bare.eq_ignore_ascii_case(ANNEX) || is_staging_name(bare)
 }
+
+/// Whether FUSE or NFS made this name, for a file that was deleted or replaced while it was open.
+pub(crate) fn is_ghost(name: &[u8]) -> bool {
+    let number = name.strip_prefix(b".fuse_hidden").or_else(|| name.strip_prefix(b".nfs"));
+    number.is_some_and(|number| number.len() >= 16 && number.iter().all(u8::is_ascii_hexdigit))
+}

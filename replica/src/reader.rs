@@ -39,13 +39,43 @@ impl Reader {
         let entry =
             self.tree.at(&source.path).filter(|entry| entry.file().is_some()).ok_or_else(Problem::changed)?;
         let place = folders.open(&source.path.parent())?;
-        let opened = OpenFile::new(&place.handle, source.path.name(), place.volume.abilities)?;
-        // An unread file is known by its stamp alone.
-        let may_match = entry.file().is_some_and(|file| match file.fingerprint.get() {
-            Some(_) => file.size == opened.stat.size,
-            None => file.stamp.get() == opened.abilities.stamp(&opened.stat),
-        });
-        if may_match { Ok(opened) } else { Err(Problem::changed()) }
+        let mut opened = OpenFile::new(&place.handle, source.path.name(), place.volume.abilities)?;
+        match entry.file() {
+            // If it has grown, its start may still be that version, which the fingerprint will tell.
+            Some(file) if file.fingerprint.get().is_some() && file.size <= opened.stat.size => {
+                opened.stat.size = file.size;
+                Ok(opened)
+            }
+            // An unread file is known by its stamp alone.
+            Some(file) if file.stamp.get() == opened.abilities.stamp(&opened.stat) => Ok(opened),
+            _ => Err(Problem::changed()),
+        }
+    }
+
+    /// Like [`Self::open`], for a file whose whole content is about to be read.
+    async fn open_to_read(&mut self, source: &Source) -> Result<OpenFile, Problem> {
+        let opened = self.open(source)?;
+        let present =
+            self.tree.at(&source.path).filter(|_| source.kept.is_none()).and_then(|entry| entry.file());
+        let (Some(file), Some(folders)) = (present, &self.folders) else { return Ok(opened) };
+        match file.fingerprint.get() {
+            None => folders.root.write_back(&opened).await?,
+            // Looking first is cheaper than sending, and a version 1 transfer cannot be taken back.
+            Some(known) if opened.handle.stat()?.size > file.size => {
+                if opened.fingerprint_of_start().await? != *known {
+                    return Err(Problem::changed());
+                }
+            }
+            Some(_) => {}
+        }
+        Ok(opened)
+    }
+
+    /// Has the next scan read a file at once that changed before it could be read.
+    fn note_failure(&self, source: &Source, problem: &Problem) {
+        if let Some(folders) = self.folders.as_ref().filter(|_| problem.cause == Cause::Changed) {
+            folders.root.replica.note_busy(&source.path);
+        }
     }
 
     /// Checks that what was read from `opened`, with this fingerprint, is that version.
@@ -74,9 +104,12 @@ impl Reader {
         if let Some(known) = present.and_then(|entry| entry.file()?.fingerprint.get()) {
             return Ok(*known);
         }
-        let opened = self.open(source)?;
-        let fingerprint = opened.fingerprint().await?;
-        self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
+        let read = async {
+            let opened = self.open_to_read(source).await?;
+            let fingerprint = opened.fingerprint().await?;
+            self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
+        };
+        read.await.inspect_err(|problem| self.note_failure(source, problem))
     }
 
     /// What this replica has towards a new version of `path`. Trouble just makes the basis smaller.
@@ -101,11 +134,11 @@ impl Reader {
         mut emit: impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
         let sent = async {
-            let opened = self.open(source)?;
+            let opened = self.open_to_read(source).await?;
             let fingerprint = pieces(&opened, basis, &mut emit).await?;
             self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
         };
-        match sent.await {
+        match sent.await.inspect_err(|problem| self.note_failure(source, problem)) {
             Ok(fingerprint) => emit(Piece::End(fingerprint)).await,
             Err(problem) if problem.cause == Cause::Lost => Err(problem),
             Err(problem) if problem.cause == Cause::Failed => {

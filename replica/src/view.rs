@@ -7,13 +7,17 @@ use crate::disk::abilities::tick_past;
 use crate::history::{self, Kept, Run};
 use crate::inotify::Wake;
 use crate::observe::scan::Scanner;
+use crate::observe::scan::mounts::Mounts;
 use crate::observe::watch::Subscription;
 use crate::reader::Reader;
 use crate::retention::Retention;
+use crate::root::guard::Refusal;
+use crate::root::open;
 use crate::root::replica::Replica;
-use crate::root::{Root, guard, index, unlock};
+use crate::root::{Root, index, unlock};
 use crate::scope::Scope;
-use state::{Draft, Entry, Node, Problem, RelPath, RuleSource, Rules, Step};
+use crate::terms::Terms;
+use state::{Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules, Step, unit};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -50,8 +54,11 @@ pub struct View {
     complete: Option<(String, Scope)>,
     /// The part of `tree` that the index has heard of.
     saved: Entry,
-    /// New identities of mount points, and whether peers must start afresh because of them.
-    mounts: Option<(BTreeMap<RelPath, String>, bool)>,
+    /// What the scan has found of mount points, if the index has yet to hear of it.
+    mounts: Option<Mounts>,
+    terms: Terms,
+    /// The guard behind the last refusal.
+    guard: Cell<Option<Guard>>,
     /// The `.gitignore` files that the scans have read, by folder.
     gitignores: BTreeMap<RelPath, RuleSource>,
 
@@ -76,6 +83,8 @@ impl View {
             complete: None,
             saved: Node::empty(),
             mounts: None,
+            terms: Terms::default(),
+            guard: Cell::default(),
             gitignores: BTreeMap::new(),
 
             guest: None,
@@ -95,6 +104,19 @@ impl View {
         self.retention = retention;
     }
 
+    /// Sets the terms of the following runs.
+    pub fn set_terms(&mut self, terms: Terms) {
+        if terms.sticky != self.terms.sticky {
+            self.complete = None;
+        }
+        self.terms = terms;
+    }
+
+    /// The guard that made the last [`Self::check`], [`Self::open`] or [`Self::scan`] fail, if one did.
+    pub fn take_guard(&self) -> Option<Guard> {
+        self.guard.take()
+    }
+
     /// Marks the view as a paired client's, which limits what it may add to the index.
     pub fn set_guest(&mut self, name: &str) {
         self.guest = Some(name.into());
@@ -108,7 +130,7 @@ impl View {
     /// Refuses what [`Self::open`] would and can be told cheaply, before anything is created.
     pub fn check(&self, scope: &Scope) -> Result<(), Problem> {
         scope.compile()?;
-        guard::find(&self.replica, scope).map(drop)
+        open::find(&self.replica, scope).map(drop).map_err(noting(&self.guard))
     }
 
     /// Begins a run: opens the root, and applies its guards and its own rules.
@@ -118,21 +140,25 @@ impl View {
         let mut scope = scope.clone();
         scope.rules.extend(own_rules.clone().filter(|own| !scope.rules.contains(own)));
         self.adopt(&scope)?;
-        self.root = guard::open(&self.replica, &scope)?;
+        self.root = open::open(&self.replica, &scope, &self.terms).map_err(noting(&self.guard))?;
         self.id = self
             .root
             .as_ref()
             .and_then(|root| root.index.borrow().note("id").map(String::from))
             .unwrap_or_default();
-        self.generations =
-            self.root.as_ref().map(|root| index::generations(&root.index.borrow())).unwrap_or_default();
-        if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run) {
+        self.generations = self
+            .root
+            .as_ref()
+            .filter(|root| root.doubt.is_none())
+            .map(|root| index::generations(&root.index.borrow()))
+            .unwrap_or_default();
+        if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run && !self.terms.visiting) {
             unlock::recover(root)?;
         }
         let reflinks = self.root.as_ref().is_some_and(|root| can_reflink(root));
         Ok(Opened {
             id: self.id.clone(),
-            ancestry: guard::ancestry(&self.replica),
+            ancestry: open::ancestry(&self.replica),
             rules: own_rules,
             reflinks,
         })
@@ -152,23 +178,24 @@ impl View {
             return Ok(Vec::new());
         };
         let complete = self.complete.take().is_some_and(|(id, scope)| id == self.id && scope == self.scope);
-        let mut places = places.filter(|_| complete);
+        let mut places = places.filter(|_| complete && root.doubt.is_none());
         if let Some(subscription) = &self.subscription {
             places = subscription.take(&self.rules, places);
         }
         if let Some(places) = &mut places {
             let rules_changed = |path: &RelPath| self.scope.gitignore && path.name() == b".gitignore";
             places.iter_mut().filter(|path| rules_changed(path)).for_each(|path| *path = path.parent());
+            *places = places.drain(..).flat_map(|path| with_its_database(path, &self.tree)).collect();
             places.sort();
             places.dedup();
         }
         self.seen.set(0);
         let mut scanner =
             Scanner::new(&root, &self.scope, &self.rules, self.subscription.as_ref(), &self.seen);
-        let mounts = scanner.mounts.clone();
+
         match places.filter(|places| !places.first().is_some_and(RelPath::is_root)) {
             Some(places) => {
-                scanner.places(&mut self.tree, &places).await?;
+                scanner.places(&mut self.tree, &places).await.map_err(noting(&self.guard))?;
                 self.gitignores
                     .retain(|folder, _| folder.lineage().all(|above| places.binary_search(&above).is_err()));
             }
@@ -178,7 +205,7 @@ impl View {
                 }
                 self.gitignores.clear();
                 self.saved = root.index.borrow().tree().clone();
-                self.tree = Draft::new(scanner.everything().await?);
+                self.tree = Draft::new(scanner.everything().await.map_err(noting(&self.guard))?);
                 if let Some(subscription) = &self.subscription {
                     subscription.end_whole_scan();
                 }
@@ -187,7 +214,8 @@ impl View {
         self.gitignores.append(&mut scanner.found_gitignores);
 
         self.complete = Some((self.id.clone(), self.scope.clone()));
-        self.mounts = (scanner.mounts != mounts).then_some((scanner.mounts, scanner.replaced));
+        self.mounts = Some(scanner.mounts).filter(Mounts::has_news);
+        scanner.notices.extend(root.doubt.clone());
         if !root.dry_run && self.writer.is_none() {
             sweep(&root, &scanner.litter).await;
         }
@@ -220,7 +248,10 @@ impl View {
 
     /// How many bases this replica had shared with `peer` when the run began; 0 if it knows of none.
     pub fn generation(&self, peer: &str) -> u64 {
-        self.generations.get(peer).copied().filter(|_| !matches!(self.mounts, Some((_, true)))).unwrap_or(0)
+        if self.mounts.as_ref().is_some_and(|mounts| mounts.distrusts_peers) {
+            return 0;
+        }
+        self.generations.get(peer).copied().unwrap_or(0)
     }
 
     fn root(&self) -> Result<&Rc<Root>, Problem> {
@@ -313,17 +344,19 @@ impl View {
             tick_past(self.replica.disk(), writer.last_change).await;
         }
         let known = index::known(&self.tree.tree());
-        index::save(&root, &self.saved, &known, |notes| {
-            if let Some((mounts, replaced)) = &self.mounts {
-                notes.retain(|key, _| !(*replaced && key.starts_with(index::PEER)));
-                index::set_mounts(notes, mounts);
+        let rewound = index::rewound_elsewhere(&root, Some(&self.id));
+        index::save(&root, [&self.saved, &known], generation.is_some(), |notes| {
+            if let Some(mounts) = &self.mounts {
+                mounts.annotate(notes);
             }
+            notes.extend(rewound.map(|marks| (index::REWOUND.into(), marks)));
             root.corruption.borrow().annotate(notes);
             notes.extend(guest.map(|(key, name)| (key, name.into())));
             notes.extend(
                 generation.map(|(peer, number)| (format!("{}{peer}", index::PEER), number.to_string())),
             );
-        })?;
+        })
+        .await?;
         (self.saved, self.mounts) = (known, None);
         Ok(())
     }
@@ -335,7 +368,7 @@ impl View {
         let wrote = self.writer.is_some();
         let clean = self.writer.as_ref().is_none_or(Writer::all_succeeded) && self.scope.only.is_empty();
         let sealed = self.writer.take().map_or(0, |writer| writer.finish(&mut notices));
-        if let Some(root) = self.root.clone().filter(|root| !root.dry_run) {
+        if let Some(root) = self.root.clone().filter(|root| !root.dry_run && !root.terms.visiting) {
             history::tidy(&root, self.retention, sealed, wrote && clean).await;
         }
         self.abort();
@@ -383,5 +416,22 @@ impl View {
     /// Whether changes have come to rest that the next scan would pick up.
     pub fn has_changes(&self) -> bool {
         self.subscription.as_ref().is_some_and(|subscription| subscription.is_ripe(&self.rules))
+    }
+}
+
+/// Keeps the guard of a refusal, for which a [`Problem`] has no room.
+fn noting(guard: &Cell<Option<Guard>>) -> impl Fn(Refusal) -> Problem {
+    |refusal| {
+        guard.set(refusal.guard);
+        refusal.problem
+    }
+}
+
+/// A database and its logs are only ever looked at together.
+fn with_its_database(path: RelPath, tree: &Draft) -> Vec<RelPath> {
+    let database = unit::database_of(&path).unwrap_or(path.clone());
+    match tree.get(&database).is_some_and(|entry| unit::may_be_database(entry)) || database != path {
+        true => unit::database_parts(&database).into(),
+        false => vec![path],
     }
 }

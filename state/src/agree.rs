@@ -46,11 +46,12 @@ fn entry(base: Option<&Entry>, local: Option<&Entry>, remote: Option<&Entry>) ->
             }
             (Kind::File(own), Kind::File(other)) if own.same_content(other) => {
                 let old = old.and_then(|old| old.file()).filter(|_| own.time != other.time);
-                let attributes = File {
-                    mode,
-                    time: old.map_or(own.time.min(other.time), |old| old.time),
-                    ..File::default()
+                let exact = match (own.coarse, other.coarse) {
+                    (false, true) => own.time,
+                    (true, false) => other.time,
+                    _ => own.time.min(other.time),
                 };
+                let attributes = File { mode, time: old.map_or(exact, |old| old.time), ..File::default() };
                 return Some(Node::new(&local.name, Kind::File(own.with_attributes(&attributes))));
             }
             _ => {}

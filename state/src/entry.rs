@@ -1,7 +1,7 @@
 //! The tree model. Trees are immutable and share their entries, so the base, an index and both
 //! sides of a run cost little more memory than one tree.
 
-use crate::{Digest, Hasher, Name, RelPath};
+use crate::{Digest, Hasher, Name, RelPath, Time};
 use std::cell::{Cell, OnceCell};
 use std::rc::Rc;
 
@@ -11,6 +11,9 @@ pub type Entry = Rc<Node>;
 /// The nine permission bits. `None` where the filesystem or the peer cannot tell: such a side has
 /// no opinion, so its loss never travels back.
 pub type Mode = Option<u16>;
+
+/// The one further bit that a folder's [`Mode`] has, between peers that both know of it.
+pub const STICKY: u16 = 0o1000;
 
 #[derive(Debug)]
 pub struct Node {
@@ -42,30 +45,6 @@ impl Skip {
     /// A hidden entry is no part of its folder's digest, and the base forgets its path.
     pub fn hides(&self) -> bool {
         matches!(self, Self::Ignored | Self::Special)
-    }
-}
-
-/// A file's modification time. Packed, to keep an entry within one small allocation.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-#[repr(C, packed(4))]
-pub struct Time {
-    pub seconds: i64,
-    pub nanos: u32,
-}
-
-impl Time {
-    /// Whole seconds since 1970, where a reference to the packed field will not do.
-    pub fn unix(self) -> i64 {
-        self.seconds
-    }
-
-    pub fn as_nanos(self) -> i128 {
-        i128::from(self.seconds) * 1_000_000_000 + i128::from(self.nanos)
-    }
-
-    /// Whether a coarse filesystem could have made one of the other. FAT counts in two seconds.
-    pub fn is_near(self, other: Self) -> bool {
-        (self.as_nanos() - other.as_nanos()).abs() < 2_000_000_000
     }
 }
 

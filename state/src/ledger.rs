@@ -5,7 +5,8 @@
 
 use crate::text::{hex, unhex};
 use crate::{
-    Change, Digest, Draft, Entry, File, Folder, Hasher, Kind, Mode, Node, RelPath, Stamp, Time, changes,
+    Change, Digest, Draft, Entry, File, Folder, Hasher, Kind, Mode, Node, RelPath, STICKY, Stamp, Time,
+    changes,
 };
 use serde_json::{Value, from_slice, json};
 use std::borrow::Cow;
@@ -16,6 +17,9 @@ pub(crate) const VERSION: u64 = 1;
 const FORMAT: &str = "tlvsync-ledger";
 /// Far above the longest path; keeps a damaged file from being read as one line.
 const MAX_LINE: u64 = 16 << 20;
+/// Follows the line of a sticky folder. A release that knows only nine bits reads it as the
+/// removal of a note that is never there.
+const STICKY_LINE: &str = "[\"note\",\"sticky\",null]\n";
 
 /// Small facts that are stored with a tree, and change atomically with it.
 pub type Notes = BTreeMap<String, String>;
@@ -168,6 +172,15 @@ impl Batch<'_> {
                 self.enter(RelPath::parse(&unescape(from_slice::<(&str, _)>(line).ok()?.1)?).ok()?);
                 return Some(());
             }
+            b'n' if line == STICKY_LINE.as_bytes() => {
+                if let Some(last) = self.pending.last_mut()
+                    && let Some(folder) = last.folder()
+                {
+                    let sticky = folder.with_mode(folder.mode.map(|mode| mode | STICKY));
+                    *last = Node::new(&last.name, Kind::Folder(sticky));
+                }
+                return Some(());
+            }
             b'n' => {
                 match from_slice::<(&str, String, _)>(line).ok()? {
                     (_, key, Some(value)) => self.notes.insert(key, value),
@@ -231,7 +244,9 @@ fn entry_line(change: Change<'_>, stamps: bool) -> String {
             )
         }
         Some(Kind::Folder(folder)) => {
-            format!("[\"d\",\"{name}\",{},\"{:016x}\"]\n", json!(folder.mode), stamp(folder.stamp))
+            let mode = json!(folder.mode.map(|mode| mode & !STICKY));
+            let sticky = if folder.mode.is_some_and(|mode| mode & STICKY != 0) { STICKY_LINE } else { "" };
+            format!("[\"d\",\"{name}\",{mode},\"{:016x}\"]\n{sticky}", stamp(folder.stamp))
         }
         Some(Kind::Link(target)) => format!("[\"l\",\"{name}\",\"{}\"]\n", escape(target)),
         _ => format!("[\"x\",\"{name}\"]\n"),

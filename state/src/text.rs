@@ -1,6 +1,7 @@
 //! Bytes to text and back: names for terminals, files as editors save them, sizes as people read them.
 
 use std::fmt::Write;
+use unicode_normalization::UnicodeNormalization;
 
 /// `bytes` as one line that cannot steer a terminal or pass for another name.
 pub fn printable(bytes: &[u8]) -> String {
@@ -56,6 +57,19 @@ pub fn fitted(stem: &[u8], suffix: &[u8]) -> Vec<u8> {
     [&stem[..cut], suffix].concat()
 }
 
+/// The name `stem`, `mark`, `extension`, with the number of any later `attempt` after the mark.
+pub fn numbered(stem: &[u8], mark: &str, attempt: u32, extension: &[u8]) -> Vec<u8> {
+    let mark = if attempt == 1 { mark.into() } else { format!("{mark}-{attempt}") };
+    fitted(stem, &[mark.as_bytes(), extension].concat())
+}
+
+/// Whether a filesystem that ignores case and the spelling of accents takes both for one name.
+pub fn fold_together(one: &[u8], other: &[u8]) -> bool {
+    let folded = |name| String::from_utf8_lossy(name).to_uppercase().nfc().collect::<String>();
+    folded(one) == folded(other)
+}
+
+/// `bytes` as lower-case hex digits.
 pub fn hex(bytes: &[u8]) -> String {
     let digit = |value: u8| char::from(b"0123456789abcdef"[usize::from(value)]);
     let mut out = String::with_capacity(bytes.len() * 2);

@@ -78,7 +78,7 @@ impl Usage {
     async fn count(&self, root: &Root) {
         let before = self.committed.get();
         let mut total = measure(root, &root.top.handle).await;
-        if let Ok(Some(store)) = root.replica.store.open() {
+        if let Ok(Some(store)) = root.store.open() {
             for name in [history::HISTORY, PARTIAL] {
                 if let Ok(folder) = store.open(name, Open::Folder) {
                     total = total.saturating_add(measure(root, &folder).await);

@@ -4,6 +4,10 @@ use super::delta::Chunks;
 use crate::disk::abilities::Abilities;
 use crate::disk::{Handle, Open, Stat, Type, changed_if_gone};
 use state::{Digest, Hasher, Problem};
+use std::time::Duration;
+
+const SQLITE: &[u8; 16] = b"SQLite format 3\0";
+const GROWTH_PATIENCE: Duration = Duration::from_millis(30);
 
 /// An open file, and how it looked before the first read.
 pub(crate) struct OpenFile {
@@ -32,6 +36,37 @@ impl OpenFile {
             self.check_unchanged()?;
         }
         Ok(hasher.digest())
+    }
+
+    /// Hashes the first `stat.size` bytes, whatever happens to the file meanwhile.
+    pub(crate) async fn fingerprint_of_start(&self) -> Result<Digest, Problem> {
+        let mut hasher = Hasher::default();
+        hash(&self.handle, 0, self.stat.size, &mut hasher).await?;
+        Ok(hasher.digest())
+    }
+
+    /// The same, provided that the file is only being added to: it grows between two readings of its
+    /// start, and both give the same.
+    pub(crate) async fn fingerprint_while_growing(&self) -> Result<Digest, Problem> {
+        let mut start = [0; SQLITE.len()];
+        self.handle.read_at(&mut start, 0)?;
+        let now = self.handle.stat()?;
+        // The first pages of a database are no database.
+        if now.inode != self.stat.inode || now.size <= self.stat.size || start == *SQLITE {
+            return Err(Problem::changed());
+        }
+        let began = turn::now();
+        let first = self.fingerprint_of_start().await?;
+        // A file that rests for longer than a reading takes can be read whole instead.
+        let (size, deadline) =
+            (self.handle.stat()?.size, turn::now() + (turn::now() - began) + GROWTH_PATIENCE);
+        while self.handle.stat()?.size <= size {
+            if turn::now() > deadline {
+                return Err(Problem::changed());
+            }
+            turn::sleep(Duration::from_millis(2)).await;
+        }
+        if self.fingerprint_of_start().await? == first { Ok(first) } else { Err(Problem::changed()) }
     }
 }
 

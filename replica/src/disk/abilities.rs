@@ -10,6 +10,8 @@ pub(crate) struct Abilities {
     /// A known kernel filesystem: its inodes are stable, its clock is ours, and `syncfs` works.
     pub native: bool,
     pub modes: bool,
+    /// False where times cannot be set at all.
+    pub times: bool,
     pub nanoseconds: bool,
     pub links: bool,
     /// False where `name.` is silently stored as `name`.
@@ -18,10 +20,16 @@ pub(crate) struct Abilities {
 
 impl Abilities {
     pub(crate) const NATIVE: Self =
-        Self { native: true, modes: true, nanoseconds: true, links: true, trailing_dots: true };
+        Self { native: true, modes: true, times: true, nanoseconds: true, links: true, trailing_dots: true };
     /// What is assumed of a filesystem that may not be probed.
-    pub(crate) const LEAST: Self =
-        Self { native: false, modes: false, nanoseconds: false, links: false, trailing_dots: false };
+    pub(crate) const LEAST: Self = Self {
+        native: false,
+        modes: false,
+        times: true,
+        nanoseconds: false,
+        links: false,
+        trailing_dots: false,
+    };
 
     /// Finds out by trying, on entries called `name`.
     pub(crate) fn probe(folder: &Handle, name: &[u8]) -> io::Result<Self> {
@@ -29,14 +37,15 @@ impl Abilities {
         let time = Time { seconds: 1_500_000_001, nanos: 123_456_789 };
         let keeps = |mode| file.set_mode(mode).is_ok() && file.stat().is_ok_and(|stat| stat.mode == mode);
         let modes = keeps(0o741) && keeps(0o604);
+        let times = file.set_time(time).is_ok()
+            && file.stat().is_ok_and(|stat| stat.modified.could_stand_for(time, true));
         // A filesystem without modes may show a time from its cache that it cannot store.
-        let nanoseconds =
-            modes && file.set_time(time).is_ok() && file.stat().is_ok_and(|stat| stat.modified == time);
+        let nanoseconds = modes && times && file.stat().is_ok_and(|stat| stat.modified == time);
         drop(file);
         let trailing_dots = folder.stat_at(&[name, b"."].concat()).is_err();
         folder.remove(name)?;
         let links = folder.create_link(name, b"probe").is_ok() && folder.remove(name).is_ok();
-        Ok(Self { native: false, modes, nanoseconds, links, trailing_dots })
+        Ok(Self { native: false, modes, times, nanoseconds, links, trailing_dots })
     }
 
     pub(crate) fn encode(self) -> String {
@@ -44,6 +53,7 @@ impl Abilities {
             (self.modes, "modes"),
             (self.nanoseconds, "nanoseconds"),
             (self.links, "links"),
+            (!self.times, "timeless"),
             (self.trailing_dots, "dots"),
         ];
         words.iter().filter(|(kept, _)| *kept).map(|(_, word)| *word).collect::<Vec<_>>().join(" ")
@@ -52,7 +62,7 @@ impl Abilities {
     pub(crate) fn decode(text: &str) -> Self {
         let [modes, nanoseconds, links, trailing_dots] =
             ["modes", "nanoseconds", "links", "dots"].map(|word| text.contains(word));
-        Self { native: false, modes, nanoseconds, links, trailing_dots }
+        Self { native: false, modes, times: !text.contains("timeless"), nanoseconds, links, trailing_dots }
     }
 
     /// FAT and its kin invent inode numbers and change times, so those are left out there.
@@ -87,6 +97,11 @@ impl Abilities {
     /// The mode to report: what the filesystem keeps, or else what the replica was last told.
     pub(crate) fn mode(self, stat: &Stat, remembered: Mode) -> Mode {
         if self.modes { Some(stat.mode & 0o777) } else { remembered }
+    }
+
+    /// Whether a file that was given the time `wanted` may show `shown` without anyone's touch.
+    pub(crate) fn could_show(self, shown: Time, wanted: Time) -> bool {
+        !self.times || shown.could_stand_for(wanted, !self.nanoseconds)
     }
 
     /// An unread, unstamped entry for a file.

@@ -1,23 +1,27 @@
 //! The real disk.
 
-use super::{Disk, Filesystem, Handle, Inode, Lock, Open, Rename, Stat, Type};
+use super::{Disk, Filesystem, Handle, Inode, Lock, Open, Ownership, Rename, Stat, Type, Writers};
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags, StatxFlags};
 use rustix::io::Errno;
 use state::Time;
 use std::any::Any;
+use std::cell::OnceCell;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{ErrorKind, Result};
 use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::mpsc::{self, Receiver};
 
+/// The filesystems of this machine.
 pub struct Linux;
 
 impl Disk for Linux {
     fn open(&self, path: &Path) -> Result<Handle> {
-        Ok(Rc::new(Descriptor(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?.into())))
+        Ok(Descriptor::handle(fs::open(path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?))
     }
 
     fn canonical(&self, path: &Path) -> Result<PathBuf> {
@@ -37,27 +41,94 @@ impl Disk for Linux {
         std::fs::read("/proc/sys/kernel/random/boot_id")
             .unwrap_or_else(|_| self.random().to_be_bytes().into())
     }
+
+    fn writers(&self) -> Writers {
+        Writers::list()
+    }
+
+    fn flush_all_reports_errors(&self) -> bool {
+        let system = rustix::system::uname();
+        let release = system.release().to_string_lossy();
+        let mut numbers =
+            release.split(|letter: char| !letter.is_ascii_digit()).map(|part| part.parse().unwrap_or(0));
+        (numbers.next(), numbers.next()) >= (Some(5u32), Some(8))
+    }
 }
 
-struct Descriptor(File);
+struct Descriptor {
+    file: File,
+    /// The file that is locked in place of a folder that cannot be.
+    stand_in: OnceCell<Handle>,
+}
+
+/// The name of that file.
+const LOCK_FILE: &[u8] = b"flock";
+/// No attribute, and no list of their names, is longer.
+const MAX_ATTRIBUTE: usize = 64 * 1024;
+
+fn flush(file: &File, all: bool) -> Result<()> {
+    match rustix::io::retry_on_intr(|| if all { fs::syncfs(file) } else { fs::fsync(file) }) {
+        // Read-only media and some network folders have no flush, and nothing that needs one.
+        Err(Errno::INVAL) if !all => Ok(()),
+        result => Ok(result?),
+    }
+}
+
+/// What `call` puts in a buffer. `None` if there is no such attribute, or no attributes at all.
+fn read_attribute(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Result<Option<Vec<u8>>> {
+    let mut buffer = vec![0; 512];
+    let mut length = call(&mut buffer);
+    if length == Err(Errno::RANGE) {
+        buffer.resize(MAX_ATTRIBUTE, 0);
+        length = call(&mut buffer);
+    }
+    match length {
+        Err(Errno::NODATA | Errno::NOTSUP | Errno::NOSYS) => Ok(None),
+        length => {
+            buffer.truncate(length?);
+            Ok(Some(buffer))
+        }
+    }
+}
 
 fn file(handle: &Handle) -> Result<&File> {
     let any: &dyn Any = &**handle;
-    any.downcast_ref::<Descriptor>().map(|descriptor| &descriptor.0).ok_or(ErrorKind::CrossesDevices.into())
+    any.downcast_ref::<Descriptor>()
+        .map(|descriptor| &descriptor.file)
+        .ok_or(ErrorKind::CrossesDevices.into())
 }
 
 /// The `statfs` types of ext4, XFS, Btrfs, tmpfs, overlayfs, F2FS, ZFS and bcachefs.
 const NATIVE: [u32; 8] = [0xef53, XFS, BTRFS, 0x0102_1994, 0x794c_7630, 0xf2f5_2010, 0x2fc1_2fc1, BCACHEFS];
 /// FAT, exFAT and NTFS: lossy, but attached to this machine alone.
 const ATTACHED: [u32; 4] = [0x4d44, 0x2011_bab0, 0x7366_746e, 0x5346_544e];
+const NFS: u32 = 0x6969;
 const XFS: u32 = 0x5846_5342;
 const BTRFS: u32 = 0x9123_683e;
 const BCACHEFS: u32 = 0xca45_1a4e;
 
 impl Descriptor {
+    fn handle(descriptor: OwnedFd) -> Handle {
+        Rc::new(Self { file: descriptor.into(), stand_in: OnceCell::new() })
+    }
+
+    /// NFS wants a descriptor that is open for writing for an exclusive lock, which a folder's never is.
+    fn needs_stand_in(&self) -> Result<bool> {
+        Ok(fs::fstatfs(&self.file)?.f_type as u32 == NFS && self.stat()?.kind == Type::Folder)
+    }
+
+    fn lock_stand_in(&self, lock: Lock) -> Result<bool> {
+        if let Some(file) = self.stand_in.get() {
+            return file.lock(lock);
+        }
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let file = Self::handle(fs::openat(&self.file, LOCK_FILE, flags, Mode::RUSR | Mode::WUSR)?);
+        self.stand_in.get_or_init(|| file).lock(lock)
+    }
+
     fn statx(&self, name: &[u8], flags: AtFlags) -> Result<Stat> {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME | StatxFlags::MNT_ID;
-        let stat = fs::statx(&self.0, name, flags, wanted)?;
+        let stat = fs::statx(&self.file, name, flags, wanted)?;
         let has = |flag: StatxFlags| stat.stx_mask & flag.bits() != 0;
         let time =
             |time: fs::StatxTimestamp| Time { seconds: time.tv_sec, nanos: time.tv_nsec.min(999_999_999) };
@@ -83,11 +154,12 @@ impl Descriptor {
 
 impl Inode for Descriptor {
     fn stat(&self) -> Result<Stat> {
-        self.statx(b"", AtFlags::EMPTY_PATH)
+        // A share is asked anew, whatever it has cached.
+        self.statx(b"", AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC)
     }
 
     fn filesystem(&self) -> Result<Filesystem> {
-        let stat = fs::fstatfs(&self.0)?;
+        let stat = fs::fstatfs(&self.file)?;
         let kind = stat.f_type as u32;
         Ok(Filesystem {
             native: NATIVE.contains(&kind),
@@ -98,48 +170,59 @@ impl Inode for Descriptor {
     }
 
     fn set_mode(&self, mode: u16) -> Result<()> {
-        Ok(fs::fchmod(&self.0, Mode::from_raw_mode(mode.into()))?)
+        Ok(fs::fchmod(&self.file, Mode::from_raw_mode(mode.into()))?)
     }
 
     fn set_time(&self, time: Time) -> Result<()> {
         let last_modification = fs::Timespec { tv_sec: time.seconds, tv_nsec: time.nanos as _ };
         // Some FUSE drivers ignore a call that leaves the access time out.
         let last_access = fs::Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
-        Ok(fs::futimens(&self.0, &fs::Timestamps { last_access, last_modification })?)
+        Ok(fs::futimens(&self.file, &fs::Timestamps { last_access, last_modification })?)
     }
 
     fn flush(&self) -> Result<()> {
-        match rustix::io::retry_on_intr(|| fs::fsync(&self.0)) {
-            // Read-only media and some network folders have no flush, and nothing that needs one.
-            Err(Errno::INVAL) => Ok(()),
-            result => Ok(result?),
-        }
+        flush(&self.file, false)
     }
 
     fn flush_all(&self) -> Result<()> {
-        Ok(fs::syncfs(&self.0)?)
+        flush(&self.file, true)
+    }
+
+    fn flush_aside(&self, all: bool) -> Option<Receiver<Result<()>>> {
+        let (file, (sender, outcome)) = (self.file.try_clone().ok()?, mpsc::channel());
+        let work = move || {
+            let result = flush(&file, all);
+            // Closed first, so that no lock outlives the caller's handle.
+            drop(file);
+            let _ = sender.send(result);
+        };
+        std::thread::Builder::new().stack_size(64 * 1024).spawn(work).ok().map(|_| outcome)
     }
 
     fn start_flush(&self) {
-        let _ = fs::fadvise(&self.0, 0, None, fs::Advice::DontNeed);
+        let _ = fs::fadvise(&self.file, 0, None, fs::Advice::DontNeed);
     }
 
     fn lock(&self, lock: Lock) -> Result<bool> {
+        if self.needs_stand_in()? {
+            return self.lock_stand_in(lock);
+        }
         let operation = match lock {
             Lock::WaitShared => FlockOperation::LockShared,
             Lock::Wait => FlockOperation::LockExclusive,
             Lock::Try => FlockOperation::NonBlockingLockExclusive,
         };
-        match rustix::io::retry_on_intr(|| fs::flock(&self.0, operation)) {
+        match rustix::io::retry_on_intr(|| fs::flock(&self.file, operation)) {
             Err(Errno::WOULDBLOCK) => Ok(false),
+            Err(Errno::BADF) if self.stat()?.kind == Type::Folder => self.lock_stand_in(lock),
             result => Ok(result.map(|()| true)?),
         }
     }
 
     fn list(&self) -> Result<Vec<Box<[u8]>>> {
-        fs::seek(&self.0, fs::SeekFrom::Start(0))?;
+        fs::seek(&self.file, fs::SeekFrom::Start(0))?;
         let mut buffer = [MaybeUninit::uninit(); 32 * 1024];
-        let (mut entries, mut names) = (fs::RawDir::new(&self.0, &mut buffer), Vec::new());
+        let (mut entries, mut names) = (fs::RawDir::new(&self.file, &mut buffer), Vec::new());
         while let Some(entry) = entries.next() {
             names.extend(
                 Some(entry?.file_name().to_bytes())
@@ -163,32 +246,32 @@ impl Inode for Descriptor {
             Open::Create(_) => OFlags::RDWR | OFlags::CREATE | OFlags::EXCL,
         };
         let mode = Mode::from_raw_mode(if let Open::Create(mode) = how { mode.into() } else { 0 });
-        match fs::openat(&self.0, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, mode) {
+        match fs::openat(&self.file, name, flags | OFlags::NOFOLLOW | OFlags::CLOEXEC, mode) {
             Err(Errno::LOOP) => Err(Errno::NOTDIR.into()),
-            result => Ok(Rc::new(Descriptor(result?.into()))),
+            result => Ok(Self::handle(result?)),
         }
     }
 
     fn create_folder(&self, name: &[u8], mode: u16) -> Result<()> {
-        Ok(fs::mkdirat(&self.0, name, Mode::from_raw_mode(mode.into()))?)
+        Ok(fs::mkdirat(&self.file, name, Mode::from_raw_mode(mode.into()))?)
     }
 
     fn create_link(&self, name: &[u8], target: &[u8]) -> Result<()> {
-        Ok(fs::symlinkat(target, &self.0, name)?)
+        Ok(fs::symlinkat(target, &self.file, name)?)
     }
 
     fn read_link(&self, name: &[u8]) -> Result<Vec<u8>> {
-        Ok(fs::readlinkat(&self.0, name, Vec::new())?.into_bytes())
+        Ok(fs::readlinkat(&self.file, name, Vec::new())?.into_bytes())
     }
 
     fn rename(&self, name: &[u8], to: &Handle, new_name: &[u8], how: Rename) -> Result<()> {
         let target = file(to)?;
         let flags = match how {
-            Rename::Replace => return Ok(fs::renameat(&self.0, name, target, new_name)?),
+            Rename::Replace => return Ok(fs::renameat(&self.file, name, target, new_name)?),
             Rename::NoReplace => RenameFlags::NOREPLACE,
             Rename::Exchange => RenameFlags::EXCHANGE,
         };
-        match fs::renameat_with(&self.0, name, target, new_name, flags) {
+        match fs::renameat_with(&self.file, name, target, new_name, flags) {
             Err(Errno::INVAL | Errno::NOSYS | Errno::NOTSUP) if how == Rename::Exchange => {
                 Err(ErrorKind::Unsupported.into())
             }
@@ -201,17 +284,17 @@ impl Inode for Descriptor {
     }
 
     fn remove(&self, name: &[u8]) -> Result<()> {
-        Ok(fs::unlinkat(&self.0, name, AtFlags::empty())?)
+        Ok(fs::unlinkat(&self.file, name, AtFlags::empty())?)
     }
 
     fn remove_folder(&self, name: &[u8]) -> Result<()> {
-        Ok(fs::unlinkat(&self.0, name, AtFlags::REMOVEDIR)?)
+        Ok(fs::unlinkat(&self.file, name, AtFlags::REMOVEDIR)?)
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() {
-            match self.0.read_at(&mut buffer[filled..], offset.saturating_add(filled as u64)) {
+            match self.file.read_at(&mut buffer[filled..], offset.saturating_add(filled as u64)) {
                 Ok(0) => break,
                 Ok(count) => filled += count,
                 Err(error) if error.kind() == ErrorKind::Interrupted => {}
@@ -222,14 +305,58 @@ impl Inode for Descriptor {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()> {
-        self.0.write_all_at(bytes, offset)
+        self.file.write_all_at(bytes, offset)
     }
 
     fn set_size(&self, size: u64) -> Result<()> {
-        self.0.set_len(size)
+        self.file.set_len(size)
     }
 
     fn reflink(&self, source: &Handle) -> Result<()> {
-        Ok(fs::ioctl_ficlone(&self.0, file(source)?)?)
+        Ok(fs::ioctl_ficlone(&self.file, file(source)?)?)
+    }
+
+    fn capacity(&self) -> Option<u64> {
+        let stat = fs::fstatfs(&self.file).ok()?;
+        Some(stat.f_blocks.saturating_mul(stat.f_bsize as u64)).filter(|&bytes| bytes > 0)
+    }
+
+    fn ownership(&self, name: &[u8]) -> Result<Ownership> {
+        let wanted = StatxFlags::UID | StatxFlags::GID | StatxFlags::NLINK;
+        let stat = fs::statx(&self.file, name, AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW, wanted)?;
+        let user = rustix::process::geteuid();
+        let is_ours = user.is_root() || user.as_raw() == stat.stx_uid;
+        Ok(Ownership { owner: stat.stx_uid, group: stat.stx_gid, is_ours, links: stat.stx_nlink })
+    }
+
+    fn set_owner(&self, owner: Option<u32>, group: u32) -> Result<()> {
+        std::os::unix::fs::fchown(&self.file, owner, Some(group))
+    }
+
+    fn attributes(&self) -> Result<Vec<Vec<u8>>> {
+        let names = read_attribute(|buffer| fs::flistxattr(&self.file, buffer))?.unwrap_or_default();
+        Ok(names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(Vec::from).collect())
+    }
+
+    fn attribute(&self, name: &[u8], key: &[u8]) -> Result<Option<Vec<u8>>> {
+        if name.is_empty() {
+            return read_attribute(|buffer| fs::fgetxattr(&self.file, key, buffer));
+        }
+        // The call takes no folder handle, but `/proc` lends it one, and spares opening the file.
+        let path = [format!("/proc/self/fd/{}/", self.file.as_raw_fd()).as_bytes(), name].concat();
+        read_attribute(|buffer| fs::lgetxattr(&path[..], key, buffer))
+            .or_else(|_| self.open(name, Open::Read)?.attribute(b"", key))
+    }
+
+    fn set_attribute(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        let result = match value {
+            Some(value) => fs::fsetxattr(&self.file, key, value, fs::XattrFlags::empty()),
+            None => fs::fremovexattr(&self.file, key),
+        };
+        match result {
+            Err(Errno::NODATA) => Ok(()),
+            Err(Errno::NOTSUP | Errno::NOSYS) => Err(ErrorKind::Unsupported.into()),
+            result => Ok(result?),
+        }
     }
 }

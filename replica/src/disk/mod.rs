@@ -3,13 +3,19 @@
 //! All calls but [`Disk::open`] take one name in an open folder, and none of them follows a link.
 
 pub(crate) mod abilities;
+pub(crate) mod access;
+pub(crate) mod flush;
 pub(crate) mod linux;
+mod writers;
+
+pub use writers::Writers;
 
 use state::{Problem, Time};
 use std::any::Any;
 use std::io::{self, ErrorKind, Result};
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
+use std::sync::mpsc::Receiver;
 
 pub trait Disk {
     /// Opens a folder that the user named.
@@ -21,6 +27,14 @@ pub trait Disk {
     fn random(&self) -> u64;
     /// The same for all processes whose inode numbers can be compared.
     fn machine(&self) -> Vec<u8>;
+    /// The files that other processes have open for writing, as far as they can be seen.
+    fn writers(&self) -> Writers {
+        Writers::default()
+    }
+    /// Whether a failed write makes [`Inode::flush_all`] fail, as it does from Linux 5.8 on.
+    fn flush_all_reports_errors(&self) -> bool {
+        true
+    }
 }
 
 /// An open file or folder.
@@ -37,6 +51,10 @@ pub trait Inode: Any {
     /// Starts writing back, so that a later flush has less to wait for, and drops from the cache
     /// what is written already.
     fn start_flush(&self) {}
+    /// Begins [`Self::flush`], or with `all` [`Self::flush_all`], beside the caller, if it can.
+    fn flush_aside(&self, _all: bool) -> Option<Receiver<Result<()>>> {
+        None
+    }
     /// Locks until the handle is dropped. False if another handle is in the way.
     fn lock(&self, lock: Lock) -> Result<bool>;
 
@@ -58,6 +76,43 @@ pub trait Inode: Any {
     fn reflink(&self, _source: &Handle) -> Result<()> {
         Err(ErrorKind::Unsupported.into())
     }
+
+    /// The size of the whole filesystem, if it is known.
+    fn capacity(&self) -> Option<u64> {
+        None
+    }
+    /// Who owns the entry `name`; with an empty name, this one.
+    fn ownership(&self, _name: &[u8]) -> Result<Ownership> {
+        Err(ErrorKind::Unsupported.into())
+    }
+    /// Changes the group, and the owner if one is given.
+    fn set_owner(&self, _owner: Option<u32>, _group: u32) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+    /// The names of the extended attributes; none where the filesystem has no such thing.
+    fn attributes(&self) -> Result<Vec<Vec<u8>>> {
+        Ok(Vec::new())
+    }
+    /// An extended attribute of the entry `name`; with an empty name, of this one.
+    fn attribute(&self, _name: &[u8], _key: &[u8]) -> Result<Option<Vec<u8>>> {
+        Ok(None)
+    }
+    /// Sets an extended attribute, or removes it if it is there.
+    fn set_attribute(&self, _key: &[u8], _value: Option<&[u8]>) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+}
+
+/// The part of `stat` that only a change to the tree needs.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Ownership {
+    pub(crate) owner: u32,
+    pub(crate) group: u32,
+    /// Whether this process may set its times and its mode.
+    pub(crate) is_ours: bool,
+    /// How many names it has.
+    pub(crate) links: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -177,5 +232,16 @@ pub(crate) fn changed_if_gone(error: io::Error) -> Problem {
     match error.kind() {
         ErrorKind::NotFound | ErrorKind::NotADirectory => Problem::changed(),
         _ => error.into(),
+    }
+}
+
+/// Sets a file's time where that is allowed. Only its owner may, and some shares let nobody; the
+/// index then remembers the time instead. Gives whether it was set.
+pub(crate) fn try_set_time(file: &Handle, time: Time) -> Result<bool> {
+    match file.set_time(time) {
+        Err(error) if matches!(error.kind(), ErrorKind::PermissionDenied | ErrorKind::Unsupported) => {
+            Ok(false)
+        }
+        result => result.map(|()| true),
     }
 }

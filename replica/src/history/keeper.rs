@@ -5,7 +5,7 @@ use super::{HISTORY, OVERHEAD, Run, Shelf, folder_name, open_history, shelves};
 use crate::content::file::OpenFile;
 use crate::content::fill::Filling;
 use crate::content::piece::Piece;
-use crate::disk::{Handle, Open, Rename, Stat, Type, ensure_folder, if_present};
+use crate::disk::{Handle, Open, Rename, Stat, Type, ensure_folder, if_present, try_set_time};
 use crate::names::staging_name;
 use crate::retention::Retention;
 use crate::root::stores::{discard, store_for, stores};
@@ -49,7 +49,7 @@ impl Slot {
             let fingerprint = filling.copy(&source).await?;
             filling.add(&Piece::End(fingerprint)).await?;
             file.mode.map(|mode| copy.set_mode(mode)).transpose()?;
-            copy.set_time(file.time)?;
+            try_set_time(&copy, file.time)?;
             copy.flush()?;
             self.folder.rename(draft, &self.folder, &self.name, Rename::NoReplace)?;
             Ok(self.folder.flush()?)

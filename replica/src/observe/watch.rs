@@ -102,9 +102,7 @@ impl Subscription {
     pub(crate) fn watch(&self, place: &Place) {
         let path =
             self.watcher.root.join(OsStr::from_bytes(place.path.bytes())).components().collect::<PathBuf>();
-        if place.volume.top == place.path
-            && place.handle.filesystem().is_ok_and(|filesystem| filesystem.networked)
-        {
+        if place.volume.networked {
             self.deaf.set(true);
         }
         let trouble = match &self.watcher.inotify {

@@ -2,17 +2,27 @@
 
 pub(crate) mod corruption;
 pub(crate) mod guard;
+pub(crate) mod identity;
 pub(crate) mod index;
+pub(crate) mod mark;
+pub(crate) mod open;
+pub(crate) mod past;
 pub(crate) mod replica;
 pub(crate) mod stores;
 pub(crate) mod unlock;
 
+use crate::content::file::OpenFile;
 use crate::disk::abilities::Abilities;
+use crate::disk::access::mode_at;
+use crate::disk::flush::{flush, flush_all};
 use crate::disk::{Handle, Open, Stat, changed_if_gone};
+use crate::store::Store;
 use crate::store::ledger::Ledger;
+use crate::terms::Terms;
 use corruption::Corruption;
+use identity::Address;
 use replica::Replica;
-use state::{Problem, RelPath};
+use state::{Mode, Problem, RelPath, STICKY, Time};
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -25,7 +35,43 @@ pub(crate) struct Volume {
     pub top: RelPath,
     pub handle: Handle,
     pub abilities: Abilities,
+    /// Others can change it, and what `stat` says may come from a cache.
+    pub networked: bool,
+    /// One flush of the whole filesystem can stand for those of many files.
+    pub flushes_at_once: bool,
 }
+
+impl Volume {
+    pub(crate) fn new(
+        replica: &Replica,
+        top: &RelPath,
+        handle: &Handle,
+        stat: &Stat,
+        abilities: Abilities,
+    ) -> io::Result<Rc<Self>> {
+        Ok(Rc::new(Self {
+            id: stat.volume(),
+            top: top.clone(),
+            handle: handle.clone(),
+            abilities,
+            networked: !abilities.native && handle.filesystem()?.networked,
+            // FUSE and network filesystems may ignore `syncfs`.
+            flushes_at_once: abilities.native && replica.disk().flush_all_reports_errors(),
+        }))
+    }
+}
+
+/// When all of a filesystem was last written back, and how many single files have been since.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct WriteBacks {
+    all_at: Time,
+    singles: u32,
+}
+
+/// The kernel writes pages back within half a minute. This allows for far lazier settings.
+const MAY_BE_DIRTY: i64 = 3600;
+/// After so many single files, the whole filesystem is written back.
+const SINGLE_WRITE_BACKS: u32 = 2;
 
 /// An open folder of the tree.
 #[derive(Clone)]
@@ -38,13 +84,20 @@ pub(crate) struct Place {
 pub(crate) struct Root {
     pub replica: Rc<Replica>,
     pub top: Place,
+    /// The private folder of this directory, wherever it has been moved, and its index there.
+    pub store: Store,
+    pub address: Address,
     pub index: Rc<RefCell<Ledger>>,
+    /// Why no peer's base holds any more.
+    pub doubt: Option<String>,
+    pub terms: Terms,
     pub corruption: RefCell<Corruption>,
     pub dry_run: bool,
     /// The state folder.
     pub home: Option<Stat>,
     /// The mounts inside the root that this run has entered.
     pub volumes: RefCell<BTreeMap<RelPath, Rc<Volume>>>,
+    pub write_backs: RefCell<BTreeMap<(u64, u64), WriteBacks>>,
     /// The folder of the history that was last read from, by name.
     pub last_shelf: RefCell<Option<(String, Handle)>>,
 }
@@ -52,6 +105,37 @@ pub(crate) struct Root {
 impl Root {
     pub(crate) fn is_home(&self, stat: &Stat) -> bool {
         self.home.is_some_and(|home| home.same_inode(stat))
+    }
+
+    /// The mode to report for a folder, whose mode was `remembered`.
+    pub(crate) fn folder_mode(&self, place: &Place, stat: &Stat, remembered: Mode) -> io::Result<Mode> {
+        let abilities = place.volume.abilities;
+        let mode = mode_at(&place.handle, b"", abilities, stat, remembered)?;
+        // Some shares drop the bit without a word.
+        let kept = if abilities.native { 0 } else { remembered.unwrap_or(0) };
+        let shown = if abilities.modes { stat.mode } else { 0 };
+        let sticky = if self.terms.sticky { (shown | kept) & STICKY } else { 0 };
+        Ok(mode.map(|mode| mode & 0o777 | sticky))
+    }
+
+    /// Comes before reading a file for its fingerprint. A store through a mapping moves the file's
+    /// time only if the page is clean, so a page that stayed dirty could change unseen after the read.
+    pub(crate) async fn write_back(&self, file: &OpenFile) -> io::Result<()> {
+        let (stat, now) = (&file.stat, self.replica.disk().now());
+        let last = self.write_backs.borrow().get(&stat.volume()).copied().unwrap_or_default();
+        let is_clean = stat.modified.seconds < now.seconds - MAY_BE_DIRTY || stat.changed < last.all_at;
+        if self.dry_run || stat.size == 0 || is_clean {
+            return Ok(());
+        }
+        let next = if last.singles < SINGLE_WRITE_BACKS || !file.abilities.native {
+            flush(&file.handle).await?;
+            WriteBacks { singles: last.singles.saturating_add(1), ..last }
+        } else {
+            flush_all(&file.handle).await?;
+            WriteBacks { all_at: now, singles: 0 }
+        };
+        self.write_backs.borrow_mut().insert(stat.volume(), next);
+        Ok(())
     }
 
     /// Opens the folder at `path`, a child of `parent`.
@@ -64,8 +148,7 @@ impl Root {
         let mut volume = parent.volume.clone();
         if stat.volume() != volume.id {
             let abilities = self.replica.abilities(&handle, &path, self.dry_run)?;
-            volume =
-                Rc::new(Volume { id: stat.volume(), top: path.clone(), handle: handle.clone(), abilities });
+            volume = Volume::new(&self.replica, &path, &handle, &stat, abilities)?;
             self.volumes.borrow_mut().insert(path.clone(), volume.clone());
         }
         Ok((Place { path, handle, volume }, stat))

@@ -1,6 +1,7 @@
 //! What all users of one root share.
 
 use crate::disk::abilities::Abilities;
+use crate::disk::access::mode_at;
 use crate::disk::{Disk, Handle, Open, Type, if_present};
 use crate::inotify::Watcher;
 use crate::names::staging_name;
@@ -9,7 +10,7 @@ use crate::store::Store;
 use crate::store::ledger::Ledger;
 use state::ledger::escape;
 use state::text::printable;
-use state::{Digest, Problem, RelPath, RuleSource, Time};
+use state::{Digest, Mode, Problem, RelPath, RuleSource, STICKY, Time};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
@@ -27,20 +28,28 @@ pub struct Options {
     pub sibling: Option<PathBuf>,
 }
 
+/// How many files are remembered as busy.
+const MAX_BUSY: usize = 4096;
+
 /// A root, by its path. The directory found there may be missing, or another than last time.
 pub struct Replica {
     pub(crate) path: PathBuf,
     pub(crate) options: Options,
     /// The whole state folder, which no run may read or write, even where it lies in a root.
     pub(crate) home: Store,
+    /// The hash of the path, and the folder of that name under `replicas`.
+    pub(crate) key: String,
     pub(crate) store: Store,
     /// Notes about the path: which directory was there, and what its filesystems can keep.
     pub(crate) record: RefCell<Ledger>,
-    /// The index of the directory that was last opened, by that directory's identity.
-    pub(crate) index: RefCell<Option<(String, Rc<RefCell<Ledger>>)>>,
+    /// The index that was last read, with its path.
+    pub(crate) index: RefCell<Option<(PathBuf, Rc<RefCell<Ledger>>)>>,
     probed: RefCell<BTreeMap<(u64, u64), Abilities>>,
     /// The read-only folders that this process has opened up and closed again.
     pub(crate) unlocked: RefCell<BTreeSet<RelPath>>,
+    /// The files that changed before they could be read.
+    pub(crate) busy: RefCell<BTreeSet<RelPath>>,
+    pub(crate) rollback: RefCell<Rollback>,
     pub(crate) usage: Usage,
     /// The size of the history at its last count, plus later runs, and the time of that count.
     pub(crate) history_size: Cell<Option<(u64, i64)>>,
@@ -52,17 +61,21 @@ impl Replica {
     /// Looks up the root at `path`, with its state under `home`. Writes nothing.
     pub fn new(home: &Store, path: &Path, options: Options) -> Result<Rc<Self>, Problem> {
         let path = locate(&*home.disk, path)?;
-        let store = home.at("replicas").at(&Digest::of(path.as_os_str().as_bytes()).to_string()[..16]);
+        let key = Digest::of(path.as_os_str().as_bytes()).to_string()[..16].to_owned();
+        let store = home.at("replicas").at(&key);
         Ok(Rc::new(Self {
             record: Ledger::load(&store, "root")?.into(),
             path,
             options,
             home: home.clone(),
+            key,
             store,
             index: RefCell::default(),
             probed: RefCell::default(),
             unlocked: RefCell::default(),
-            usage: Default::default(),
+            busy: RefCell::default(),
+            rollback: RefCell::default(),
+            usage: Usage::default(),
             history_size: Cell::default(),
             history_time: Cell::default(),
             watcher: RefCell::default(),
@@ -104,8 +117,28 @@ impl Replica {
     pub(crate) fn open_folder(&self) -> Result<Option<Handle>, Problem> {
         if_present(self.disk().open(&self.path)).map_err(|error| match error.kind() {
             ErrorKind::NotADirectory => Problem::failed(format_args!("{} is not a folder", self.name())),
-            _ => Problem::from(error).during(format_args!("cannot open {}", self.name())),
+            _ => self.cannot_open(error),
         })
+    }
+
+    pub(crate) fn cannot_open(&self, error: io::Error) -> Problem {
+        unreachable_root(error).during(format_args!("cannot open {}", self.name()))
+    }
+
+    /// Who may use the root folder itself. `None` if it is missing.
+    pub fn mode(&self) -> Mode {
+        let folder = self.open_folder().ok()??;
+        let stat = folder.stat().ok()?;
+        let mode = mode_at(&folder, b"", Abilities::NATIVE, &stat, None).ok()??;
+        Some(mode | stat.mode & STICKY)
+    }
+
+    pub(crate) fn note_busy(&self, path: &RelPath) {
+        let mut busy = self.busy.borrow_mut();
+        if busy.len() == MAX_BUSY {
+            busy.clear();
+        }
+        busy.insert(path.clone());
     }
 
     /// The root's `.syncignore`, if it has one.
@@ -113,7 +146,7 @@ impl Replica {
         let Some(root) = self.open_folder()? else { return Ok(None) };
         let rules = read_rules(&root, &RelPath::default().join(b".syncignore"));
         let in_root = |text: &str| format!("{}/{text}", self.name());
-        let rules = rules.map_err(|problem| Problem::failed(in_root(&problem.text)))?;
+        let rules = rules.map_err(|problem| Problem::new(problem.cause, in_root(&problem.text)))?;
         Ok(rules.map(|rules| RuleSource { origin: in_root(&rules.origin), ..rules }))
     }
 
@@ -138,10 +171,21 @@ impl Replica {
     }
 }
 
+/// A disk or share that is down is refused like a missing one, so that a watch waits for it. The
+/// other errors are mistakes that waiting would not mend.
+pub(crate) fn unreachable_root(error: io::Error) -> Problem {
+    use ErrorKind::{InvalidFilename, InvalidInput, NotADirectory, PermissionDenied};
+    let is_mistake =
+        matches!(error.kind(), InvalidFilename | InvalidInput | NotADirectory | PermissionDenied)
+            || error.raw_os_error() == Some(rustix::io::Errno::LOOP.raw_os_error());
+    let problem = Problem::from(error);
+    if is_mistake { problem } else { Problem::refused(problem) }
+}
+
 /// Resolves links and dots, so that a root's state does not depend on how its path is spelled.
 fn locate(disk: &dyn Disk, path: &Path) -> Result<PathBuf, Problem> {
     let name = printable(path.as_os_str().as_bytes());
-    let failed = |error| Problem::from(error).during(format_args!("cannot open {name}"));
+    let failed = |error| unreachable_root(error).during(format_args!("cannot open {name}"));
     if let Some(path) = if_present(disk.canonical(path)).map_err(failed)? {
         return Ok(path);
     }
@@ -158,7 +202,7 @@ fn locate(disk: &dyn Disk, path: &Path) -> Result<PathBuf, Problem> {
 
 /// The rules in the file `path`, which lies in `folder`.
 pub(crate) fn read_rules(folder: &Handle, path: &RelPath) -> Result<Option<RuleSource>, Problem> {
-    let failed = |error| Problem::from(error).during(format_args!("{path}: cannot read these rules"));
+    let failed = |error| unreachable_root(error).during(format_args!("{path}: cannot read these rules"));
     let Some(stat) = if_present(folder.stat_at(path.name())).map_err(failed)? else { return Ok(None) };
     if stat.kind != Type::File {
         return Err(Problem::failed(format_args!(
@@ -180,4 +224,12 @@ pub(crate) struct Usage {
     pub committed: Cell<u64>,
     /// What all clients have announced and not yet committed.
     pub reserved: Cell<u64>,
+}
+
+/// The files that have lately gone back to earlier versions. A watch sees a restore in instalments.
+#[derive(Default)]
+pub(crate) struct Rollback {
+    pub paths: BTreeSet<RelPath>,
+    /// When they are forgotten. Never while they are refused, or waiting would lift the refusal.
+    pub until: Option<Duration>,
 }

@@ -12,7 +12,7 @@ pub(crate) const PARTIAL: &[u8] = b"partial";
 
 /// The private folder from which a rename reaches `volume`.
 pub(crate) fn store_for(root: &Rc<Root>, volume: &Rc<Volume>) -> io::Result<Handle> {
-    let store = root.replica.store.create()?;
+    let store = root.store.create()?;
     if store.stat()?.volume() == volume.id {
         return Ok(store);
     }
@@ -24,7 +24,7 @@ pub(crate) fn store_for(root: &Rc<Root>, volume: &Rc<Volume>) -> io::Result<Hand
 pub(crate) fn stores(root: &Root) -> io::Result<Vec<Handle>> {
     let tops = root.volumes.borrow().values().map(|volume| volume.handle.clone()).collect::<Vec<_>>();
     let annexes = tops.iter().chain([&root.top.handle]).filter_map(|top| top.open(ANNEX, Open::Folder).ok());
-    Ok(root.replica.store.open()?.into_iter().chain(annexes).collect())
+    Ok(root.store.open()?.into_iter().chain(annexes).collect())
 }
 
 /// The folder in the store that every run locks, shared, while it has anything staged.
@@ -32,7 +32,7 @@ pub(crate) const STAGING_LOCK: &str = "staging";
 
 /// Whether no run, in any process, is changing this replica.
 pub(crate) fn is_quiet(root: &Root) -> bool {
-    root.replica.store.at(STAGING_LOCK).create().and_then(|folder| folder.lock(Lock::Try)).unwrap_or(false)
+    root.store.at(STAGING_LOCK).create().and_then(|folder| folder.lock(Lock::Try)).unwrap_or(false)
 }
 
 pub(crate) fn partial_name(path: &RelPath) -> Vec<u8> {
@@ -55,7 +55,9 @@ pub(crate) fn find_partial(root: &Root, path: &RelPath) -> Option<Handle> {
 pub(crate) fn drop_partials(store: &Handle, useless: impl Fn(&Stat) -> bool) {
     let Ok(folder) = store.open(PARTIAL, Open::Folder) else { return };
     for name in folder.list().unwrap_or_default() {
-        let Ok(file) = folder.open(&name, Open::Read) else { continue };
+        let Ok(file) = folder.open(&name, Open::Write).or_else(|_| folder.open(&name, Open::Read)) else {
+            continue;
+        };
         if file.lock(Lock::Try).unwrap_or(false) && file.stat().is_ok_and(|stat| useless(&stat)) {
             let _ = folder.remove(&name);
         }

@@ -2,10 +2,13 @@
 
 mod conflict;
 mod good_copies;
+mod incomplete;
+mod units;
 
+use crate::unit::is_repository;
 use crate::{
-    Action, Effect, Entry, File, Kind, Mode, Node, Plan, RelPath, Rules, Side, Sides, Skip, Trouble, align,
-    walk,
+    Action, Effect, Entry, File, Kind, Mode, Node, Plan, RelPath, Rules, STICKY, Side, Sides, Skip, Trouble,
+    align, walk,
 };
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
@@ -27,6 +30,13 @@ pub enum Direction {
     Toward(Side),
     /// This side becomes a copy of the other.
     Mirror(Side),
+}
+
+impl Settings<'_> {
+    /// Whether `entry`, at `path`, is a folder that has to stay in one piece.
+    fn is_atomic(&self, path: &RelPath, entry: &Entry) -> bool {
+        entry.is_folder() && (is_repository(entry) || self.atomic.matches(path, true))
+    }
 }
 
 impl Direction {
@@ -54,9 +64,13 @@ type Versions<'a> = Sides<Option<&'a Entry>>;
 /// Decides what makes `trees` the same, given the `base` that they last had in common.
 pub fn reconcile(base: &Entry, trees: &Sides<Entry>, settings: &Settings<'_>) -> Plan {
     let mut plan = Plan::default();
-    let trees = &good_copies::guarded(base, trees, &mut plan);
+    let trees = good_copies::guarded(base, trees, &mut plan);
+    let trees = &incomplete::masked(base, &trees, settings, &mut plan);
     let mut reconciler = Reconciler { plan, ..Reconciler::new(settings, trees, false) };
-    reconciler.children(&RelPath::default(), Some(base), Sides(trees.0.each_ref().map(Some)));
+    let (root, now) = (RelPath::default(), Sides(trees.0.each_ref()));
+    if !reconciler.settles_as_unit(&root, Some(base), now) {
+        reconciler.children(&root, Some(base), Sides(now.0.map(Some)));
+    }
     reconciler.plan
 }
 
@@ -87,15 +101,16 @@ impl<'a> Reconciler<'a> {
         }
     }
 
-    fn children(&mut self, path: &RelPath, base: Option<&Entry>, Sides([local, remote]): Versions<'_>) {
-        for (name, [base, local, remote]) in align([base, local, remote]) {
+    fn children(&mut self, path: &RelPath, base: Option<&Entry>, now: Versions<'_>) {
+        let disputed = if self.probing { BTreeSet::new() } else { self.settle_databases(path, base, now) };
+        for (name, [base, local, remote]) in align([base, now[Side::Local], now[Side::Remote]]) {
             let settled = match (local, remote) {
                 (Some(local), Some(remote)) => {
                     local.same(remote) && local.totals().skipped == 0 && remote.totals().skipped == 0
                 }
                 (local, remote) => local.or(remote).is_none(),
             };
-            if !settled {
+            if !settled && !disputed.contains(name) {
                 self.entry(path, &path.join(name), base, Sides([local, remote]));
             }
         }
@@ -140,11 +155,19 @@ impl<'a> Reconciler<'a> {
             match good {
                 Some(good) if corrupt(side) && self.settings.repair && good.same_content(entry) => {
                     let effect = Effect::Write { old: Some(entry.clone()), new: good.clone() };
-                    let action = self.action(side, folder, effect);
-                    self.plan.actions.push(action);
+                    if self.may_change(side) {
+                        self.act(side, folder, effect);
+                    } else {
+                        self.note(side, path.clone(), entry);
+                    }
                 }
                 // An edit on the other side replaces the damage in the usual way.
-                Some(good) if corrupt(side) && self.settings.repair && !good.same_content(entry) => {
+                Some(good)
+                    if corrupt(side)
+                        && self.settings.repair
+                        && self.may_change(side)
+                        && !good.same_content(entry) =>
+                {
                     alone = false
                 }
                 _ => self.note(side, path.clone(), entry),
@@ -154,29 +177,13 @@ impl<'a> Reconciler<'a> {
     }
 
     fn note(&mut self, side: Side, path: RelPath, entry: &Entry) {
-        let trouble = match &entry.kind {
-            Kind::Skipped(Skip::Unreadable(reason)) => Trouble::Unreadable(reason.clone()),
-            Kind::Skipped(Skip::TooLarge) => Trouble::TooLarge,
-            Kind::File(File { corrupt: true, .. }) => Trouble::Corrupt,
-            _ => return,
-        };
-        self.plan.troubles.push((side, path, trouble));
+        self.plan.troubles.extend(trouble_with(entry).map(|trouble| (side, path, trouble)));
     }
 
     fn folders(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) {
         let versions = Sides(now.0.map(Some));
-        let atomic = !self.probing && self.mirror().is_none() && self.settings.atomic.matches(path, true);
-        if atomic {
-            self.plan.atomic.push(path.clone());
-            if let Some(side) =
-                Side::BOTH.into_iter().find(|&side| now[side].totals().skipped > 0 && !self.settings.repair)
-            {
-                walk(path.clone(), now[side]).for_each(|(path, entry)| self.note(side, path, &entry));
-                return self.plan.troubles.push((side, path.clone(), Trouble::Incomplete));
-            }
-            if self.would_mix(path, base, versions) {
-                return self.conflict(folder, path, base, versions);
-            }
+        if self.settles_as_unit(path, base, now) {
+            return;
         }
         let mode = self.mode(path, base.filter(|base| base.is_folder()), now);
         for side in Side::BOTH {
@@ -187,16 +194,6 @@ impl<'a> Reconciler<'a> {
             }
         }
         self.children(path, base, versions);
-    }
-
-    /// Whether merging would leave a folder that neither side had. One that an interrupted run
-    /// updated in part has changed on both sides, but needs changes in one direction only.
-    fn would_mix(&mut self, path: &RelPath, base: Option<&Entry>, now: Versions<'_>) -> bool {
-        let mut probe = Reconciler::new(self.settings, self.trees, true);
-        probe.children(path, base, now);
-        let changes =
-            |side| probe.plan.actions_of(side).any(|action| !matches!(action.effect, Effect::Adjust { .. }));
-        !probe.plan.conflicts.is_empty() || Side::BOTH.into_iter().all(changes)
     }
 
     fn files(&mut self, folder: &RelPath, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) {
@@ -249,7 +246,7 @@ impl<'a> Reconciler<'a> {
             // One file cannot keep two modes, and a change of mode has no time. Nobody gains access.
             (None, Policy::KeepBoth | Policy::Newer) => {
                 let [local, remote] = modes.0;
-                return Some((local | remote) & 0o700 | local & remote);
+                return Some((local | remote) & (0o700 | STICKY) | local & remote);
             }
             _ => self.leave_open(path, base, versions, true),
         }
@@ -322,9 +319,15 @@ impl<'a> Reconciler<'a> {
     fn policy(&self, path: &RelPath) -> Policy {
         if self.probing { Policy::Skip } else { (self.settings.policy)(path) }
     }
+}
 
-    fn is_atomic(&self, path: &RelPath) -> bool {
-        self.settings.atomic.matches(path, true)
+/// Why a run cannot take `entry`, if the user has to hear of it.
+fn trouble_with(entry: &Entry) -> Option<Trouble> {
+    match &entry.kind {
+        Kind::Skipped(Skip::Unreadable(reason)) => Some(Trouble::Unreadable(reason.clone())),
+        Kind::Skipped(Skip::TooLarge) => Some(Trouble::TooLarge),
+        Kind::File(File { corrupt: true, .. }) => Some(Trouble::Corrupt),
+        _ => None,
     }
 }
 
@@ -342,8 +345,9 @@ fn has_work(base: Option<&Entry>, now: Option<&Entry>) -> bool {
 
 /// Of two files with one content, the one whose time both get.
 fn timekeeper<'a>(base: Option<&'a File>, Sides([local, remote]): Sides<&'a File>) -> &'a File {
-    let passes_for =
-        |file: &File, other: &File| file.time == other.time || (file.coarse && file.time.is_near(other.time));
+    let passes_for = |file: &File, other: &File| {
+        file.time == other.time || (file.coarse && file.time.could_stand_for(other.time, true))
+    };
     let untouched = |file| base.is_some_and(|base| passes_for(file, base));
     match (base, untouched(local), untouched(remote)) {
         (Some(base), true, true) => base,

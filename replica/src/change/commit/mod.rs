@@ -1,21 +1,24 @@
 //! The moments at which the tree changes. Each checks that the path still holds what the scan saw,
 //! leaves a whole version at every instant, and hands what it takes to the history.
 
+pub(crate) mod check;
 mod rearrange;
 
 use super::stage::Staged;
-use crate::content::file::OpenFile;
-use crate::disk::{Handle, Open, Rename, Stat, Type, changed_if_gone, if_present};
+use crate::disk::access::change_mode;
+use crate::disk::{Handle, Rename, Stat, Type, changed_if_gone};
 use crate::history::keeper::{Keeper, is_full};
 use crate::root::unlock::writable;
 use crate::root::{Folders, Place, Root};
-use state::{Draft, Entry, Kind, Mode, Problem, RelPath};
+use check::{OpenFiles, is_still, verify};
+use state::{Draft, Entry, Mode, Problem, RelPath, STICKY};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
 pub(crate) struct Committer {
     pub folders: Folders,
     pub keeper: Keeper,
+    pub open_files: OpenFiles,
 }
 
 /// An entry that is about to take a name in the tree.
@@ -56,45 +59,16 @@ pub(crate) fn naming_problem(error: io::Error) -> Problem {
     }
 }
 
-/// Sets the nine bits, and leaves the set-group and sticky bits as this side has them.
-pub(crate) fn set_folder_mode(place: &Place, mode: Mode) -> io::Result<()> {
-    match mode.filter(|_| place.volume.abilities.modes) {
-        Some(mode) => place.handle.set_mode(place.handle.stat()?.mode & 0o7000 | mode),
-        None => Ok(()),
-    }
-}
-
-/// The last-moment check: what is at `name`, provided that it is the file or link `seen`.
-async fn verify(place: &Place, name: &[u8], seen: &Entry) -> Result<Option<Stat>, Problem> {
-    let Some(stat) = if_present(place.handle.stat_at(name))? else { return Ok(None) };
-    let abilities = place.volume.abilities;
-    let same = match (&seen.kind, stat.kind) {
-        (Kind::File(file), Type::File) if file.stamp.get() == abilities.stamp(&stat) => true,
-        // The stamp was too fresh to trust, or moved when another hard link to the file went.
-        (Kind::File(file), Type::File)
-            if file.size == stat.size && abilities.mode(&stat, file.mode) == file.mode =>
-        {
-            let handle = place.handle.open(name, Open::Read).map_err(changed_if_gone)?;
-            file.fingerprint.get() == Some(&OpenFile { handle, stat, abilities }.fingerprint().await?)
-                // Reading took time, in which the name may have gone to another file.
-                && abilities.stamp(&place.handle.stat_at(name).map_err(changed_if_gone)?) == abilities.stamp(&stat)
-        }
-        (Kind::Link(target), Type::Link) => **target == *place.handle.read_link(name)?,
-        _ => false,
-    };
-    if same { Ok(Some(stat)) } else { Err(Problem::changed()) }
-}
-
-/// Whether what a rename has just put at `name` is what was checked before it.
-fn is_still(place: &Place, folder: &Handle, name: &[u8], before: &Stat) -> Option<Stat> {
-    let same = |now: &Stat| now.kind == Type::Folder || before.same_data(now);
-    let same_inode = |now: &Stat| !place.volume.abilities.native || before.same_inode(now);
-    folder.stat_at(name).ok().filter(|now| same(now) && same_inode(now))
+/// Changes a folder's mode from `old`, and leaves the bits that do not travel as this side has them.
+pub(crate) fn set_folder_mode(root: &Root, place: &Place, old: Mode, mode: Mode) -> io::Result<()> {
+    let Some(mode) = mode.filter(|_| place.volume.abilities.modes) else { return Ok(()) };
+    let own_bits = if root.terms.sticky { 0o6000 } else { 0o6000 | STICKY };
+    change_mode(&place.handle, old, place.handle.stat()?.mode & own_bits | mode)
 }
 
 impl Committer {
     pub(crate) fn new(root: &Rc<Root>, keeper: Keeper) -> Self {
-        Self { folders: Folders::new(root), keeper }
+        Self { folders: Folders::new(root), keeper, open_files: OpenFiles::default() }
     }
 
     fn root(&self) -> Rc<Root> {
@@ -190,6 +164,7 @@ impl Committer {
         let (root, name) = (self.root(), path.name());
         let slot = self.keeper.slot(place, path).await?;
         let before = verify(place, name, old).await?.ok_or_else(Problem::changed)?;
+        self.open_files.refuse_if_open(&root, name, &before)?;
         let exchange = |folder: &Handle, other: &[u8]| {
             writable(&root, &[place], || folder.rename(other, &place.handle, name, Rename::Exchange))
         };
@@ -232,6 +207,7 @@ impl Committer {
         let (root, name) = (self.root(), path.name());
         let slot = self.keeper.slot_or_none(place, path).await?;
         let Some(before) = verify(place, name, old).await? else { return Ok(()) };
+        self.open_files.refuse_if_open(&root, name, &before)?;
         let remove = || writable(&root, &[place], || place.handle.remove(name)).map_err(changed_if_gone);
         match writable(&root, &[place], || {
             place.handle.rename(name, &slot.folder, &slot.name, Rename::NoReplace)

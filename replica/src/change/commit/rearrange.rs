@@ -1,11 +1,14 @@
 //! The steps that bring no content: removals, moves, and changes of mode or time.
 
-use super::{Committer, Newcomer, expected, is_still, set_folder_mode, verify};
+use super::check::{has_mode, is_still, verify};
+use super::{Committer, Newcomer, expected, set_folder_mode};
 use crate::content::file::OpenFile;
-use crate::disk::{Rename, Stat, Type, changed_if_gone, if_present};
+use crate::disk::access::change_mode;
+use crate::disk::{Rename, Stat, Type, changed_if_gone, if_present, try_set_time};
+use crate::names::ANNEX;
 use crate::root::Place;
 use crate::root::unlock::{self, writable};
-use state::{Draft, Entry, Kind, Node, Problem, RelPath, Stamp, Step};
+use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp, Step};
 use std::io::ErrorKind;
 
 impl Committer {
@@ -46,10 +49,12 @@ impl Committer {
             Kind::Folder(folder) => {
                 self.folders.forget();
                 self.keeper.keep_folder(&place, path, folder.mode).await;
+                self.clear_annex(path).await?;
                 let removed =
                     if_present(writable(&self.root(), &[&place], || place.handle.remove_folder(path.name())));
                 removed.map_err(|error| match error.kind() {
                     ErrorKind::DirectoryNotEmpty => Problem::changed(),
+                    ErrorKind::ResourceBusy => mount_point(path),
                     _ => changed_if_gone(error),
                 })?;
             }
@@ -59,47 +64,44 @@ impl Committer {
         Ok(())
     }
 
+    /// A `.tlvsync` that was copied along with a folder goes with it. That of a mount point or a
+    /// subvolume holds the history of the files that have just been deleted there, and has to stay.
+    async fn clear_annex(&mut self, path: &RelPath) -> Result<(), Problem> {
+        let Ok(place) = self.folders.open(path) else { return Ok(()) };
+        self.folders.forget();
+        if place.handle.stat_at(ANNEX).is_err() {
+            return Ok(());
+        }
+        if place.volume.top == *path {
+            return Err(mount_point(path));
+        }
+        let slot = self.keeper.slot_or_none(&place, &path.join(ANNEX)).await?;
+        writable(&self.root(), &[&place], || {
+            place.handle.rename(ANNEX, &slot.folder, &slot.name, Rename::NoReplace)
+        })?;
+        self.keeper.filled(&place, slot, &path.join(ANNEX), &Node::empty());
+        Ok(())
+    }
+
     async fn adjust(&mut self, tree: &mut Draft, path: &RelPath, wanted: &Entry) -> Result<(), Problem> {
         let old = tree.get(path).cloned().ok_or_else(Problem::changed)?;
         let kind = match (&old.kind, &wanted.kind) {
             (Kind::Folder(folder), Kind::Folder(wanted)) if folder.mode == wanted.mode => return Ok(()),
             (Kind::Folder(folder), Kind::Folder(wanted)) => {
-                unlock::release(&self.root())?;
+                let root = self.root();
+                unlock::release(&root)?;
                 let place = self.folders.open(path)?;
-                if place.volume.abilities.mode(&place.handle.stat()?, folder.mode) != folder.mode {
+                if root.folder_mode(&place, &place.handle.stat()?, folder.mode)? != folder.mode {
                     return Err(Problem::changed());
                 }
-                set_folder_mode(&place, wanted.mode)?;
+                set_folder_mode(&root, &place, folder.mode, wanted.mode)?;
                 Kind::Folder(folder.with_mode(wanted.mode.or(folder.mode)))
             }
             (Kind::File(file), Kind::File(wanted)) if file.same_attributes(wanted) => return Ok(()),
             (Kind::File(file), Kind::File(wanted)) => {
                 let place = self.folders.open(&path.parent())?;
                 let before = verify(&place, path.name(), &old).await?.ok_or_else(Problem::changed)?;
-                let opened = OpenFile::new(&place.handle, path.name(), place.volume.abilities)?;
-                if !before.same_data(&opened.stat) {
-                    return Err(Problem::changed());
-                }
-                let mode = wanted.mode.filter(|_| opened.abilities.modes && wanted.mode != file.mode);
-                mode.map(|mode| opened.handle.set_mode(mode)).transpose()?;
-                let retime = wanted.time != file.time && !(file.coarse && file.time.is_near(wanted.time));
-                retime.then(|| opened.handle.set_time(wanted.time)).transpose()?;
-                let new = state::File {
-                    mode: wanted.mode.or(file.mode),
-                    coarse: false,
-                    ..file.with_attributes(wanted)
-                };
-                let after = if retime {
-                    // Setting the time would hide an edit made this instant, so the content is checked.
-                    let opened = OpenFile::new(&place.handle, path.name(), place.volume.abilities)?;
-                    (opened.fingerprint().await.ok().as_ref() == file.fingerprint.get())
-                        .then_some(opened.stat)
-                } else {
-                    is_still(&place, &place.handle, path.name(), &before)
-                };
-                let after = after.filter(|stat| opened.abilities.mode(stat, new.mode) == new.mode);
-                new.stamp.set(self.restamp(&place, file, after));
-                Kind::File(new)
+                Kind::File(self.adjust_file(&place, path.name(), &before, file, wanted).await?)
             }
             _ => return Err(Problem::changed()),
         };
@@ -107,8 +109,38 @@ impl Committer {
         Ok(())
     }
 
+    /// Gives `file`, which has just been checked, the mode and time of `wanted`.
+    async fn adjust_file(
+        &self,
+        place: &Place,
+        name: &[u8],
+        before: &Stat,
+        file: &File,
+        wanted: &File,
+    ) -> Result<File, Problem> {
+        let abilities = place.volume.abilities;
+        let opened = OpenFile::new(&place.handle, name, abilities)?;
+        if !before.same_data(&opened.stat) {
+            return Err(Problem::changed());
+        }
+        if let Some(mode) = wanted.mode.filter(|_| abilities.modes && wanted.mode != file.mode) {
+            change_mode(&opened.handle, file.mode, mode)?;
+        }
+        let needs_time = wanted.time != file.time && !(file.coarse && file.time.is_near(wanted.time));
+        let after = if needs_time && try_set_time(&opened.handle, wanted.time)? {
+            // Setting the time would hide an edit made this instant, so the content is checked.
+            let opened = OpenFile::new(&place.handle, name, abilities)?;
+            (opened.fingerprint().await.ok().as_ref() == file.fingerprint.get()).then_some(opened.stat)
+        } else {
+            is_still(place, &place.handle, name, before)
+        };
+        let new = File { mode: wanted.mode.or(file.mode), coarse: false, ..file.with_attributes(wanted) };
+        new.stamp.set(self.restamp(place, file, after.filter(|stat| has_mode(place, name, stat, new.mode))));
+        Ok(new)
+    }
+
     /// The stamp of a file whose content we have left alone.
-    fn restamp(&self, place: &Place, file: &state::File, stat: Option<Stat>) -> Stamp {
+    fn restamp(&self, place: &Place, file: &File, stat: Option<Stat>) -> Stamp {
         let now = self.folders.root.replica.disk().now();
         match stat {
             // An unread file is known by nothing else.
@@ -203,4 +235,10 @@ impl Committer {
         tree.set(path, Some(moved));
         Ok(())
     }
+}
+
+fn mount_point(path: &RelPath) -> Problem {
+    Problem::failed(format_args!(
+        "{path} is a mount point or a subvolume, so only its files were deleted; unmount or remove it yourself"
+    ))
 }

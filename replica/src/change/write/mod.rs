@@ -1,11 +1,13 @@
 //! Taking steps in batches: stage many, flush once, then put each in place.
 
+mod database;
 mod prepare;
 
 use super::commit::{Committer, set_folder_mode};
 use super::quota;
 use super::stage::Staged;
 use crate::content::piece::Piece;
+use crate::disk::flush::{flush, flush_all};
 use crate::disk::{Handle, Lock, Stat};
 use crate::history::keeper::Keeper;
 use crate::names::is_reserved;
@@ -13,7 +15,7 @@ use crate::retention::Retention;
 use crate::root::index::FEW;
 use crate::root::stores::STAGING_LOCK;
 use crate::root::{Root, Volume};
-use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time};
+use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time, unit};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 use std::time::Duration;
@@ -30,11 +32,13 @@ const BATCH_MEMORY: usize = 32 << 20;
 /// A step and how it ended.
 pub type Outcome = (Step, Result<(), Problem>);
 
-/// A write whose content is on disk, though not yet flushed or in place.
+/// A step whose content is on disk, though not yet flushed or in place.
 enum Prepared {
     Staged(Staged, Stat),
     /// Made under its own name in a new folder, which is this item of the batch and takes it along.
     Inside(usize, Stat),
+    /// The removal of a database's log, which waits for the rest of the database.
+    Removal,
 }
 
 pub(crate) struct Writer {
@@ -47,6 +51,8 @@ pub(crate) struct Writer {
     bytes: u64,
     weight: usize,
     began: Duration,
+    /// Still set if the batch's flush was given up, along with any error that it met.
+    flushing: bool,
     /// The batch's files while they are few, and the filesystems that it touches.
     few: Vec<Handle>,
     draining: VecDeque<Handle>,
@@ -63,13 +69,8 @@ pub(crate) struct Writer {
 impl Writer {
     pub(crate) fn new(root: &Rc<Root>, run: &str, retention: Retention) -> Result<Self, Problem> {
         // Without the lock, as on a full disk, a sweep can at worst make a step fail.
-        let staging = root
-            .replica
-            .store
-            .at(STAGING_LOCK)
-            .create()
-            .ok()
-            .filter(|folder| folder.lock(Lock::WaitShared).is_ok());
+        let staging =
+            root.store.at(STAGING_LOCK).create().ok().filter(|folder| folder.lock(Lock::WaitShared).is_ok());
         Ok(Self {
             committer: Committer::new(root, Keeper::new(root, run, retention)?),
             batch: Vec::new(),
@@ -78,6 +79,7 @@ impl Writer {
             bytes: 0,
             weight: 0,
             began: turn::now(),
+            flushing: false,
             few: Vec::new(),
             draining: VecDeque::new(),
             volumes: BTreeMap::new(),
@@ -118,6 +120,15 @@ impl Writer {
         self.drop_unfinished();
         turn::spend(30).await;
         let allowed = allowed.and_then(|()| check_path(step.path()));
+        let is_log = unit::database_of(step.path()).is_some();
+        if let Step::Remove { path } = &step
+            && is_log
+            && self.batch.len() < 2 * BATCH_STEPS
+            && tree.get(path).is_some_and(|old| old.file().is_some())
+        {
+            self.batch.push((step, allowed.map(|()| Prepared::Removal)));
+            return Ok(());
+        }
         let Step::Write { path, entry, origin, replace } = &step else {
             self.commit(tree).await;
             let result = match allowed {
@@ -132,7 +143,8 @@ impl Writer {
             || turn::now() > self.began + BATCH_TIME;
         let copying = !matches!(origin, Origin::Peer(_)) || entry.is_folder();
         self.weight += weight(path, entry, origin);
-        if self.weight >= BATCH_MEMORY || (is_full && !copying) {
+        let joins_last = self.batch.last().is_some_and(|(last, _)| database::are_related(last.path(), path));
+        if self.weight >= BATCH_MEMORY || (is_full && !copying && !joins_last) {
             self.commit(tree).await;
         }
         if self.batch.is_empty() {
@@ -159,28 +171,35 @@ impl Writer {
     }
 
     /// Gives the new folders their modes, now that they are full, and makes the batch durable.
-    fn flush(&mut self) -> Result<(), Problem> {
-        let few = self.batch.len() <= FEW;
+    async fn flush(&mut self) -> Result<(), Problem> {
+        // A link cannot be opened to flush it.
+        let is_link = |(step, _): &(Step, _)| matches!(step, Step::Write { entry, .. } if matches!(entry.kind, Kind::Link(_)));
+        let singly = self.batch.len() <= FEW && !self.batch.iter().any(is_link);
         for index in (0..self.batch.len()).rev() {
             let (Step::Write { path, entry, .. }, Ok(_)) = &self.batch[index] else { continue };
             let Some((top, real)) = self.new_folders.get(path).filter(|_| entry.is_folder()) else {
                 continue;
             };
-            let finished = self.committer.folders.open(real).and_then(|place| {
-                set_folder_mode(&place, entry.mode())?;
-                Ok(if few || !place.volume.abilities.native { place.handle.flush() } else { Ok(()) }?)
-            });
-            if let Err(problem) = finished {
+            let finish = async {
+                let place = self.committer.folders.open(real)?;
+                set_folder_mode(&self.committer.folders.root, &place, None, entry.mode())?;
+                if singly || !place.volume.flushes_at_once {
+                    flush(&place.handle).await?;
+                }
+                Ok(())
+            };
+            if let Err(problem) = finish.await {
                 self.batch[*top].1 = Err(problem);
             }
         }
-        if few {
-            self.few.iter().try_for_each(|file| file.flush())?;
-        } else {
-            self.volumes
-                .values()
-                .filter(|volume| volume.abilities.native)
-                .try_for_each(|volume| volume.handle.flush_all())?;
+        if singly {
+            for file in &self.few {
+                flush(file).await?;
+            }
+            return Ok(());
+        }
+        for volume in self.volumes.values().filter(|volume| volume.abilities.native) {
+            flush_all(&volume.handle).await?;
         }
         Ok(())
     }
@@ -190,13 +209,16 @@ impl Writer {
             return;
         }
         self.drop_unfinished();
-        let flushed = self.flush();
+        let was_given_up = std::mem::replace(&mut self.flushing, true);
+        let flushed = if was_given_up { Err(Problem::stopped()) } else { self.flush().await };
+        self.flushing = false;
         self.few.clear();
         self.draining.clear();
         self.volumes.clear();
         self.new_folders.clear();
         (self.bytes, self.weight) = (0, 0);
         self.committer.folders.forget();
+        self.hold_back_broken_databases(tree).await;
         let first = self.outcomes.len();
         for (step, prepared) in std::mem::take(&mut self.batch) {
             let result = match (&step, prepared.and_then(|prepared| flushed.clone().map(|()| prepared))) {
@@ -205,13 +227,15 @@ impl Writer {
                         Prepared::Staged(staged, stat) => {
                             self.committer.place(tree, staged, stat, path, *replace).await
                         }
+                        Prepared::Removal => Err(Problem::changed()),
                         Prepared::Inside(top, stat) => {
                             self.outcomes[first + top].1.clone().map(|()| Some(stat))
                         }
                     };
                     stat.map(|stat| tree.set(path, Some(self.stamped(path, entry, stat))))
                 }
-                (_, prepared) => prepared.map(drop),
+                (_, Ok(_)) => self.committer.rearrange(tree, &step).await,
+                (_, Err(problem)) => Err(problem),
             };
             self.conclude(step, result);
             turn::spend(2).await;

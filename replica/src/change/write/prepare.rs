@@ -6,11 +6,13 @@ use crate::change::stage::{RESUMABLE, Staged, open_in_sibling};
 use crate::content::file::OpenFile;
 use crate::content::fill::Filling;
 use crate::content::piece::Piece;
-use crate::disk::{Handle, Open, Stat, destroy};
+use crate::disk::access::inherit;
+use crate::disk::flush::flush;
+use crate::disk::{Handle, Open, Stat, changed_if_gone, destroy, try_set_time};
 use crate::reader::Reader;
 use crate::root::Place;
 use crate::root::index::FEW;
-use state::{Cause, Draft, Entry, File, Kind, Origin, Problem, RelPath};
+use state::{Cause, Draft, Entry, File, Kind, Mode, Origin, Problem, RelPath};
 use std::io::{self, ErrorKind};
 
 /// The writeback of a file this large is started at once, so that the disk works while we do.
@@ -20,6 +22,17 @@ const DRAINING: usize = 32;
 
 /// For a file whose source keeps no modes.
 const DEFAULT_MODE: u16 = 0o644;
+
+/// An open file, and the mode that was reported for it.
+type Model = (Handle, Mode);
+
+#[derive(Clone, Copy)]
+struct Making {
+    /// Under its own name in a staged folder, and not under a staging name.
+    inside: bool,
+    /// Closed to others until it has the rights of the file that it replaces.
+    private: bool,
+}
 
 impl Writer {
     /// Puts a write's content on disk, out of sight.
@@ -49,11 +62,13 @@ impl Writer {
         self.volumes.entry(place.volume.id).or_insert_with(|| place.volume.clone());
         self.bytes = self.bytes.saturating_add(size);
         let top = within.as_ref().map(|(top, _)| *top);
-        let mut attempt = self.create(&place, path, entry, origin, top.is_some());
+        let model = self.model(tree, &place, path, entry, replace)?;
+        let making = Making { inside: top.is_some(), private: model.is_some() };
+        let mut attempt = self.create(&place, path, entry, origin, making);
         if attempt.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
             && self.committer.keeper.make_room(&place, size).await
         {
-            attempt = self.create(&place, path, entry, origin, top.is_some());
+            attempt = self.create(&place, path, entry, origin, making);
         }
         let (staged, handle) = attempt?;
         let name = staged.as_ref().map_or(path.name(), |staged| &staged.name).to_vec();
@@ -64,7 +79,7 @@ impl Writer {
                 let partial = staged.as_ref().is_some_and(|staged| staged.elsewhere.is_some());
                 match self.fill(tree, &place, path, Filling::new(&handle, file, partial), origin, next).await
                 {
-                    Ok(()) => self.finish_file(&place, &handle, file),
+                    Ok(()) => self.finish_file(&place, &handle, file, model).await,
                     Err(problem) => Err(problem),
                 }
             }
@@ -90,6 +105,23 @@ impl Writer {
             .map_or(Prepared::Inside(top.unwrap_or_default(), stat), |staged| Prepared::Staged(staged, stat)))
     }
 
+    /// The file whose owner, group, access list and attributes a new version takes over.
+    fn model(
+        &self,
+        tree: &Draft,
+        place: &Place,
+        path: &RelPath,
+        entry: &Entry,
+        replace: bool,
+    ) -> Result<Option<Model>, Problem> {
+        let old = tree.get(path).and_then(|old| old.file());
+        let Some(old) = old.filter(|_| replace && entry.file().is_some() && place.volume.abilities.modes)
+        else {
+            return Ok(None);
+        };
+        Ok(Some((place.handle.open(path.name(), Open::Read).map_err(changed_if_gone)?, old.mode)))
+    }
+
     /// A half-written file must not ride into the tree with its folder. If it cannot be removed, the
     /// folder is given up.
     pub(super) fn drop_unfinished(&mut self) {
@@ -100,18 +132,18 @@ impl Writer {
         }
     }
 
-    /// Makes the empty file, the link or the folder: under its own name `inside` a staged folder,
-    /// and elsewhere under a staging name.
+    /// Makes the empty file, the link or the folder.
     fn create(
         &self,
         place: &Place,
         path: &RelPath,
         entry: &Entry,
         origin: &Origin,
-        inside: bool,
+        Making { inside, private }: Making,
     ) -> Result<(Option<Staged>, Option<Handle>), Problem> {
         let root = &self.committer.folders.root;
         let make = |name: &[u8]| match &entry.kind {
+            Kind::File(_) if private => place.handle.open(name, Open::PRIVATE).map(Some),
             Kind::File(file) => {
                 place.handle.open(name, Open::Create(file.mode.unwrap_or(DEFAULT_MODE))).map(Some)
             }
@@ -177,16 +209,25 @@ impl Writer {
         filling.add(&Piece::End(fingerprint)).await
     }
 
-    fn finish_file(&mut self, place: &Place, handle: &Handle, file: &File) -> Result<Stat, Problem> {
-        let abilities = place.volume.abilities;
-        handle.set_time(file.time)?;
-        let (mut stat, mode) = (handle.stat()?, file.mode.unwrap_or(DEFAULT_MODE));
-        if abilities.modes && stat.mode != mode {
+    async fn finish_file(
+        &mut self,
+        place: &Place,
+        handle: &Handle,
+        file: &File,
+        model: Option<Model>,
+    ) -> Result<Stat, Problem> {
+        try_set_time(handle, file.time)?;
+        let mode = file.mode.unwrap_or(DEFAULT_MODE);
+        if let Some((old, old_mode)) = &model {
+            inherit(handle, old, *old_mode, mode)?;
+        }
+        let mut stat = handle.stat()?;
+        if model.is_none() && place.volume.abilities.modes && stat.mode != mode {
             handle.set_mode(mode)?;
             stat = handle.stat()?;
         }
-        if !abilities.native {
-            handle.flush()?;
+        if !place.volume.flushes_at_once {
+            flush(handle).await?;
         } else if self.batch.len() < FEW {
             self.few.push(handle.clone());
         } else if file.size >= WORTH_A_HEAD_START {

@@ -1,0 +1,179 @@
+//! One file in a scan: whether it has to be read, and what its filesystem has lost of it.
+
+use super::rollback::Older;
+use crate::content::file::OpenFile;
+use crate::disk::abilities::{Abilities, tick_past};
+use crate::disk::access::mode_at;
+use crate::disk::{Open, Stat, changed_if_gone};
+use crate::root::{Place, Root};
+use crate::scope::Scope;
+use state::{Cause, Entry, File, Kind, Node, Problem, RelPath, Skip, Stamp};
+use std::cell::OnceCell;
+use std::collections::BTreeMap;
+
+/// Bounds what the guard on restored files looks at.
+const MAX_OLDER: usize = 10_000;
+
+pub(super) struct FileScanner<'a> {
+    root: &'a Root,
+    scope: &'a Scope,
+    index: Entry,
+    /// The index's files by size, built when a weak filesystem shows the first new name.
+    by_size: OnceCell<BTreeMap<u64, Vec<Entry>>>,
+    /// Whether this scan has waited for the clock to tick.
+    waited: bool,
+    pub older: Vec<Older>,
+}
+
+impl<'a> FileScanner<'a> {
+    pub(super) fn new(root: &'a Root, scope: &'a Scope, index: &Entry) -> Self {
+        Self { root, scope, index: index.clone(), by_size: OnceCell::new(), waited: false, older: Vec::new() }
+    }
+
+    /// `settled` says that any later change is sure to move the stamp.
+    pub(super) async fn scan(
+        &mut self,
+        parent: &Place,
+        path: &RelPath,
+        stat: &Stat,
+        settled: bool,
+        prior: Option<&Entry>,
+    ) -> Result<Entry, Problem> {
+        if self.scope.max_size.is_some_and(|limit| stat.size > limit) {
+            return Ok(Node::new(path.name(), Kind::Skipped(Skip::TooLarge)));
+        }
+        let (abilities, old) = (parent.volume.abilities, prior.and_then(|prior| prior.file()));
+        let stamp = abilities.stamp(stat);
+        let unchanged = prior.zip(old).filter(|(_, old)| old.stamp.get() == stamp);
+        let verify = self.scope.verify || self.root.corruption.borrow().suspects(stat);
+        if let Some((prior, _)) = unchanged.filter(|_| !verify) {
+            return Ok(prior.clone());
+        }
+        // One tick of the clock makes every fresh stamp trustworthy, and spares the next run a read.
+        if !settled && abilities.native && !std::mem::replace(&mut self.waited, true) {
+            tick_past(self.root.replica.disk(), self.root.replica.disk().now()).await;
+            return Err(Problem::changed());
+        }
+        let mut file = unread(parent, path, stat, old)?;
+        file.stamp.set(if settled { stamp } else { Stamp::UNTRUSTED });
+        let is_weak = !abilities.modes || !abilities.nanoseconds;
+        let may_be_renamed = is_weak && old.is_none() && self.of_size(stat.size).next().is_some();
+        let is_busy = self.root.replica.busy.borrow_mut().remove(path);
+        // A file of a new size has new content, and can wait to be read until it is sent.
+        let may_be_known = stat.size == 0 || may_be_renamed || old.is_some_and(|old| old.size == stat.size);
+        if verify || !settled || is_busy || may_be_known {
+            Box::pin(self.read(parent, path, stat, &file, unchanged.is_some())).await?;
+        } else if stat.mode & 0o404 != 0o404 {
+            parent.handle.open(path.name(), Open::Read).map_err(changed_if_gone)?;
+        }
+        let expected = unchanged.and_then(|(_, old)| old.fingerprint.get().copied());
+        let found = file.fingerprint.get().copied();
+        let good =
+            found.and_then(|found| self.root.corruption.borrow_mut().judge(path, stat, found, expected));
+        match (unchanged, good) {
+            (Some((prior, old)), None) if !old.corrupt => return Ok(prior.clone()),
+            (Some((_, old)), Some(_)) => file = File { corrupt: true, ..old.clone() },
+            (None, Some(good)) => file = File { corrupt: true, fingerprint: good.into(), ..file },
+            (_, None) if may_be_renamed => self.recall_renamed(abilities, &mut file),
+            (_, None) => self.compare(parent, path, old, &mut file),
+        }
+        Ok(Node::new(path.name(), Kind::File(file)))
+    }
+
+    /// Tells `file` its fingerprint. Of a file that keeps growing, that is the start's.
+    async fn read(
+        &self,
+        parent: &Place,
+        path: &RelPath,
+        stat: &Stat,
+        file: &File,
+        is_indexed: bool,
+    ) -> Result<(), Problem> {
+        let handle = parent.handle.open(path.name(), Open::Read).map_err(changed_if_gone)?;
+        let opened = OpenFile { handle, stat: *stat, abilities: parent.volume.abilities };
+        if !is_indexed {
+            self.root.write_back(&opened).await?;
+        }
+        let fingerprint = match opened.fingerprint().await {
+            Err(problem) if problem.cause == Cause::Changed && !is_indexed => {
+                file.stamp.set(Stamp::UNTRUSTED);
+                opened.fingerprint_while_growing().await?
+            }
+            read => read?,
+        };
+        file.learn(fingerprint);
+        Ok(())
+    }
+
+    /// Keeps the time that the filesystem has lost, and notes a file that has gone back in time.
+    fn compare(&mut self, parent: &Place, path: &RelPath, old: Option<&File>, file: &mut File) {
+        let Some(old) = old else { return };
+        if !old.same_content(file) {
+            if file.time < old.time && self.older.len() < MAX_OLDER {
+                self.older.push(Older {
+                    path: path.clone(),
+                    size: file.size,
+                    time: file.time,
+                    coarse: file.coarse,
+                });
+            }
+            return;
+        }
+        // Only its owner can give a file a later time that the other side has.
+        let is_colleagues = || parent.handle.ownership(path.name()).is_ok_and(|ownership| !ownership.is_ours);
+        if parent.volume.abilities.could_show(file.time, old.time)
+            || (file.time < old.time && is_colleagues())
+        {
+            (file.time, file.coarse) = (old.time, old.coarse);
+        }
+    }
+
+    /// A file that was renamed on a weak filesystem takes along what was remembered for it.
+    fn recall_renamed(&self, abilities: Abilities, file: &mut File) {
+        let is_it = |old: &&File| old.same_content(file) && abilities.could_show(file.time, old.time);
+        if let Some(old) = self.of_size(file.size).find(is_it) {
+            (file.time, file.coarse, file.mode) = (old.time, old.coarse, file.mode.or(old.mode));
+        }
+    }
+
+    /// A few of the indexed files of this size. Looking through all of them could be quadratic.
+    fn of_size(&self, size: u64) -> impl Iterator<Item = &File> {
+        let by_size = self.by_size.get_or_init(|| {
+            let mut by_size = BTreeMap::<u64, Vec<Entry>>::new();
+            for (_, entry) in state::walk(RelPath::default(), &self.index) {
+                if let Some(size) = entry.file().map(|file| file.size) {
+                    by_size.entry(size).or_default().push(entry);
+                }
+            }
+            by_size
+        });
+        by_size.get(&size).into_iter().flatten().take(256).filter_map(|entry| entry.file())
+    }
+}
+
+fn unread(parent: &Place, path: &RelPath, stat: &Stat, old: Option<&File>) -> Result<File, Problem> {
+    let abilities = parent.volume.abilities;
+    let mode = mode_at(&parent.handle, path.name(), abilities, stat, old.and_then(|old| old.mode));
+    Ok(File { mode: mode.map_err(changed_if_gone)?, ..abilities.file(stat, None) })
+}
+
+/// The entry of a file that is there, and changed each time that it was read. Whoever then tries
+/// to read it will report it.
+pub(super) fn unsteady(
+    parent: &Place,
+    path: &RelPath,
+    stat: &Stat,
+    prior: Option<&Entry>,
+) -> Result<Entry, Problem> {
+    let file = unread(parent, path, stat, prior.and_then(|prior| prior.file()))?;
+    Ok(Node::new(path.name(), Kind::File(File { stamp: Stamp::UNTRUSTED.into(), ..file })))
+}
+
+/// Whether `name` still looks like the `file` that the scan has just seen.
+pub(super) fn is_unchanged(place: &Place, name: &[u8], file: &File) -> bool {
+    let abilities = place.volume.abilities;
+    place.handle.stat_at(name).is_ok_and(|stat| match file.stamp.get() {
+        Stamp::UNTRUSTED => stat.size == file.size && abilities.could_show(stat.modified, file.time),
+        stamp => stamp == abilities.stamp(&stat),
+    })
+}

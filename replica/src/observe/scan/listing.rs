@@ -1,0 +1,97 @@
+//! The names in a folder. Neither a listing nor `stat` can be believed alone: a listing may leave
+//! out a name that is renamed over meanwhile, and where names fold, `stat` finds a spelling that is gone.
+
+use crate::disk::Stat;
+use crate::root::Place;
+use state::{Entry, RelPath, Time};
+use std::cell::OnceCell;
+use std::collections::BTreeSet;
+use std::io::{self, ErrorKind};
+
+pub(super) struct Listing<'a> {
+    place: &'a Place,
+    /// Sorted.
+    names: Vec<Box<[u8]>>,
+    /// How the listed entries look; made when the first unlisted name turns out to be there.
+    looks: OnceCell<BTreeSet<Look>>,
+}
+
+/// What two spellings of one name have in common.
+type Look = (u64, u64, Time);
+
+impl<'a> Listing<'a> {
+    pub(super) fn of(place: &'a Place) -> io::Result<Self> {
+        let mut names = place.handle.list()?;
+        names.sort_unstable();
+        names.dedup();
+        Ok(Self { place, names, looks: OnceCell::new() })
+    }
+
+    fn look(&self, stat: &Stat) -> Look {
+        if self.place.volume.abilities.native {
+            (stat.inode, 0, Time::default())
+        } else {
+            (0, stat.size, stat.modified)
+        }
+    }
+
+    /// Whether the folder has an entry that is spelled just so.
+    pub(super) fn holds(&self, name: &[u8]) -> bool {
+        if self.names.binary_search_by(|listed| (**listed).cmp(name)).is_ok() {
+            return true;
+        }
+        let stat = match self.place.handle.stat_at(name) {
+            Ok(stat) => stat,
+            // A name that cannot be looked up is unknown, which is not the same as gone.
+            Err(error) => {
+                return !matches!(
+                    error.kind(),
+                    ErrorKind::NotFound | ErrorKind::InvalidInput | ErrorKind::InvalidFilename
+                );
+            }
+        };
+        let stats = || self.names.iter().filter_map(|listed| self.place.handle.stat_at(listed).ok());
+        let is_alias = self
+            .looks
+            .get_or_init(|| stats().map(|stat| self.look(&stat)).collect())
+            .contains(&self.look(&stat));
+        // An entry that is being written has no steady look, but another spelling of it is listed.
+        !is_alias && !self.names.iter().any(|listed| self.is_one_entry(name, listed))
+    }
+
+    fn is_one_entry(&self, name: &[u8], listed: &[u8]) -> bool {
+        let look = |name| self.place.handle.stat_at(name).ok().map(|stat| self.look(&stat));
+        !self.place.volume.abilities.native
+            && name.eq_ignore_ascii_case(listed)
+            && (0..3).any(|_| look(name) == look(listed))
+    }
+
+    /// All names, with those of `known` that are there though they were not listed.
+    pub(super) fn with_omitted(self, known: Option<&Entry>) -> Vec<Box<[u8]>> {
+        let mut listed = self.names.iter().peekable();
+        let mut omitted = Vec::new();
+        for child in known.map_or(&[][..], |known| known.children()) {
+            while listed.next_if(|name| ***name < *child.name).is_some() {}
+            if listed.peek().is_none_or(|name| ***name != *child.name) && self.holds(&child.name) {
+                omitted.push(Box::from(&*child.name));
+            }
+        }
+        let mut names = self.names;
+        if !omitted.is_empty() {
+            names.append(&mut omitted);
+            names.sort_unstable();
+        }
+        names
+    }
+}
+
+/// For a scan of just `paths`: a listing of `place`, if `stat` alone might take one name for another.
+pub(super) fn if_names_fold<'a>(place: &'a Place, paths: &[RelPath]) -> Option<Listing<'a>> {
+    let folded = |path: &RelPath| -> Vec<u8> {
+        path.name().iter().filter(|byte| byte.is_ascii()).map(u8::to_ascii_lowercase).collect()
+    };
+    let mut seen = BTreeSet::new();
+    let may_alias =
+        paths.iter().filter(|path| path.parent() == place.path).any(|path| !seen.insert(folded(path)));
+    if may_alias || !place.volume.abilities.native { Listing::of(place).ok() } else { None }
+}

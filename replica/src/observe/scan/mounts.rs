@@ -1,0 +1,115 @@
+//! Guarding the mount points inside a root, as the root itself is guarded.
+
+use crate::disk::Stat;
+use crate::root::guard::{Refusal, lost_everything};
+use crate::root::identity::by_stat;
+use crate::root::{Place, Root, index, mark};
+use crate::scope::Scope;
+use crate::store::ledger::Ledger;
+use state::ledger::Notes;
+use state::{Draft, Entry, Problem, RelPath};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The mount points, as far as a scan has confirmed or changed them.
+pub(crate) struct Mounts {
+    /// What `stat` says of each.
+    identities: BTreeMap<RelPath, String>,
+    /// Those that are new, gone, or show another disk.
+    changed: BTreeSet<RelPath>,
+    /// The tree may have gone back to an older state, so every peer has to start over.
+    pub distrusts_peers: bool,
+}
+
+impl Mounts {
+    pub(super) fn new(index: &Ledger) -> Self {
+        Self { identities: index::mounts(index), changed: BTreeSet::new(), distrusts_peers: false }
+    }
+
+    /// Whether there is anything to tell the index.
+    pub(crate) fn has_news(&self) -> bool {
+        self.distrusts_peers || !self.changed.is_empty()
+    }
+
+    pub(crate) fn annotate(&self, notes: &mut Notes) {
+        if self.distrusts_peers {
+            index::forget_peers(notes);
+        }
+        index::set_mounts(notes, &self.identities);
+        for path in &self.changed {
+            notes.remove(&index::mount_token(path));
+        }
+    }
+
+    /// False for a folder that has become a mount point, ceased to be one, or shows another disk.
+    pub(super) fn is_as_known(&self, root: &Root, place: &Place, stat: &Stat) -> Result<bool, Problem> {
+        let is_mount = place.volume.top == place.path;
+        let Some(known) = self.identities.get(&place.path) else { return Ok(!is_mount) };
+        let key = index::mount_token(&place.path);
+        if root.index.borrow().note(&key).is_some() {
+            return Ok(is_mount && mark::is_current(&place.handle, &root.index, &key, &root.store)?);
+        }
+        Ok(is_mount && *known == by_stat(&place.handle, stat, place.volume.abilities)?)
+    }
+
+    /// Takes such a folder as it is now, unless it has lost its files.
+    pub(super) fn admit(
+        &mut self,
+        root: &Root,
+        scope: &Scope,
+        index: &Entry,
+        place: &Place,
+    ) -> Result<(), Refusal> {
+        if let Some(known) = index.at(&place.path).filter(|known| known.totals().files > 0) {
+            if lost_everything(&place.handle, known) {
+                self.consent_to_loss(root, scope, &place.path, known)?;
+            } else {
+                self.distrusts_peers = true;
+            }
+        }
+        self.changed.insert(place.path.clone());
+        self.identities.remove(&place.path);
+        if place.volume.top == place.path {
+            let identity =
+                place.handle.stat().and_then(|stat| by_stat(&place.handle, &stat, place.volume.abilities));
+            self.identities.insert(place.path.clone(), identity.map_err(Problem::from)?);
+        }
+        Ok(())
+    }
+
+    /// Automounters remove the mount point along with the disk.
+    pub(super) fn check_vanished(
+        &mut self,
+        root: &Root,
+        scope: &Scope,
+        index: &Entry,
+        tree: &Draft,
+    ) -> Result<(), Refusal> {
+        for path in self.identities.keys().cloned().collect::<Vec<_>>() {
+            let unknown =
+                path.lineage().any(|above| tree.get(&above).is_some_and(|entry| entry.skip().is_some()));
+            if unknown || tree.get(&path).is_some_and(|entry| entry.is_folder()) || !scope.covers(&path) {
+                continue;
+            }
+            if let Some(known) = index.at(&path).filter(|known| known.totals().files > 0) {
+                self.consent_to_loss(root, scope, &path, known)?;
+            }
+            self.identities.remove(&path);
+            self.changed.insert(path);
+        }
+        Ok(())
+    }
+
+    fn consent_to_loss(
+        &mut self,
+        root: &Root,
+        scope: &Scope,
+        path: &RelPath,
+        known: &Entry,
+    ) -> Result<(), Refusal> {
+        self.distrusts_peers |= scope.merge;
+        if scope.allow_mass_delete || scope.merge {
+            return Ok(());
+        }
+        Err(Refusal::of_stranger(&format!("{}/{path}", root.replica.name()), 0, known))
+    }
+}
