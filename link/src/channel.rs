@@ -1,6 +1,7 @@
 //! The buffers between protocol logic and a transport.
 
-use crate::pack::{Packer, Unpacker};
+use crate::pack::{PACKED, Packer, Unpacker};
+use crate::queue::Queue;
 use state::{Cause, Problem};
 use std::cell::RefCell;
 use std::io;
@@ -9,8 +10,6 @@ use tlv::{Frame, MAX_VALUE, Malformed};
 
 /// The start of a message that is too long for one frame.
 const PART: u8 = 9;
-/// Part of a zstd stream of frames.
-pub(crate) const PACKED: u8 = 10;
 /// A sign of life, and nothing else.
 const PING: u8 = 11;
 
@@ -23,41 +22,6 @@ const SHORT: usize = 1024;
 
 /// A message's type and value.
 type Received = (u8, Vec<u8>);
-
-/// Bytes that are added at the back and used from the front.
-#[derive(Default)]
-pub(crate) struct Queue {
-    bytes: Vec<u8>,
-    start: usize,
-    end: usize,
-}
-
-impl Queue {
-    pub(crate) fn data(&self) -> &[u8] {
-        &self.bytes[self.start..self.end]
-    }
-
-    fn consume(&mut self, count: usize) {
-        self.start += count;
-        if self.start == self.end {
-            (self.start, self.end) = (0, 0);
-        }
-    }
-
-    /// Lets `write` add up to `room` bytes, and say how many it did.
-    pub(crate) fn fill(
-        &mut self,
-        room: usize,
-        write: impl FnOnce(&mut [u8]) -> io::Result<usize>,
-    ) -> io::Result<usize> {
-        if self.start > 0 && self.end + room > self.bytes.len() {
-            self.bytes.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
-        }
-        self.bytes.resize(self.bytes.len().max(self.end + room), 0);
-        write(&mut self.bytes[self.end..self.end + room]).inspect(|count| self.end += count)
-    }
-}
 
 #[derive(Default)]
 struct Buffers {
@@ -217,6 +181,7 @@ impl Channel {
 
 /// The side of a transport.
 impl Channel {
+    /// Whether there is room for more bytes from the peer.
     pub fn wants_input(&self) -> bool {
         let buffers = self.0.borrow();
         buffers.ended.is_none() && buffers.incoming.data().len() < HIGH_WATER
@@ -232,6 +197,7 @@ impl Channel {
         Ok(count)
     }
 
+    /// Whether bytes wait to be sent.
     pub fn has_output(&self) -> bool {
         let buffers = self.0.borrow();
         buffers.broken.is_none() && (buffers.sent < buffers.outgoing.len() || !buffers.queued.is_empty())

@@ -7,6 +7,7 @@
 mod channel;
 mod link;
 mod pack;
+mod queue;
 mod reactor;
 mod tcp;
 pub mod tls;

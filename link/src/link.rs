@@ -19,6 +19,7 @@ const LINGER: Duration = Duration::from_secs(5);
 /// How long an extended connection stays quiet before it pings.
 const PING_AFTER: Duration = Duration::from_secs(3);
 
+/// One connection: it moves bytes between a socket or pipes and a [`Channel`].
 pub struct Link {
     input: Descriptor,
     /// Where that is not the same descriptor.

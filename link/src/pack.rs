@@ -1,10 +1,12 @@
 //! Streaming zstd: one stream each way for the whole connection, so small files share a dictionary.
 
-use crate::channel::{PACKED, Queue};
+use crate::queue::Queue;
 use std::io;
 use tlv::{Frame, MAX_VALUE, Malformed};
 use zstd::stream::raw::{CParameter, DParameter, Decoder, Encoder, InBuffer, Operation, OutBuffer};
 
+/// The type of a frame that holds the next bytes of the stream.
+pub(crate) const PACKED: u8 = 10;
 const LEVEL: i32 = 3;
 /// 4 MiB, which is also the most that a peer can make a decoder hold.
 const WINDOW_LOG: u32 = 22;

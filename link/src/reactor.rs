@@ -22,6 +22,7 @@ struct Readiness {
     writable: Cell<bool>,
 }
 
+/// The process's one event loop.
 pub struct Reactor {
     poll: RefCell<Poll>,
     registry: Registry,
@@ -38,6 +39,7 @@ pub(crate) struct Descriptor {
 }
 
 impl Reactor {
+    /// Starts listening for signals and wake-ups.
     pub fn new() -> io::Result<Rc<Self>> {
         let poll = Poll::new()?;
         let (registry, waker) = (poll.registry().try_clone()?, Arc::new(Waker::new(poll.registry(), WAKER)?));

@@ -63,6 +63,7 @@ pub async fn connect(reactor: &Rc<Reactor>, addresses: &[SocketAddr]) -> io::Res
     Err(failure)
 }
 
+/// A socket that accepts connections.
 pub struct Listener {
     source: Descriptor,
     reactor: Rc<Reactor>,
@@ -81,6 +82,7 @@ impl Listener {
         Ok(Self { source: reactor.register(socket)?, reactor: reactor.clone() })
     }
 
+    /// Where it listens.
     pub fn address(&self) -> io::Result<SocketAddr> {
         Ok(net::getsockname(&self.source.file)?.try_into()?)
     }

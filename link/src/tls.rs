@@ -19,6 +19,7 @@ use std::sync::Arc;
 pub struct KeyId(pub [u8; 32]);
 
 impl KeyId {
+    /// The SHA-256 of `bytes`.
     pub fn of(bytes: &[u8]) -> Self {
         let mut id = [0; 32];
         id.copy_from_slice(ring::digest::digest(&ring::digest::SHA256, bytes).as_ref());
@@ -44,6 +45,7 @@ pub fn secret<const N: usize>() -> Result<[u8; N], Problem> {
 /// A private key.
 pub struct Key {
     certified: Arc<CertifiedKey>,
+    /// What a peer pins.
     pub id: KeyId,
 }
 
@@ -56,6 +58,7 @@ fn provider() -> Arc<CryptoProvider> {
 }
 
 impl Key {
+    /// The key pair that grows from a stored seed.
     pub fn from_seed(seed: &[u8; 32]) -> Result<Self, Problem> {
         let private = PrivatePkcs8KeyDer::from([PKCS8, seed].concat());
         let key = provider().key_provider.load_private_key(private.into()).map_err(problem)?;

@@ -1,11 +1,11 @@
 //! How each type is written inside an extended message. Reading checks every rule of the type, and
 //! allocates only for bytes that have really come.
 
-use crate::Listed;
-use replica::{Basis, Kept, Opened, Piece, Retention, Run, Scope};
+use crate::listed::Listed;
+use replica::{Basis, Deed, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
 use state::{
-    Cause, Digest, Entry, File, Folder, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource, Skip, Source,
-    Stamp, Step, Time,
+    Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource,
+    STICKY, Skip, Source, Stamp, Step, Time,
 };
 use tlv::{Fields, Malformed};
 
@@ -165,6 +165,58 @@ choice!(Piece<'static> {
     4 [Abort(problem)] problem,
 } Self::Data(_));
 
+const GUARDS: [Guard; 3] = [Guard::MissingRoot, Guard::Deletion, Guard::Rollback];
+via!(Guard as u32, |guard| GUARDS.iter().take_while(|known| *known != guard).count() as u32, |number| {
+    GUARDS.get(number as usize).copied().ok_or(UNKNOWN)
+});
+
+impl Field for Terms {
+    fn put(&self, out: &mut Vec<u8>) {
+        (self.partner_mode.map(u32::from), self.restoring).put(out);
+        (self.history_days, self.history_bytes).put(out);
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        let mut terms = Self::default();
+        terms.partner_mode = <Option<u32> as Field>::take(fields)?.map(|mode| mode as u16);
+        (terms.restoring, (terms.history_days, terms.history_bytes)) = Field::take(fields)?;
+        Ok(terms)
+    }
+}
+
+impl Field for Record {
+    fn put(&self, out: &mut Vec<u8>) {
+        let (deed, to) = match &self.deed {
+            Deed::Deleted => (1u32, None),
+            Deed::Replaced => (2, None),
+            Deed::MovedOver => (3, None),
+            Deed::Moved(to) => (4, Some(to.clone())),
+            Deed::Adjusted => (5, None),
+            Deed::Made => (6, None),
+            _ => (0, None),
+        };
+        self.kept.put(out);
+        ((deed, to), (self.born, self.left)).put(out);
+    }
+
+    fn take(fields: &mut Fields<'_>) -> Taken<Self> {
+        let kept = Kept::take(fields)?;
+        let deed = match <(u32, Option<RelPath>)>::take(fields)? {
+            (0, _) => Deed::Took,
+            (1, _) => Deed::Deleted,
+            (2, _) => Deed::Replaced,
+            (3, _) => Deed::MovedOver,
+            (4, Some(to)) if !to.is_root() => Deed::Moved(to),
+            (5, _) => Deed::Adjusted,
+            (6, _) => Deed::Made,
+            _ => return Err(UNKNOWN),
+        };
+        let mut record = Self::new(kept, deed);
+        (record.born, record.left) = Field::take(fields)?;
+        Ok(record)
+    }
+}
+
 impl Field for () {
     fn put(&self, _: &mut Vec<u8>) {}
 
@@ -268,12 +320,12 @@ impl Field for Entry {
 
     fn take(fields: &mut Fields<'_>) -> Taken<Self> {
         let Bytes(name) = Field::take(fields)?;
-        let mode = |fields: &mut Fields<'_>| -> Taken<Mode> {
-            Ok(<Option<u32> as Field>::take(fields)?.map(|mode| (mode & 0o777) as u16))
+        let mode = |fields: &mut Fields<'_>, bits: u16| -> Taken<Mode> {
+            Ok(<Option<u32> as Field>::take(fields)?.map(|mode| mode as u16 & bits))
         };
         let kind = match u32::take(fields)? {
             0 => {
-                let (mode, (size, time)) = (mode(fields)?, <(u64, Time)>::take(fields)?);
+                let (mode, (size, time)) = (mode(fields, 0o777)?, <(u64, Time)>::take(fields)?);
                 let (fingerprint, (coarse, corrupt)) = <(Option<Digest>, _)>::take(fields)?;
                 i64::try_from(size).map_err(|_| TOO_LARGE)?;
                 let fingerprint = fingerprint.map_or_else(Default::default, Into::into);
@@ -283,7 +335,7 @@ impl Field for Entry {
                 Bytes(target) if target.len() <= MAX_TARGET => Kind::Link(target.into()),
                 _ => return Err(Malformed("a link's target is longer than 4096 bytes")),
             },
-            2 => Kind::Folder(Folder::new(mode(fields)?, Stamp::NONE, Vec::new())),
+            2 => Kind::Folder(Folder::new(mode(fields, 0o777 | STICKY)?, Stamp::NONE, Vec::new())),
             3 => Kind::Skipped(Field::take(fields)?),
             _ => return Err(UNKNOWN),
         };

@@ -2,11 +2,13 @@
 //! `docs/protocol.md` is the specification.
 
 mod field;
+mod listed;
 mod message;
 mod token;
 pub mod v1;
 
-pub use message::{Listed, Message};
+pub use listed::Listed;
+pub use message::{Addition, Message};
 pub use token::Token;
 
 use link::Channel;
@@ -27,41 +29,98 @@ pub const MAX_PATHS: usize = 256;
 pub mod capability {
     /// Folders, links, times, identity and conditional steps: the base of all the others.
     pub const TREE: &str = "tree";
+    /// The hash that fingerprints and digests use.
     pub const FINGERPRINT: &str = state::Digest::ALGORITHM;
+    /// Skipping folders and buckets by digest.
     pub const MERKLE: &str = "merkle";
+    /// `Move` steps, and copies of what a replica has.
     pub const MOVE: &str = "move";
+    /// Sending only the chunks that the receiver lacks.
     pub const DELTA: &str = "delta";
+    /// Going on from a partial file.
     pub const RESUME: &str = "resume";
+    /// Compressed frames.
     pub const ZSTD: &str = "zstd";
+    /// `Changed` between runs.
     pub const WATCH: &str = "watch";
+    /// `Runs`, `Versions` and kept sources.
     pub const HISTORY: &str = "history";
+    /// Those of release 0.1.
     pub const ALL: [&str; 9] = [TREE, FINGERPRINT, MERKLE, MOVE, DELTA, RESUME, ZSTD, WATCH, HISTORY];
+
+    /// `Terms`, `Facts` and `Guarded`.
+    pub const TERMS: &str = "terms";
+    /// The sticky bit in the mode of a folder.
+    pub const STICKY: &str = "sticky";
+    /// `Records`, and a client that takes renames back.
+    pub const RECORDS: &str = "records";
+
+    /// All that this release can do.
+    pub fn known() -> impl Iterator<Item = &'static str> {
+        ALL.into_iter().chain([TERMS, STICKY, RECORDS])
+    }
 }
 
 /// File content has a type of its own with no fields, so that it is never copied to be parsed.
 const DATA: u8 = 12;
 
-impl Message {
-    pub async fn send(&self, channel: &Channel) -> Result<(), Problem> {
-        let mut value = Vec::new();
-        let kind = self.encode(&mut value);
-        if value.len() > link::MAX_MESSAGE {
-            return Err(Problem::failed("a request is larger than 8 MiB; use fewer or shorter ignore rules"));
-        }
-        channel.send(kind, &value).await
+async fn send_encoded(channel: &Channel, encode: impl FnOnce(&mut Vec<u8>) -> u8) -> Result<(), Problem> {
+    let mut value = Vec::new();
+    let kind = encode(&mut value);
+    if value.len() > link::MAX_MESSAGE {
+        return Err(Problem::failed("a request is larger than 8 MiB; use fewer or shorter ignore rules"));
     }
+    channel.send(kind, &value).await
+}
 
+/// A message of either set.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Incoming {
+    /// One that release 0.1 knows.
+    Message(Message),
+    /// One that came later.
+    Addition(Addition),
+}
+
+impl Incoming {
     /// The next message of a known type. A refusal by the peer is an error.
     pub async fn receive(channel: &Channel) -> Result<Self, Problem> {
         loop {
             let (kind, value) = channel.receive().await?;
             if kind == DATA {
-                return Ok(Self::Piece { piece: Piece::Data(value.into()) });
+                return Ok(Self::Message(Message::Piece { piece: Piece::Data(value.into()) }));
             }
-            match Self::decode(kind, &value).map_err(malformed)? {
-                Some(Self::Refused { problem }) => return Err(problem),
-                Some(message) => return Ok(message),
+            match Message::decode(kind, &value).map_err(malformed)? {
+                Some(Message::Refused { problem }) => return Err(problem),
+                Some(message) => return Ok(Self::Message(message)),
                 None => {}
+            }
+            if let Some(addition) = Addition::decode(kind, &value).map_err(malformed)? {
+                return Ok(Self::Addition(addition));
+            }
+        }
+    }
+}
+
+impl Addition {
+    /// Queues it on `channel`.
+    pub async fn send(&self, channel: &Channel) -> Result<(), Problem> {
+        send_encoded(channel, |value| self.encode(value)).await
+    }
+}
+
+impl Message {
+    /// Queues it on `channel`.
+    pub async fn send(&self, channel: &Channel) -> Result<(), Problem> {
+        send_encoded(channel, |value| self.encode(value)).await
+    }
+
+    /// The next message of this set. A refusal by the peer is an error.
+    pub async fn receive(channel: &Channel) -> Result<Self, Problem> {
+        loop {
+            if let Incoming::Message(message) = Incoming::receive(channel).await? {
+                return Ok(message);
             }
         }
     }
@@ -75,6 +134,7 @@ impl Message {
     }
 }
 
+/// Queues part of a file on `channel`.
 pub async fn send_piece(channel: &Channel, piece: Piece<'_>) -> Result<(), Problem> {
     match piece {
         Piece::Data(bytes) => channel.send(DATA, &bytes).await,
@@ -82,6 +142,7 @@ pub async fn send_piece(channel: &Channel, piece: Piece<'_>) -> Result<(), Probl
     }
 }
 
+/// The error for bytes that are no message; the connection cannot go on.
 pub fn malformed(malformed: tlv::Malformed) -> Problem {
     Problem::new(Cause::Lost, format_args!("the peer sent a {malformed}"))
 }
@@ -103,9 +164,11 @@ pub fn buckets(folder: &Entry, count: usize) -> Vec<Bucket<'_>> {
     buckets
 }
 
+/// Some of a folder's children.
 pub struct Bucket<'a>(pub Vec<&'a Entry>);
 
 impl Bucket<'_> {
+    /// The digest of a folder that holds just these.
     pub fn digest(&self) -> Option<Digest> {
         Folder::digest_of(self.0.iter().copied())
     }

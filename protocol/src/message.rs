@@ -1,34 +1,21 @@
 //! The extended messages: for each, its type and its fields in the order of the wire.
 
 use crate::field::Field;
-use replica::{Basis, Kept, Opened, Piece, Retention, Run, Scope};
-use state::{Digest, Entry, Problem, RelPath, RuleSource, Source, Step};
+use crate::listed::Listed;
+use replica::{Basis, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
+use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step};
 use tlv::{Fields, Malformed};
 
-/// One child in a listing. A folder comes without its children.
-#[derive(Clone, Debug)]
-pub struct Listed {
-    pub entry: Entry,
-    /// A folder's digest, unless something in it is unread.
-    pub digest: Option<Digest>,
-    /// Whether there are entries below that the digest leaves out.
-    pub hides: bool,
-}
-
-impl Listed {
-    pub fn of(entry: &Entry) -> Self {
-        Self { entry: entry.clone(), digest: entry.digest(), hides: entry.totals().hidden > 0 }
-    }
-}
-
 macro_rules! messages {
-    ($($(#[$doc:meta])* $kind:literal $name:ident $({ $($field:ident: $type:ty),* })?,)*) => {
+    ($(#[$about:meta])* $set:ident: $($(#[$doc:meta])* $kind:literal $name:ident $({ $($field:ident: $type:ty),* })?,)*) => {
+        $(#[$about])*
         #[derive(Clone, Debug)]
-        pub enum Message {
+        #[allow(missing_docs, reason = "`docs/protocol.md` describes the fields")]
+        pub enum $set {
             $($(#[$doc])* $name $({ $($field: $type),* })?,)*
         }
 
-        impl Message {
+        impl $set {
             /// Appends the value, and gives the type.
             pub fn encode(&self, out: &mut Vec<u8>) -> u8 {
                 match self {
@@ -52,6 +39,9 @@ macro_rules! messages {
 }
 
 messages! {
+    /// A message of the extended protocol, as release 0.1 has it.
+    Message:
+
     /// Either way: part of a file.
     13 Piece { piece: Piece<'static> },
 
@@ -125,4 +115,22 @@ messages! {
     81 Changed,
     /// The server's `.gitignore` files, unless they are just the client's.
     82 Gitignored { files: Option<Vec<RuleSource>> },
+}
+
+messages! {
+    /// A message that a later release has added. It is sent only under its capability.
+    #[non_exhaustive]
+    Addition:
+
+    /// From the client, before a `Begin`.
+    35 Terms { terms: Terms },
+    /// Like `Versions`; answered by `Record`s and `Finished`.
+    36 Records { run: Option<String>, path: RelPath },
+
+    /// From the server, before an `Opened`: the mode of its root, and its history's highest run number.
+    83 Facts { mode: Option<u32>, last_run: u64 },
+    /// From the server, before a `Refused`: the guard that the user can overrule.
+    84 Guarded { guard: Guard },
+    /// One thing that a run did.
+    85 Record { record: Record },
 }

@@ -7,7 +7,9 @@ use std::fmt;
 /// Pins the server's key, and proves to the server that its owner invited the bearer.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Token {
+    /// The key that the server has to hold.
     pub server: KeyId,
+    /// What the server trades for a place on its list.
     pub secret: [u8; 16],
 }
 

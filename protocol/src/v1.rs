@@ -5,6 +5,7 @@ use replica::Piece;
 use state::{Cause, File, Hasher, Problem, Time};
 pub use tlv::{Message, errno};
 
+/// Queues `message` on `channel`.
 pub async fn send(channel: &Channel, message: Message) -> Result<(), Problem> {
     let mut bytes = Vec::new();
     message.encode(&mut bytes);
@@ -69,10 +70,12 @@ pub struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
+    /// The body of `size` bytes that comes next on `channel`.
     pub fn new(channel: &'a Channel, size: u64) -> Self {
         Self { channel, left: size, hasher: Hasher::default() }
     }
 
+    /// The next bytes, and after the last an `End` with the fingerprint.
     pub async fn next(&mut self) -> Result<Piece<'static>, Problem> {
         if self.left == 0 {
             return Ok(Piece::End(self.hasher.digest()));
@@ -102,6 +105,7 @@ pub struct Upload<'a> {
 }
 
 impl<'a> Upload<'a> {
+    /// Prepares to send `file` under `name`.
     pub fn new(channel: &'a Channel, name: &[u8], file: &File) -> Self {
         let header = Message::FileHeader {
             mtime: seconds(file.time),

@@ -24,7 +24,7 @@ pub use change::write::Outcome;
 pub use content::delta::Basis;
 pub use content::piece::Piece;
 pub use disk::linux::Linux;
-pub use history::{Kept, Run};
+pub use history::{Deed, Kept, Record, Run};
 pub use inotify::Wake;
 pub use names::is_reserved;
 pub use reader::Reader;

@@ -3,7 +3,7 @@
 use crate::content::delta::Basis;
 use crate::content::file::{OpenFile, hash};
 use crate::content::piece::{Piece, pieces};
-use crate::history;
+use crate::history::read::open_kept;
 use crate::root::stores::find_partial;
 use crate::root::{Folders, Root};
 use state::{Cause, Digest, Entry, Hasher, Problem, RelPath, Source};
@@ -26,6 +26,7 @@ impl Reader {
         Self { folders: root.map(Folders::new), tree }
     }
 
+    /// The snapshot that it reads from.
     pub fn tree(&self) -> &Entry {
         &self.tree
     }
@@ -34,7 +35,7 @@ impl Reader {
     pub(crate) fn open(&mut self, source: &Source) -> Result<OpenFile, Problem> {
         let folders = self.folders.as_mut().ok_or_else(Problem::changed)?;
         if let Some(run) = &source.kept {
-            return history::open_kept(&folders.root, run, &source.path);
+            return open_kept(&folders.root, run, &source.path);
         }
         let entry =
             self.tree.at(&source.path).filter(|entry| entry.file().is_some()).ok_or_else(Problem::changed)?;

@@ -10,15 +10,19 @@ const MAX_ONLY: usize = 1000;
 pub struct Scope {
     /// Write nothing: no file, no state, no probe.
     pub dry_run: bool,
+    /// The user consents to the deletions that a guard would refuse.
     pub allow_mass_delete: bool,
     /// Take the root as it is now, even if it is new or missing.
     pub merge: bool,
     /// Read every file, whatever its stamp says.
     pub verify: bool,
+    /// `.gitignore` files count as rules.
     pub gitignore: bool,
+    /// Larger files are left alone.
     pub max_size: Option<u64>,
     /// If not empty, only these paths.
     pub only: Vec<RelPath>,
+    /// The ignore rules of the flags and of both roots.
     pub rules: Vec<RuleSource>,
     /// For each folder whose `.gitignore` differs between the sides, both versions.
     pub unshared: Vec<(RuleSource, RuleSource)>,

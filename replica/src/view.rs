@@ -4,7 +4,10 @@ use crate::change::stage::{can_reflink, sweep};
 use crate::change::write::{Outcome, Writer};
 use crate::content::piece::Piece;
 use crate::disk::abilities::tick_past;
-use crate::history::{self, Kept, Run};
+use crate::history::head::last_number;
+use crate::history::prune::tidy;
+use crate::history::read::late_writes;
+use crate::history::{self, Kept, Record, Run};
 use crate::inotify::Wake;
 use crate::observe::scan::Scanner;
 use crate::observe::scan::mounts::Mounts;
@@ -12,9 +15,8 @@ use crate::observe::watch::Subscription;
 use crate::reader::Reader;
 use crate::retention::Retention;
 use crate::root::guard::Refusal;
-use crate::root::open;
 use crate::root::replica::Replica;
-use crate::root::{Root, index, unlock};
+use crate::root::{Root, index, open, unlock};
 use crate::scope::Scope;
 use crate::terms::Terms;
 use state::{Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules, Step, unit};
@@ -71,6 +73,7 @@ pub struct View {
 }
 
 impl View {
+    /// A view that has seen nothing yet.
     pub fn new(replica: &Rc<Replica>) -> Self {
         Self {
             replica: replica.clone(),
@@ -95,6 +98,7 @@ impl View {
         }
     }
 
+    /// The replica that it looks at.
     pub fn replica(&self) -> &Rc<Replica> {
         &self.replica
     }
@@ -223,6 +227,7 @@ impl View {
         Ok(scanner.notices)
     }
 
+    /// The tree as it was scanned, with the steps that have succeeded since.
     pub fn tree(&mut self) -> Entry {
         self.tree.tree()
     }
@@ -237,6 +242,7 @@ impl View {
         self.root.as_ref().map_or_else(Node::empty, |root| root.index.borrow().tree().clone())
     }
 
+    /// The entry at `path`. A folder's children may be out of date.
     pub fn get(&self, path: &RelPath) -> Option<&Entry> {
         self.tree.get(path)
     }
@@ -268,6 +274,7 @@ impl View {
         Reader::new(self.root.as_ref(), self.tree.only(path))
     }
 
+    /// Whether a run has the root open.
     pub fn is_open(&self) -> bool {
         self.root.is_some()
     }
@@ -339,11 +346,12 @@ impl View {
             }
         }
         unlock::release(&root)?;
-        if let Some(writer) = &self.writer {
+        if let Some(writer) = &mut self.writer {
+            writer.flush_history().await.map_err(|problem| problem.during("cannot flush the history"))?;
             // An edit that follows the run must not share a change time with our last write.
             tick_past(self.replica.disk(), writer.last_change).await;
         }
-        let known = index::known(&self.tree.tree());
+        let known = index::known(&self.tree.tree(), Some(&self.saved));
         let rewound = index::rewound_elsewhere(&root, Some(&self.id));
         index::save(&root, [&self.saved, &known], generation.is_some(), |notes| {
             if let Some(mounts) = &self.mounts {
@@ -367,9 +375,13 @@ impl View {
         let mut notices = Vec::new();
         let wrote = self.writer.is_some();
         let clean = self.writer.as_ref().is_none_or(Writer::all_succeeded) && self.scope.only.is_empty();
-        let sealed = self.writer.take().map_or(0, |writer| writer.finish(&mut notices));
+        let is_sync = !self.terms.restoring && !self.writer.as_ref().is_some_and(Writer::is_restore);
+        if let Some(writer) = self.writer.take() {
+            writer.finish(&mut notices);
+        }
         if let Some(root) = self.root.clone().filter(|root| !root.dry_run && !root.terms.visiting) {
-            history::tidy(&root, self.retention, sealed, wrote && clean).await;
+            notices.extend(late_writes(&root).await.unwrap_or_default());
+            notices.extend(tidy(&root, self.retention, is_sync, wrote && clean).await);
         }
         self.abort();
         notices
@@ -386,7 +398,7 @@ impl View {
     /// The runs in the history, oldest first.
     pub async fn runs(&self) -> Result<Vec<Run>, Problem> {
         let Some(root) = &self.root else { return Ok(Vec::new()) };
-        history::runs(root).await
+        history::read::runs(root).await
     }
 
     /// Tells `visit` of each version kept at or below `path`, and of the folders above it, in all
@@ -395,10 +407,27 @@ impl View {
         &self,
         run: Option<&str>,
         path: &RelPath,
-        visit: impl AsyncFnMut(Kept) -> Result<(), Problem>,
+        mut visit: impl AsyncFnMut(Kept) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        let versions =
+            async |record: Record| if record.deed.keeps() { visit(record.kept).await } else { Ok(()) };
+        self.records(run, path, versions).await
+    }
+
+    /// Like [`Self::versions`], with why each was taken, and with the renames and changes of mode or time.
+    pub async fn records(
+        &self,
+        run: Option<&str>,
+        path: &RelPath,
+        visit: impl AsyncFnMut(Record) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
         let Some(root) = &self.root else { return Ok(()) };
-        history::versions(root, run, path, visit).await
+        history::read::records(root, run, path, visit).await
+    }
+
+    /// The highest number that a run in the history has; the next needs a higher one.
+    pub fn last_run(&self) -> u64 {
+        self.root.as_ref().and_then(|root| last_number(root).ok()).unwrap_or(0)
     }
 
     /// From the next whole scan on, follows changes through inotify.
@@ -410,12 +439,12 @@ impl View {
 
     /// Whether some change could go unheard, so that the caller has to poll.
     pub fn is_deaf(&self) -> bool {
-        self.subscription.as_ref().is_none_or(Subscription::is_deaf)
+        self.subscription.as_ref().is_none_or(Subscription::must_be_polled)
     }
 
     /// Whether changes have come to rest that the next scan would pick up.
     pub fn has_changes(&self) -> bool {
-        self.subscription.as_ref().is_some_and(|subscription| subscription.is_ripe(&self.rules))
+        self.subscription.as_ref().is_some_and(|subscription| subscription.has_settled_changes(&self.rules))
     }
 }
 
@@ -430,7 +459,7 @@ fn noting(guard: &Cell<Option<Guard>>) -> impl Fn(Refusal) -> Problem {
 /// A database and its logs are only ever looked at together.
 fn with_its_database(path: RelPath, tree: &Draft) -> Vec<RelPath> {
     let database = unit::database_of(&path).unwrap_or(path.clone());
-    match tree.get(&database).is_some_and(|entry| unit::may_be_database(entry)) || database != path {
+    match tree.get(&database).is_some_and(unit::may_be_database) || database != path {
         true => unit::database_parts(&database).into(),
         false => vec![path],
     }

@@ -14,14 +14,20 @@ const MAX_SIZE: u64 = 1 << 20;
 /// `[defaults]`, and the `[profile.NAME]` and `[share.NAME]` tables.
 #[derive(Default)]
 pub struct Config {
+    /// Where the file is, or would be.
     pub path: PathBuf,
+    /// `[defaults]`.
     pub defaults: Section,
+    /// Each `[profile.NAME]`.
     pub profiles: Vec<Section>,
+    /// Each `[share.NAME]`.
     pub shares: Vec<Section>,
 }
 
+/// One table of the file.
 #[derive(Clone, Default)]
 pub struct Section {
+    /// The `NAME` of a profile or a share.
     pub name: String,
     /// File and line, for errors.
     pub place: String,

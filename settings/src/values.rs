@@ -1,7 +1,7 @@
 //! Sizes, spans and times as people write them.
 
 use jiff::{Timestamp, civil, tz::TimeZone};
-use replica::Retention;
+use replica::{Retention, Terms};
 use state::Time;
 use std::time::Duration;
 
@@ -28,30 +28,56 @@ pub fn parse_size(text: &str) -> Result<u64, &'static str> {
     size.map(|size| size as u64).ok_or("write a size like 500K, 20M or 1.5G")
 }
 
-/// Seconds, or a number with `s`, `m`, `h` or `d`.
+/// Seconds, or a number with a unit from seconds to weeks: `30`, `10m`, `30min`, `2 hours`, `1w`.
 pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
-    let seconds = number_and_unit(text).and_then(|(number, unit)| {
-        let units = [("", 1.0), ("s", 1.0), ("m", 60.0), ("h", 3600.0), ("d", 86_400.0)];
-        Some(number * units.iter().find(|(name, _)| *name == unit)?.1)
-    });
+    const UNITS: [(f64, &[&str]); 5] = [
+        (1.0, &["", "s", "sec", "secs", "second", "seconds"]),
+        (60.0, &["m", "min", "mins", "minute", "minutes"]),
+        (3600.0, &["h", "hr", "hrs", "hour", "hours"]),
+        (86_400.0, &["d", "day", "days"]),
+        (604_800.0, &["w", "week", "weeks"]),
+    ];
+    if text.trim().strip_suffix('M').is_some_and(|number| number.trim().parse::<f64>().is_ok()) {
+        return Err("`M` could be minutes or months; write 6min for minutes, or 180d for half a year");
+    }
+    let seconds = number_and_unit(text)
+        .and_then(|(number, unit)| Some(number * UNITS.iter().find(|(_, names)| names.contains(&&*unit))?.0));
     let seconds = seconds.filter(|seconds| (0.01..=1e9).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("write a time above zero like 30, 10m, 2h or 7d")
+    seconds.map(Duration::from_secs_f64).ok_or("write a time above zero like 30, 10m, 2h, 7d or 1w")
 }
 
-/// A moment: local `2026-12-18 10:30`, RFC 3339, or a span that long ago, like `2h`.
+/// A moment: local `2026-12-18 9:30`, RFC 3339, `yesterday`, `yesterday 17:00`, `9:30` for today, or
+/// a span that long ago, like `2h` or `2h ago`.
 pub fn parse_time(text: &str, now: Time) -> Option<Time> {
-    let local = || {
-        text.parse::<civil::DateTime>()
-            .ok()?
-            .to_zoned_datetime(TimeZone::system())
-            .ok()
-            .map(|zoned| zoned.timestamp())
-    };
-    let ago = || parse_duration(text).ok().filter(|_| text.ends_with(char::is_alphabetic));
-    match text.parse::<Timestamp>().ok().or_else(local) {
-        Some(time) => Some(Time { seconds: time.as_second(), nanos: time.subsec_nanosecond().max(0) as u32 }),
-        None => Some(Time { seconds: now.seconds - ago()?.as_secs() as i64, ..now }),
+    let text = text.trim();
+    let ago = |span: Duration| Some(Time { seconds: now.seconds - span.as_secs() as i64, ..now });
+    if let Some(time) = text.parse().ok().or_else(|| local_time(text, now)) {
+        return Some(Time { seconds: time.as_second(), nanos: time.subsec_nanosecond().max(0) as u32 });
     }
+    if text.eq_ignore_ascii_case("yesterday") {
+        return ago(Duration::from_secs(86_400));
+    }
+    let span = text.strip_suffix("ago").unwrap_or(text).trim_end();
+    ago(parse_duration(span).ok().filter(|_| span.ends_with(char::is_alphabetic))?)
+}
+
+/// A day, a time of day, or both, in the local zone.
+fn local_time(text: &str, now: Time) -> Option<Timestamp> {
+    let zoned =
+        |time: civil::DateTime| time.to_zoned_datetime(TimeZone::system()).ok().map(|time| time.timestamp());
+    if let Ok(time) = text.parse() {
+        return zoned(time);
+    }
+    let (day, clock) = text.split_once([' ', 'T']).unwrap_or(("today", text));
+    let today = Timestamp::from_second(now.seconds).ok()?.to_zoned_datetime(TimeZone::system()).date();
+    let day = match &*day.to_lowercase() {
+        "today" => today,
+        "yesterday" => today.yesterday().ok()?,
+        date => date.parse().ok()?,
+    };
+    let clock = clock.trim();
+    let padded = format!("{}{clock}", "0".repeat(2usize.checked_sub(clock.find(':')?)?));
+    zoned(day.to_datetime(padded.parse().ok()?))
 }
 
 /// `time` in the local zone, by a `strftime` format.
@@ -62,6 +88,7 @@ pub fn format_time(time: Time, format: &str) -> String {
     }
 }
 
+/// The flags that limit a history, which both programs have.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "History")]
 pub struct HistoryArgs {
@@ -77,6 +104,14 @@ pub struct HistoryArgs {
 }
 
 impl HistoryArgs {
+    /// Terms that say which limits were stated.
+    pub fn terms(&self) -> Terms {
+        let mut terms = Terms::default();
+        (terms.history_days, terms.history_bytes) = (self.history_days, self.history_size);
+        terms
+    }
+
+    /// The limits, with the default for each that was not stated.
     pub fn retention(&self) -> Retention {
         let Retention { days, bytes, .. } = Retention::default();
         Retention {
@@ -113,7 +148,19 @@ mod tests {
         assert_eq!(parse_time("2017-07-14T02:40:00Z", at(0)), Some(at(1_500_000_000)));
         assert_eq!(parse_time("2h", at(10_000)), Some(at(2800)));
         assert_eq!(parse_time(&format_time(at(1_500_000_000), "%F %T"), at(0)), Some(at(1_500_000_000)));
-        assert_eq!(parse_time("12", at(0)), None);
+        let (now, day) = (at(1_500_000_000), 86_400);
+        for (text, age) in
+            [("yesterday", day), ("1w", 7 * day), ("2h ago", 7200), ("30min", 1800), ("3 days ago", 3 * day)]
+        {
+            assert_eq!(parse_time(text, now), Some(at(1_500_000_000 - age)), "{text}");
+        }
+        let shown = |text| format_time(parse_time(text, now).unwrap(), "%F %T");
+        assert_eq!(shown("2026-01-02 9:30"), "2026-01-02 09:30:00");
+        assert_eq!(shown("9:30"), format_time(now, "%F 09:30:00"));
+        assert_eq!(shown("yesterday 17:00"), format_time(at(1_500_000_000 - day), "%F 17:00:00"));
+        ["12", "6M", "ago", "2026-13-01", "25:00", "123:00"]
+            .iter()
+            .for_each(|text| assert_eq!(parse_time(text, now), None, "{text}"));
         assert!(parse_duration("0").is_err());
     }
 }

@@ -1,3 +1,5 @@
+//! The `sync-server` program.
+
 fn main() -> std::process::ExitCode {
     sync_server::main(std::env::args_os().collect())
 }

@@ -66,6 +66,7 @@ impl Default for Draft {
 }
 
 impl Draft {
+    /// `tree` with no edits yet.
     pub fn new(tree: Entry) -> Self {
         Self { root: Layer::of(Some(tree)), edits: 0 }
     }

@@ -15,29 +15,40 @@ pub type Mode = Option<u16>;
 /// The one further bit that a folder's [`Mode`] has, between peers that both know of it.
 pub const STICKY: u16 = 0o1000;
 
+/// What an [`Entry`] points to.
 #[derive(Debug)]
 pub struct Node {
+    /// Its name in its folder; empty for a root.
     pub name: Name,
+    /// What it is.
     pub kind: Kind,
 }
 
+/// The kinds of entry.
 #[derive(Clone, Debug)]
 pub enum Kind {
+    /// A regular file.
     File(File),
+    /// A symbolic link, with its target.
     Link(Box<[u8]>),
+    /// A folder, with its children.
     Folder(Folder),
     /// Something is there, but the run must leave it alone. It is never taken for deleted.
     Skipped(Skip),
 }
 
+/// Why a run leaves an entry alone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Skip {
+    /// A rule matches it, or it is nobody's file.
     Ignored,
     /// A socket, pipe or device.
     Special,
+    /// It is over `--max-size`.
     TooLarge,
     /// Not among the paths to which the run is limited.
     Outside,
+    /// It cannot be read, for this reason.
     Unreadable(Box<str>),
 }
 
@@ -59,6 +70,7 @@ impl Stamp {
     /// The file was too fresh: it could change again without its stamp moving.
     pub const UNTRUSTED: Self = Self(1);
 
+    /// A stamp from what `stat` says. It is never one of the two special values.
     pub fn of(numbers: &[u64]) -> Self {
         let mut hasher = Hasher::default();
         numbers.iter().for_each(|&number| _ = hasher.number(number));
@@ -66,13 +78,18 @@ impl Stamp {
     }
 }
 
+/// One version of a regular file.
 #[derive(Clone, Debug, Default)]
 pub struct File {
+    /// In bytes.
     pub size: u64,
+    /// When it was last modified.
     pub time: Time,
+    /// Who may use it.
     pub mode: Mode,
     /// Empty until something has read this version, so that a new file is read only as it is sent.
     pub fingerprint: OnceCell<Digest>,
+    /// How it looked on disk when it was seen.
     pub stamp: Cell<Stamp>,
     /// The time may have been rounded by up to two seconds.
     pub coarse: bool,
@@ -87,6 +104,7 @@ impl File {
             && self.fingerprint.get().is_some_and(|own| other.fingerprint.get() == Some(own))
     }
 
+    /// Whether both have one mode and one time.
     pub fn same_attributes(&self, other: &Self) -> bool {
         (self.mode, self.time, self.coarse) == (other.mode, other.time, other.coarse)
     }
@@ -103,8 +121,10 @@ impl File {
     }
 }
 
+/// A folder and all below it.
 #[derive(Clone, Debug, Default)]
 pub struct Folder {
+    /// Who may use it.
     pub mode: Mode,
     /// Stands for the inode, by which a scan recognizes a renamed folder.
     pub stamp: Stamp,
@@ -124,7 +144,9 @@ struct Inside {
 pub struct Totals {
     /// Files and links.
     pub files: u64,
+    /// Folders, the entry itself included.
     pub folders: u64,
+    /// The size of all files.
     pub bytes: u64,
     /// Entries that their folder's digest leaves out.
     pub hidden: u64,
@@ -150,6 +172,7 @@ impl Folder {
         Self { mode, stamp, inside: Rc::new(Inside { children: children.into(), ..Inside::default() }) }
     }
 
+    /// The same children under another mode.
     pub fn with_mode(&self, mode: Mode) -> Self {
         Self { mode, ..self.clone() }
     }
@@ -190,6 +213,7 @@ impl Folder {
 }
 
 impl Node {
+    /// An entry of this name and kind.
     pub fn new(name: &[u8], kind: Kind) -> Entry {
         Rc::new(Self { name: name.into(), kind })
     }
@@ -199,6 +223,7 @@ impl Node {
         Self::new(b"", Kind::Folder(Folder::default()))
     }
 
+    /// This entry under another name.
     pub fn named(self: &Entry, name: &[u8]) -> Entry {
         if *self.name == *name { self.clone() } else { Self::new(name, self.kind.clone()) }
     }
@@ -214,26 +239,32 @@ impl Node {
         }
     }
 
+    /// The file that it is, if it is one.
     pub fn file(&self) -> Option<&File> {
         if let Kind::File(file) = &self.kind { Some(file) } else { None }
     }
 
+    /// The folder that it is, if it is one.
     pub fn folder(&self) -> Option<&Folder> {
         if let Kind::Folder(folder) = &self.kind { Some(folder) } else { None }
     }
 
+    /// Why it is left alone, if it is.
     pub fn skip(&self) -> Option<&Skip> {
         if let Kind::Skipped(skip) = &self.kind { Some(skip) } else { None }
     }
 
+    /// Whether it is a folder.
     pub fn is_folder(&self) -> bool {
         self.folder().is_some()
     }
 
+    /// Whether it is left out of its folder's digest.
     pub fn is_hidden(&self) -> bool {
         self.skip().is_some_and(Skip::hides)
     }
 
+    /// The mode of a file or folder.
     pub fn mode(&self) -> Mode {
         match &self.kind {
             Kind::File(File { mode, .. }) | Kind::Folder(Folder { mode, .. }) => *mode,
@@ -251,11 +282,13 @@ impl Node {
         self.folder().map_or(&[], |folder| &folder.inside.children)
     }
 
+    /// The child of this name.
     pub fn child(&self, name: &[u8]) -> Option<&Entry> {
         let children = self.children();
         children.binary_search_by(|child| (*child.name).cmp(name)).ok().map(|at| &children[at])
     }
 
+    /// The entry at `path` below this one.
     pub fn at<'a>(self: &'a Entry, path: &RelPath) -> Option<&'a Entry> {
         path.parts().try_fold(self, |entry, name| entry.child(name))
     }
@@ -278,6 +311,7 @@ impl Node {
         }
     }
 
+    /// The counts over it and all below it.
     pub fn totals(&self) -> Totals {
         let none = Totals::default();
         match &self.kind {

@@ -11,6 +11,7 @@ impl Digest {
     /// How state files and the wire name the algorithm.
     pub const ALGORITHM: &str = "sha1-salted";
 
+    /// The hash of `bytes`.
     pub fn of(bytes: &[u8]) -> Self {
         Hasher::default().add(bytes).digest()
     }
@@ -45,11 +46,13 @@ impl Default for Hasher {
 }
 
 impl Hasher {
+    /// Adds bytes as they are.
     pub fn add(&mut self, bytes: &[u8]) -> &mut Self {
         self.0.update(bytes);
         self
     }
 
+    /// Adds a number as eight bytes.
     pub fn number(&mut self, number: u64) -> &mut Self {
         self.add(&number.to_be_bytes())
     }

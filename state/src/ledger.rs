@@ -24,9 +24,12 @@ const STICKY_LINE: &str = "[\"note\",\"sticky\",null]\n";
 /// Small facts that are stored with a tree, and change atomically with it.
 pub type Notes = BTreeMap<String, String>;
 
+/// All that a ledger holds.
 #[derive(Clone)]
 pub struct Contents {
+    /// Its tree, which may be empty.
     pub tree: Entry,
+    /// Its notes.
     pub notes: Notes,
 }
 
@@ -41,10 +44,13 @@ impl Default for Contents {
 pub enum Flaw {
     /// A later release wrote it, in this version. It must not be overwritten.
     Newer(u64),
+    /// A line or a checksum is wrong.
     Damaged,
+    /// The file could not be read.
     Io(io::Error),
 }
 
+/// The first line of every ledger.
 pub fn header() -> String {
     format!("{}\n", json!({"format": FORMAT, "version": VERSION, "fingerprint": Digest::ALGORITHM}))
 }
@@ -72,6 +78,7 @@ fn read_line(input: &mut impl BufRead, line: &mut Vec<u8>) -> Result<(), Flaw> {
 /// What reading does with the entries of a batch.
 #[derive(Clone, Copy)]
 pub enum Entries<'a> {
+    /// Makes a tree of them.
     Build,
     /// Shares the files that this tree has too, so that a base beside an index costs little memory.
     Share(&'a Entry),

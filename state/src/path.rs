@@ -61,14 +61,17 @@ impl RelPath {
         }
     }
 
+    /// Whether it names the root itself.
     pub fn is_root(&self) -> bool {
         self.0.is_empty()
     }
 
+    /// Its parts, joined by slashes.
     pub fn bytes(&self) -> &[u8] {
         &self.0
     }
 
+    /// Its names, from the root down.
     pub fn parts(&self) -> impl DoubleEndedIterator<Item = &[u8]> {
         self.0.split(|&byte| byte == b'/').filter(|part| !part.is_empty())
     }
@@ -97,6 +100,7 @@ impl RelPath {
         }
     }
 
+    /// Whether it is `folder` or lies in it.
     pub fn is_within(&self, folder: &Self) -> bool {
         self.below(folder).is_some()
     }

@@ -5,15 +5,20 @@ use std::fmt;
 use std::ops::{Index, IndexMut};
 use std::rc::Rc;
 
+/// One of the two replicas of a pair.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Side {
+    /// The first root on the command line.
     Local,
+    /// The second.
     Remote,
 }
 
 impl Side {
+    /// Local, then remote.
     pub const BOTH: [Self; 2] = [Self::Local, Self::Remote];
 
+    /// The opposite side.
     pub fn other(self) -> Self {
         if self == Self::Local { Self::Remote } else { Self::Local }
     }
@@ -48,22 +53,30 @@ impl<T> IndexMut<Side> for Sides<T> {
 pub struct Action {
     /// The side and the folder of the path, which siblings share: a plan may have a million actions.
     pub(crate) place: Rc<(Side, RelPath)>,
+    /// What happens at the path.
     pub effect: Effect,
 }
 
+/// The kinds of change.
 #[derive(Clone, Debug)]
 pub enum Effect {
     /// `new` comes from the other side, in place of `old`.
     Write {
+        /// What is there now.
         old: Option<Entry>,
+        /// What will be.
         new: Entry,
     },
+    /// The other side has deleted it.
     Delete {
+        /// What goes.
         old: Entry,
     },
     /// Only the mode or the time changes.
     Adjust {
+        /// The entry as it is.
         old: Entry,
+        /// The entry as it will be.
         new: Entry,
     },
 }
@@ -82,6 +95,7 @@ impl Action {
         entry
     }
 
+    /// The path that is changed.
     pub fn path(&self) -> RelPath {
         self.place.1.join(&self.entry().name)
     }
@@ -100,8 +114,11 @@ impl Action {
 /// A path that both sides changed, each in its own way.
 #[derive(Clone, Debug)]
 pub struct Conflict {
+    /// Where the sides disagree.
     pub path: RelPath,
+    /// What they last agreed on.
     pub base: Option<Entry>,
+    /// What each has now.
     pub versions: Sides<Option<Entry>>,
     /// The content is not in dispute, only the permission bits.
     pub mode_only: bool,
@@ -110,18 +127,24 @@ pub struct Conflict {
 /// A version that is renamed on its own side, so that both versions of a conflict can be kept.
 #[derive(Clone, Debug)]
 pub struct Aside {
+    /// The side whose version is renamed.
     pub side: Side,
+    /// Its name now.
     pub from: RelPath,
+    /// Its new name.
     pub to: RelPath,
 }
 
 /// Why a path is left as it is.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Trouble {
+    /// It cannot be read, for this reason.
     Unreadable(Box<str>),
+    /// Its content has changed under an unchanged stamp.
     Corrupt,
     /// It has the content that the corrupt file at this path of the other side should have.
     GoodCopy(RelPath),
+    /// It is over `--max-size`.
     TooLarge,
     /// The folder was deleted on the other side, but holds entries that are not synchronized.
     Remains,
@@ -131,13 +154,16 @@ pub enum Trouble {
     Held,
 }
 
+/// What the reconciler has decided.
 #[derive(Clone, Debug, Default)]
 pub struct Plan {
     /// These come before every action.
     pub asides: Vec<Aside>,
+    /// The changes, in tree order.
     pub actions: Vec<Action>,
     /// Those that stay open.
     pub conflicts: Vec<Conflict>,
+    /// The other paths that stay as they are.
     pub troubles: Vec<(Side, RelPath, Trouble)>,
     /// The atomic folders that differ between the sides.
     pub atomic: Vec<RelPath>,

@@ -22,27 +22,34 @@ pub enum Cause {
 /// An error with a sentence for the user.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
+    /// What it means for the run.
     pub cause: Cause,
+    /// The sentence.
     pub text: String,
 }
 
 impl Problem {
+    /// A problem of any cause.
     pub fn new(cause: Cause, text: impl fmt::Display) -> Self {
         Self { cause, text: text.to_string() }
     }
 
+    /// Something did not work.
     pub fn failed(text: impl fmt::Display) -> Self {
         Self::new(Cause::Failed, text)
     }
 
+    /// A guard or a lack of rights forbids something.
     pub fn refused(text: impl fmt::Display) -> Self {
         Self::new(Cause::Refused, text)
     }
 
+    /// Someone changed a path under the run.
     pub fn changed() -> Self {
         Self::new(Cause::Changed, "it kept changing during the run; the next run will take it")
     }
 
+    /// The user asked to stop.
     pub fn stopped() -> Self {
         Self::new(Cause::Stopped, "stopped; the next run goes on from here")
     }

@@ -7,13 +7,39 @@ use crate::{Draft, Entry, File, Kind, Node, RelPath};
 pub enum Step {
     /// Writes a file, a link or an empty folder. Without `replace` the name must be free, so a step
     /// that counted on an earlier one to free it fails when that did.
-    Write { path: RelPath, entry: Entry, origin: Origin, replace: bool },
+    Write {
+        /// Where it goes.
+        path: RelPath,
+        /// What is written, without children.
+        entry: Entry,
+        /// Where a file's content comes from.
+        origin: Origin,
+        /// Whether it takes the place of a file or link.
+        replace: bool,
+    },
     /// Renames a file, which takes the attributes of `entry`, or a whole folder.
-    Move { from: RelPath, path: RelPath, entry: Entry, replace: bool },
+    Move {
+        /// The old path.
+        from: RelPath,
+        /// The new path.
+        path: RelPath,
+        /// The attributes that it gets.
+        entry: Entry,
+        /// Whether it takes the place of a file or link.
+        replace: bool,
+    },
     /// Removes a file, a link, or a folder with all that the scan saw in it.
-    Remove { path: RelPath },
+    Remove {
+        /// What goes.
+        path: RelPath,
+    },
     /// Sets the mode and time of `entry`.
-    Adjust { path: RelPath, entry: Entry },
+    Adjust {
+        /// What is changed.
+        path: RelPath,
+        /// The new mode and time.
+        entry: Entry,
+    },
 }
 
 /// Where a file's content comes from.
@@ -30,7 +56,9 @@ pub enum Origin {
 /// A file of a replica: the present one, or the version that a run put in its history.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Source {
+    /// The run's folder in the history, for a kept version.
     pub kept: Option<String>,
+    /// Its path in the tree.
     pub path: RelPath,
 }
 
@@ -41,6 +69,7 @@ impl From<RelPath> for Source {
 }
 
 impl Step {
+    /// The path that it changes; for a move, the new one.
     pub fn path(&self) -> &RelPath {
         let (Self::Write { path, .. }
         | Self::Move { path, .. }

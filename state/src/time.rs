@@ -4,7 +4,9 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 #[repr(C, packed(4))]
 pub struct Time {
+    /// Since 1970.
     pub seconds: i64,
+    /// The fraction of the second.
     pub nanos: u32,
 }
 
@@ -14,6 +16,7 @@ impl Time {
         self.seconds
     }
 
+    /// Nanoseconds since 1970.
     pub fn as_nanos(self) -> i128 {
         i128::from(self.seconds) * 1_000_000_000 + i128::from(self.nanos)
     }

@@ -43,8 +43,11 @@ pub fn walk(path: RelPath, entry: &Entry) -> impl Iterator<Item = (RelPath, Entr
 /// One difference between two trees. A folder stands for itself: its children follow.
 #[derive(Clone, Copy)]
 pub struct Change<'a> {
+    /// The folder in which it lies.
     pub folder: &'a RelPath,
+    /// The name that differs.
     pub name: &'a [u8],
+    /// What has that name now.
     pub new: Option<&'a Entry>,
 }
 

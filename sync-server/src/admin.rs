@@ -1,7 +1,7 @@
 //! `--invite`, `--revoke` and `--clients`.
 
-use crate::Share;
 use crate::args::Args;
+use crate::service::Share;
 use link::tls::{self, Key};
 use protocol::Token;
 use replica::Store;

@@ -1,12 +1,13 @@
 //! The command line of `sync-server`.
 
-use crate::Share;
+use crate::service::Share;
 use clap::{CommandFactory, FromArgMatches, Parser, ValueHint};
 use replica::{Options, Replica, Store};
 use settings::{Config, HistoryArgs, parse_duration, parse_size};
 use state::Problem;
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::Duration;
 
 const USAGE: &str = "sync-server [OPTIONS] DIR PORT
@@ -90,6 +91,10 @@ impl Args {
         Options { retention: self.history.retention(), quota: self.quota, sibling: None }
     }
 
+    fn share_of(&self, name: &str, replica: Rc<Replica>) -> Result<Share, Problem> {
+        Ok(Share { terms: self.history.terms(), ..Share::new(name, replica)? })
+    }
+
     /// The folders that are meant, and the port unless clients are being managed.
     pub(crate) fn shares(&self, home: &Store) -> Result<(Vec<Share>, Option<u16>), Problem> {
         let (mut words, mut port) = (&self.words[..], None);
@@ -102,7 +107,7 @@ impl Args {
         let shares = match words {
             [root] if self.config.is_none() && self.share.is_none() => {
                 let replica = Replica::new(home, Path::new(root), self.options())?;
-                vec![Share::new(
+                vec![self.share_of(
                     &replica.path().file_name().unwrap_or_default().to_string_lossy(),
                     replica.clone(),
                 )?]
@@ -135,15 +140,15 @@ impl Args {
             let words =
                 [&self.given[..1], &section.flags(&command(), &["path"], fits_a_share)?, &self.given[1..]]
                     .concat();
-            let options = Self::read(words).map_err(Problem::failed)?.options();
-            let replica = Replica::new(home, &section.path(section.required("path")?), options)?;
+            let own = Self::read(words).map_err(Problem::failed)?;
+            let replica = Replica::new(home, &section.path(section.required("path")?), own.options())?;
             if let Some(twin) = shares.iter().find(|share| share.replica.path() == replica.path()) {
                 return Err(Problem::failed(format_args!(
                     "{}: `{}` has the same path as `{}`",
                     section.place, section.name, twin.name
                 )));
             }
-            shares.push(Share::new(&section.name, replica)?);
+            shares.push(own.share_of(&section.name, replica)?);
         }
         if shares.is_empty() {
             let name = self.share.as_deref().unwrap_or("NAME");

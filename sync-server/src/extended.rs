@@ -1,94 +1,14 @@
-//! Answering our own client. Requests are taken in order, while files go out beside them, so both
-//! directions of the connection are busy at once.
+//! Answering our own client. Requests are taken in order.
 
+use crate::outbox::{Errand, Outbox};
 use crate::visit::Visit;
-use link::Channel;
-use protocol::{Listed, MAX_PATHS, Message, capability, send_piece};
-use replica::{Basis, Piece, Reader, Scope, View};
+use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
+use replica::{Scope, Terms, View};
 use state::{Problem, RelPath, Source, Step};
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::time::Duration;
 
-/// No more is read from a client while this many requests, or bytes of them, wait to be answered.
-const MAX_QUEUED: usize = 4096;
-const MAX_QUEUED_BYTES: usize = 16 << 20;
 /// Entries in one message of a listing.
 const LISTING_BATCH: usize = 512;
-
-enum Errand {
-    /// The errands after this one read from a newer snapshot.
-    Use(Reader),
-    Get(Source, Basis),
-    Describe(RelPath, bool),
-}
-
-impl Errand {
-    fn weight(&self) -> usize {
-        match self {
-            // A snapshot holds a whole tree and an open root.
-            Self::Use(_) => MAX_QUEUED_BYTES / 4,
-            Self::Get(source, basis) => {
-                source.path.bytes().len() + source.kept.as_ref().map_or(0, String::len) + basis.chunks.len()
-            }
-            Self::Describe(path, _) => path.bytes().len(),
-        }
-    }
-}
-
-#[derive(Default)]
-struct Outbox {
-    errands: RefCell<VecDeque<Errand>>,
-    bytes: Cell<usize>,
-    cancelled: Cell<bool>,
-}
-
-impl Outbox {
-    async fn push(&self, errand: Errand) {
-        turn::until(|| self.errands.borrow().len() < MAX_QUEUED && self.bytes.get() < MAX_QUEUED_BYTES).await;
-        self.bytes.set(self.bytes.get() + errand.weight());
-        self.errands.borrow_mut().push_back(errand);
-    }
-
-    async fn send(&self, visit: &Visit<'_>, mut reader: Reader) -> Result<(), Problem> {
-        loop {
-            let errand = turn::wait(|| self.errands.borrow_mut().pop_front()).await;
-            self.bytes.set(self.bytes.get() - errand.weight());
-            visit.check_access()?;
-            match errand {
-                Errand::Use(newer) => reader = newer,
-                Errand::Get(..) if self.cancelled.get() => {
-                    send_piece(visit.channel, Piece::Abort(Problem::stopped())).await?
-                }
-                Errand::Get(source, basis) => {
-                    let cancelled = turn::until(|| self.cancelled.get());
-                    let emit = async |piece: Piece<'_>| send_piece(visit.channel, piece).await;
-                    // A piece is queued whole or not at all, so the file can be given up at any wait.
-                    match turn::unless(cancelled, reader.send(&source, &basis, emit)).await {
-                        Some(sent) => sent?,
-                        None => send_piece(visit.channel, Piece::Abort(Problem::stopped())).await?,
-                    }
-                }
-                Errand::Describe(path, delta) => {
-                    let basis =
-                        turn::unless(turn::until(|| self.cancelled.get()), reader.basis(&path, delta)).await;
-                    Message::Described { basis: basis.unwrap_or_default() }.send(visit.channel).await?;
-                }
-            }
-        }
-    }
-
-    /// The next message that is not for the outbox. Requests for files can come in the middle of one.
-    async fn receive(&self, channel: &Channel) -> Result<Message, Problem> {
-        loop {
-            match Message::receive(channel).await? {
-                Message::Get { source, basis } => self.push(Errand::Get(source, basis)).await,
-                Message::Describe { path, delta } => self.push(Errand::Describe(path, delta)).await,
-                Message::Cancel => self.cancelled.set(true),
-                message => return Ok(message),
-            }
-        }
-    }
-}
 
 pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<(), Problem> {
     let chosen = |name: &str| capabilities.iter().any(|capability| capability == name);
@@ -105,16 +25,25 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
     if let Some(client) = &visit.client {
         view.set_guest(&client.name);
     }
+    let mut terms = visit.share.terms.clone();
+    (terms.sticky, terms.undoes_moves) = (chosen(capability::STICKY), chosen(capability::RECORDS));
+    view.set_terms(terms.clone());
     let sender = outbox.send(visit, view.reader());
     let mut requests = Requests {
         visit,
         outbox: &outbox,
         view: &mut view,
+        terms,
+        tells_facts: chosen(capability::TERMS),
         peer: String::new(),
         may_notify: false,
         watching: false,
     };
     let result = turn::race(turn::race(requests.answer_all(), sender), visit.interruption()).await;
+    if let Some(guard) = view.take_guard().filter(|_| chosen(capability::TERMS)) {
+        turn::unless(turn::sleep(Duration::from_secs(1)), Addition::Guarded { guard }.send(visit.channel))
+            .await;
+    }
     visit.leave(&mut view).await;
     result
 }
@@ -123,6 +52,9 @@ struct Requests<'a> {
     visit: &'a Visit<'a>,
     outbox: &'a Outbox,
     view: &'a mut View,
+    /// Those that hold before the client has added its own.
+    terms: Terms,
+    tells_facts: bool,
     /// The id of the client's replica.
     peer: String,
     watching: bool,
@@ -138,7 +70,9 @@ impl Requests<'_> {
             self.visit.check_access()?;
             self.may_notify = false;
             match request {
-                Some(request) => self.answer(request).await?,
+                Some(Incoming::Message(request)) => self.answer(request).await?,
+                Some(Incoming::Addition(request)) => self.answer_addition(request).await?,
+                Some(_) => {}
                 None => self.send(Message::Changed).await?,
             }
         }
@@ -146,6 +80,30 @@ impl Requests<'_> {
 
     async fn send(&self, message: Message) -> Result<(), Problem> {
         message.send(self.visit.channel).await
+    }
+
+    async fn answer_addition(&mut self, request: Addition) -> Result<(), Problem> {
+        let channel = self.visit.channel;
+        match request {
+            Addition::Terms { terms: wishes } => {
+                let mut terms = self.terms.clone();
+                (terms.partner_mode, terms.restoring) = (wishes.partner_mode, wishes.restoring);
+                if self.visit.server.private {
+                    (terms.history_days, terms.history_bytes) = (wishes.history_days, wishes.history_bytes);
+                }
+                self.view.set_terms(terms);
+                Ok(())
+            }
+            Addition::Records { run, path } => {
+                self.view
+                    .records(run.as_deref(), &path, async |record| {
+                        Addition::Record { record }.send(channel).await
+                    })
+                    .await?;
+                self.send(Message::Finished).await
+            }
+            _ => Ok(()),
+        }
     }
 
     async fn answer(&mut self, request: Message) -> Result<(), Problem> {
@@ -165,6 +123,10 @@ impl Requests<'_> {
                 let opened = self.view.open(&scope)?;
                 self.outbox.cancelled.set(false);
                 self.refresh_reader().await;
+                if self.tells_facts {
+                    let mode = self.view.replica().mode().map(u32::from);
+                    Addition::Facts { mode, last_run: self.view.last_run() }.send(channel).await?;
+                }
                 Message::Opened { opened, writable }
             }
             Message::Scan { places } => {
@@ -257,8 +219,9 @@ impl Requests<'_> {
     async fn step(&mut self, step: Step) -> Result<(), Problem> {
         let (outbox, channel) = (self.outbox, self.visit.channel);
         let next = async || match outbox.receive(channel).await? {
-            Message::Piece { piece } => Ok(piece),
-            other => Err(other.unexpected()),
+            Incoming::Message(Message::Piece { piece }) => Ok(piece),
+            Incoming::Message(other) => Err(other.unexpected()),
+            _ => Err(protocol::malformed(tlv::Malformed("it interrupts a file"))),
         };
         self.view.apply(step, next).await?;
         self.report().await

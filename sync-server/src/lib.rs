@@ -10,17 +10,21 @@ mod extended;
 mod listen;
 mod log;
 mod neighbour;
+mod outbox;
 mod server;
+mod service;
 mod version1;
 mod visit;
 
 pub use args::{command, fits_a_share};
-pub use server::{Caller, Server, Share, serve};
+pub use server::serve;
+pub use service::{Caller, Server, Share};
 
 use args::Args;
 use link::{Channel, Link, Reactor};
 use log::Log;
 use replica::{Options, Replica};
+use service::IDLE_TIME;
 use state::Problem;
 use std::ffi::OsString;
 use std::os::fd::AsFd;
@@ -54,7 +58,7 @@ fn exit_status(result: Result<(), Problem>) -> u8 {
 
 fn run(args: &Args) -> Result<(), Problem> {
     if let Some(root) = &args.stdio {
-        return stdio(root, args.options(), Some(listen::IDLE_TIME));
+        return stdio(root, args.options(), Some(IDLE_TIME));
     }
     let (home, reactor) = (settings::home()?, Reactor::new()?);
     let (shares, port) = args.shares(&home)?;

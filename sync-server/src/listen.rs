@@ -2,7 +2,9 @@
 
 use crate::args::Args;
 use crate::log::Log;
-use crate::server::{Caller, HANDSHAKE_TIME, Server, in_time, refuse_plainly, serve};
+use crate::server::in_time;
+use crate::server::serve;
+use crate::service::{Caller, HANDSHAKE_TIME, IDLE_TIME, Server, not_paired, refuse_plainly};
 use link::tls::Key;
 use link::{Channel, Link, Listener, Reactor};
 use replica::{Scope, Store, View};
@@ -19,7 +21,6 @@ const MAX_CONNECTIONS: usize = 1000;
 const MAX_FROM_ONE_ADDRESS: usize = 250;
 /// How many more are kept open just to be told so.
 const MAX_REFUSALS: usize = 64;
-pub(crate) const IDLE_TIME: Duration = Duration::from_secs(300);
 /// How long `accept` rests after an error, such as running out of descriptors.
 const ACCEPT_REST: Duration = Duration::from_millis(200);
 
@@ -173,7 +174,7 @@ async fn connection(
                 ..Caller::owner(&address.to_string())
             }));
         }
-        Ok::<_, Problem>(Err(crate::server::not_paired()))
+        Ok::<_, Problem>(Err(not_paired()))
     };
     let Ok(caller) = in_time(HANDSHAKE_TIME, identify).await else { return };
     let logic = async {

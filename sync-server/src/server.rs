@@ -1,81 +1,13 @@
 //! The start of every connection: which protocol, and which folder.
 
-use crate::access::Access;
-use crate::log::Log;
+use crate::service::Server;
+use crate::service::{Caller, HANDSHAKE_TIME, IDLE_TIME, Share, not_paired, refuse_plainly};
 use crate::visit::Visit;
 use crate::{extended, version1};
 use link::Channel;
-use link::tls::KeyId;
 use protocol::{Message, capability, v1};
-use replica::{Replica, Wake};
 use state::{Cause, Problem};
-use std::cell::RefCell;
-use std::rc::Rc;
 use std::time::Duration;
-
-/// How long a caller has to show who it is, and again to say what it wants.
-pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
-
-#[derive(Default)]
-pub struct Server {
-    pub(crate) shares: Vec<Share>,
-    /// Without it nothing is watched.
-    pub(crate) wake: Option<Wake>,
-    pub(crate) log: Log,
-    /// The client started this server, and so sets the limits of its history.
-    pub(crate) private: bool,
-    /// Why there is nothing to serve.
-    pub(crate) trouble: Option<Problem>,
-}
-
-impl Server {
-    /// A silent server of one folder.
-    pub fn of(share: Share) -> Self {
-        Self { shares: vec![share], ..Self::default() }
-    }
-}
-
-/// A folder on offer.
-pub struct Share {
-    pub(crate) name: String,
-    pub(crate) replica: Rc<Replica>,
-    pub(crate) access: RefCell<Access>,
-}
-
-impl Share {
-    pub fn new(name: &str, replica: Rc<Replica>) -> Result<Self, Problem> {
-        Ok(Self { name: name.into(), access: Access::load(replica.store())?.into(), replica })
-    }
-}
-
-/// The other end of a connection.
-pub struct Caller {
-    pub(crate) name: String,
-    /// The key that it proved to hold. Without one, it was let in as the owner.
-    pub(crate) key: Option<KeyId>,
-    pub(crate) server_key: Option<KeyId>,
-}
-
-impl Caller {
-    /// One who may do anything; `name` is for the log.
-    pub fn owner(name: &str) -> Self {
-        Self { name: name.into(), key: None, server_key: None }
-    }
-}
-
-pub(crate) fn not_paired() -> Problem {
-    Problem::refused(
-        "this client is not paired with the server, or was revoked. On the server, run: sync-server --invite NAME DIR \
-         and then here, with the token that it prints: sync-client --pair TOKEN DIR HOST PORT",
-    )
-}
-
-/// Turns a caller away in a form that version 1 allows.
-pub(crate) async fn refuse_plainly(channel: &Channel, problem: Problem) -> Result<(), Problem> {
-    let name = format!("{}{problem}", protocol::REFUSAL).into_bytes();
-    v1::send(channel, v1::Message::Notification { errno: v1::errno::FAILED, name }).await?;
-    Err(problem)
-}
 
 pub(crate) async fn in_time<T>(
     patience: Duration,
@@ -89,10 +21,10 @@ pub(crate) async fn in_time<T>(
 
 /// Answers one caller until it leaves. The version 1 header has been sent to it already.
 pub async fn serve(server: &Server, channel: &Channel, caller: &Caller) -> Result<(), Problem> {
-    let patience = if server.private { crate::listen::IDLE_TIME } else { HANDSHAKE_TIME };
+    let patience = if server.private { IDLE_TIME } else { HANDSHAKE_TIME };
     in_time(patience, v1::expect_header(channel)).await?;
     // A version 1 client that was let in may take its time; a key proves nothing yet.
-    let patience = if caller.key.is_some() { HANDSHAKE_TIME } else { crate::listen::IDLE_TIME };
+    let patience = if caller.key.is_some() { HANDSHAKE_TIME } else { IDLE_TIME };
     let first = in_time(patience, v1::receive(channel)).await?;
     if first != (v1::Message::FileRequest { name: protocol::PROBE.into() }) {
         return match Visit::choose(server, channel, caller, "") {
@@ -100,7 +32,7 @@ pub async fn serve(server: &Server, channel: &Channel, caller: &Caller) -> Resul
             Err(problem) => refuse_plainly(channel, problem).await,
         };
     }
-    Message::Welcome { capabilities: capability::ALL.map(String::from).into() }.send(channel).await?;
+    Message::Welcome { capabilities: capability::known().map(String::from).collect() }.send(channel).await?;
     let served = match in_time(patience, negotiate(server, channel, caller)).await {
         Ok((visit, capabilities)) => extended::serve(&visit, &capabilities).await,
         Err(problem) => Err(problem),
@@ -169,8 +101,10 @@ async fn negotiate<'a>(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use replica::{Linux, Options, Scope, Store};
+    use link::tls::KeyId;
+    use replica::{Linux, Options, Replica, Scope, Store};
     use std::io::Read;
+    use std::rc::Rc;
 
     /// Our own client does not even try, so the server is fed the requests directly.
     #[test]

@@ -1,6 +1,7 @@
 //! Answering a version 1 client. It has no way to say what it last saw, so its writes and deletions
 //! always apply; what they take goes to the history.
 
+use crate::service::refuse_plainly;
 use crate::visit::Visit;
 use protocol::v1::{self, Body, Message, Upload, errno};
 use replica::{Basis, Piece, Scope, View};
@@ -9,6 +10,7 @@ use std::collections::{BTreeSet, VecDeque};
 
 pub(crate) async fn serve(visit: &Visit<'_>, first: Message) -> Result<(), Problem> {
     let mut view = View::new(&visit.share.replica);
+    view.set_terms(visit.share.terms.clone());
     let run = format!("v1-{:06x}", visit.share.replica.store().disk.random() >> 40);
     let mut requests =
         Requests { visit, view: &mut view, run, staged: BTreeSet::new(), names: VecDeque::new() };
@@ -36,7 +38,7 @@ impl Requests<'_> {
                 Message::ListRequest => {
                     if let Err(problem) = self.list().await {
                         // An empty or partial listing would be taken for deletions.
-                        return crate::server::refuse_plainly(channel, problem).await;
+                        return refuse_plainly(channel, problem).await;
                     }
                     (Vec::new(), Ok(()))
                 }

@@ -2,7 +2,8 @@
 
 use crate::access::Client;
 use crate::log::Tally;
-use crate::server::{Caller, Server, Share, not_paired};
+use crate::service::Server;
+use crate::service::{Caller, Share, not_paired};
 use link::Channel;
 use replica::View;
 use state::{Cause, Problem};

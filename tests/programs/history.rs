@@ -126,7 +126,8 @@ fn restoring_one_file_does_not_cost_the_rest_of_the_latest_run() {
     p.a.write("replaced", "new");
     p.converge(&[tight]);
     p.converge(&[tight, "--restore", "replaced"]);
-    p.converge(&[tight, "--undo"]);
+    p.converge(&[tight, "--undo"]).says("undoing the restore");
+    p.converge(&[tight, "--undo"]).says("undoing the sync");
     assert_eq!(p.a.read("gone"), "old");
 }
 
@@ -141,6 +142,8 @@ fn a_private_folder_comes_back_private_and_a_file_comes_back_beside_a_folder() {
         p.sync(&["--ignore", "f", "--restore", "private/f"]).gives(2).says("ignore rules");
         p.converge(&["--restore", "private/f"]);
         assert_eq!(p.a.stat("private").mode() & 0o777, 0o700);
+        p.converge(&["--undo"]);
+        assert_eq!(p.a.names(), "kind kind/inside", "the first undo takes back the restore");
         (0..2).for_each(|_| _ = p.converge(&["--undo"]));
         assert_eq!(p.a.names(), "kind kind/inside kind.restored private private/f");
     });
@@ -182,7 +185,7 @@ fn a_change_right_after_a_restore_is_an_ordinary_change() {
 }
 
 #[test]
-fn undo_spares_a_version_that_was_restored_since_and_keeps_to_only() {
+fn undo_takes_back_a_restore_before_the_sync_and_keeps_to_only() {
     let mut p = Pair::new(false);
     p.seed(&["f", "g", "h"]);
     for text in ["second", "third!!"] {
@@ -190,8 +193,10 @@ fn undo_spares_a_version_that_was_restored_since_and_keeps_to_only() {
         p.converge(&[]);
     }
     p.converge(&["--restore", "f", "--at", "1h"]);
-    p.sync(&["--undo", "--only", "f", "--only", "g"]).gives(1).says("spared");
-    assert_eq!(["f", "g", "h"].map(|name| p.b.read(name)), ["old", "second", "third!!"]);
+    for after in [["third!!"; 3], ["second", "second", "third!!"]] {
+        p.converge(&["--undo", "--only", "f", "--only", "g"]);
+        assert_eq!(["f", "g", "h"].map(|name| p.b.read(name)), after);
+    }
 }
 
 #[test]

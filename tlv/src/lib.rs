@@ -26,7 +26,9 @@ impl std::error::Error for Malformed {}
 /// One type and its value, not yet interpreted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Frame<'a> {
+    /// The type of the message.
     pub kind: u8,
+    /// The bytes after the frame's header.
     pub value: &'a [u8],
 }
 
@@ -60,16 +62,19 @@ impl<'a> Frame<'a> {
 pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {
+    /// The next `count` bytes.
     pub fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
         self.0.split_off(..count).ok_or(Malformed("it ends early"))
     }
 
+    /// The next `N` bytes.
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
         let mut bytes = [0; N];
         bytes.copy_from_slice(self.take(N)?);
         Ok(bytes)
     }
 
+    /// The next byte.
     pub fn byte(&mut self) -> Result<u8, Malformed> {
         self.array().map(u8::from_be_bytes)
     }
@@ -89,41 +94,64 @@ impl<'a> Fields<'a> {
 
 /// The values of a notification's `errno` that report trouble.
 pub mod errno {
+    /// The request failed.
     pub const FAILED: u8 = 1;
+    /// The file has changed on the server.
     pub const CHANGED: u8 = 2;
 }
 
 /// A version 1 message. Sub-TLVs after a name are skipped.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Message {
+    /// The first message of both sides.
     Header {
+        /// Always 1.
         version: u8,
+        /// Always 116.
         magic: u8,
     },
+    /// Asks for a listing.
     ListRequest,
+    /// Starts a listing.
     ListHeader {
+        /// How many files follow.
         entries: u64,
     },
+    /// One file of a listing.
     ListEntry {
+        /// In Unix seconds.
         mtime: u64,
+        /// In bytes.
         size: u64,
+        /// Its path below the root.
         name: Vec<u8>,
     },
+    /// Asks for a file.
     FileRequest {
+        /// Its path below the root.
         name: Vec<u8>,
     },
     /// Followed by `size` raw bytes, outside any frame.
     FileHeader {
+        /// In Unix seconds.
         mtime: u64,
+        /// How many raw bytes follow.
         size: u64,
+        /// Its permission bits.
         mode: u16,
+        /// Its path below the root.
         name: Vec<u8>,
     },
+    /// Asks for a file to be deleted.
     DeleteRequest {
+        /// Its path below the root.
         name: Vec<u8>,
     },
+    /// Tells how a request went.
     Notification {
+        /// One of [`errno`], or 0 for success.
         errno: u8,
+        /// The path that the request named.
         name: Vec<u8>,
     },
 }

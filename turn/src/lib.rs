@@ -25,6 +25,7 @@ thread_local! {
 /// How a turn ended.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Turn<T> {
+    /// The task has ended with this value.
     Finished(T),
     /// There is more to do at once.
     Moved,
@@ -132,6 +133,7 @@ pub fn reached(deadline: Duration) -> bool {
     now() >= deadline
 }
 
+/// Waits for `span`.
 pub async fn sleep(span: Duration) {
     let deadline = now() + span;
     until(|| reached(deadline)).await;
@@ -191,10 +193,12 @@ pub fn both<A, B, E>(
 pub struct Tasks<'a>(Vec<Pin<Box<dyn Future<Output = ()> + 'a>>>);
 
 impl<'a> Tasks<'a> {
+    /// Adds a task, which starts in the next turn.
     pub fn add(&mut self, task: impl Future<Output = ()> + 'a) {
         self.0.push(Box::pin(task));
     }
 
+    /// How many have not finished.
     pub fn count(&self) -> usize {
         self.0.len()
     }

@@ -5,7 +5,7 @@ use crate::history;
 use crate::history::keeper::Keeper;
 use crate::root::Root;
 use crate::root::replica::{Replica, Usage};
-use crate::root::stores::{PARTIAL, stores};
+use crate::root::stores::PARTIAL;
 use state::text::size;
 use state::{Cause, Problem};
 use std::rc::Rc;
@@ -42,7 +42,7 @@ impl Reservation {
             usage.count(root).await;
         }
         // Old history gives way, or deleting files could never bring a folder back under its quota.
-        if excess() > 0 && bytes <= quota && keeper.give_up(&stores(root)?, excess(), LEAST).await {
+        if excess() > 0 && bytes <= quota && keeper.give_up(None, excess(), LEAST).await {
             usage.count(root).await;
         }
         if excess() > 0 {

@@ -8,21 +8,27 @@ use std::borrow::Cow;
 /// Part of a file in transit. The last piece is always `End` or `Abort`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Piece<'a> {
+    /// Bytes of the file.
     Data(Cow<'a, [u8]>),
     /// A hole of this length.
     Zeros(u64),
     /// Bytes that the receiver's old version has.
     Reuse {
+        /// Where they start in the old version.
         offset: u64,
+        /// How many there are.
         length: u64,
     },
     /// Only as the first piece: this much of the receiver's partial file is right.
     Resume(u64),
+    /// The file is whole, and has this fingerprint.
     End(Digest),
+    /// The sender has given the file up.
     Abort(Problem),
 }
 
 impl Piece<'_> {
+    /// The same piece, borrowing nothing.
     pub fn into_owned(self) -> Piece<'static> {
         match self {
             Self::Data(bytes) => Piece::Data(bytes.into_owned().into()),
@@ -34,6 +40,7 @@ impl Piece<'_> {
         }
     }
 
+    /// Whether it ends the file.
     pub fn is_last(&self) -> bool {
         matches!(self, Self::End(_) | Self::Abort(_))
     }

@@ -17,9 +17,11 @@ use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::mpsc::Receiver;
 
+/// A machine's filesystems, with its clock.
 pub trait Disk {
     /// Opens a folder that the user named.
     fn open(&self, path: &Path) -> Result<Handle>;
+    /// The absolute form of `path`, without links.
     fn canonical(&self, path: &Path) -> Result<PathBuf>;
     /// The clock that stamps files: no later change gets an earlier time.
     fn now(&self) -> Time;
@@ -40,11 +42,17 @@ pub trait Disk {
 /// An open file or folder.
 pub type Handle = Rc<dyn Inode>;
 
+/// What can be done with an open file or folder.
 pub trait Inode: Any {
+    /// What it is now.
     fn stat(&self) -> Result<Stat>;
+    /// The filesystem that it is on.
     fn filesystem(&self) -> Result<Filesystem>;
+    /// Sets all twelve bits of its mode.
     fn set_mode(&self, mode: u16) -> Result<()>;
+    /// Sets its modification time.
     fn set_time(&self, time: Time) -> Result<()>;
+    /// Makes it durable.
     fn flush(&self) -> Result<()>;
     /// Flushes the whole filesystem.
     fn flush_all(&self) -> Result<()>;
@@ -58,19 +66,30 @@ pub trait Inode: Any {
     /// Locks until the handle is dropped. False if another handle is in the way.
     fn lock(&self, lock: Lock) -> Result<bool>;
 
+    /// The names in this folder, in any order.
     fn list(&self) -> Result<Vec<Box<[u8]>>>;
+    /// What is at `name`.
     fn stat_at(&self, name: &[u8]) -> Result<Stat>;
+    /// Opens or creates the entry `name`.
     fn open(&self, name: &[u8], how: Open) -> Result<Handle>;
+    /// Makes a folder, with `mode` less the umask.
     fn create_folder(&self, name: &[u8], mode: u16) -> Result<()>;
+    /// Makes a symbolic link.
     fn create_link(&self, name: &[u8], target: &[u8]) -> Result<()>;
+    /// The target of a link.
     fn read_link(&self, name: &[u8]) -> Result<Vec<u8>>;
+    /// Gives the entry `name` a new name in the folder `to`.
     fn rename(&self, name: &[u8], to: &Handle, new_name: &[u8], how: Rename) -> Result<()>;
+    /// Removes a file or a link.
     fn remove(&self, name: &[u8]) -> Result<()>;
+    /// Removes an empty folder.
     fn remove_folder(&self, name: &[u8]) -> Result<()>;
 
     /// Fills `buffer` unless the file ends first, and gives the count.
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> Result<usize>;
+    /// Writes all of `bytes`.
     fn write_at(&self, bytes: &[u8], offset: u64) -> Result<()>;
+    /// Cuts the file short, or extends it with a hole.
     fn set_size(&self, size: u64) -> Result<()>;
     /// Makes this file share the blocks of `source`.
     fn reflink(&self, _source: &Handle) -> Result<()> {
@@ -115,10 +134,14 @@ pub struct Ownership {
     pub(crate) links: u32,
 }
 
+/// How an entry is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Open {
+    /// As a folder, which it must be.
     Folder,
+    /// For reading.
     Read,
+    /// For reading and writing.
     Write,
     /// A file that must not exist yet, with this mode less the umask.
     Create(u16),
@@ -128,40 +151,61 @@ impl Open {
     pub(crate) const PRIVATE: Self = Self::Create(0o600);
 }
 
+/// What a rename does about an entry that has the new name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rename {
+    /// Takes its place.
     Replace,
+    /// Fails.
     NoReplace,
     /// Swaps two entries atomically. Some filesystems cannot.
     Exchange,
 }
 
+/// A kind of lock, and whether to wait for it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lock {
+    /// Shared, waiting for it.
     WaitShared,
+    /// Exclusive, waiting for it.
     Wait,
+    /// Exclusive, without waiting.
     Try,
 }
 
+/// The kind of an entry on disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Type {
+    /// A regular file.
     File,
+    /// A directory.
     Folder,
+    /// A symbolic link.
     Link,
+    /// A socket, pipe or device.
     Special,
 }
 
+/// What the kernel says of an entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Stat {
+    /// What it is.
     pub kind: Type,
     /// With the set-id and sticky bits.
     pub mode: u16,
+    /// In bytes.
     pub size: u64,
+    /// Whether it takes less room than its size.
     pub has_holes: bool,
+    /// When its content last changed; programs can set this.
     pub modified: Time,
+    /// When anything about it last changed.
     pub changed: Time,
+    /// When it was made, where the filesystem can tell.
     pub born: Option<Time>,
+    /// Its number on its filesystem.
     pub inode: u64,
+    /// The number of that filesystem.
     pub device: u64,
     /// Tells two mounts of one device apart, where the kernel can.
     pub mount: u64,
@@ -184,13 +228,16 @@ impl Stat {
     }
 }
 
+/// What is known of a filesystem without trying it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Filesystem {
     /// A kernel filesystem known to keep all that ext4 does, so that no probe is needed.
     pub native: bool,
     /// Others can change it without inotify hearing.
     pub networked: bool,
+    /// Two of its files can share blocks.
     pub reflinks: bool,
+    /// The bytes that an ordinary user may still fill.
     pub free: u64,
 }
 

@@ -1,147 +1,124 @@
-//! What syncs replaced or deleted. See `docs/formats.md`.
+//! What runs replaced, deleted and renamed. See `docs/formats.md`.
 //!
-//! Each run has a folder that mirrors the tree, so the files are their own catalogue: there is no
-//! list that a crash could leave out of step, and `cp` can bring a version back.
+//! Each run has a folder that mirrors the tree, so the files are their own catalogue: a crash cannot
+//! leave it out of step, and `cp` can bring a version back. Notes beside them tell the rest.
 
-mod attributes;
+mod folder;
+pub(crate) mod head;
 pub(crate) mod keeper;
-mod prune;
-mod read;
+mod notes;
+pub(crate) mod prune;
+pub(crate) mod read;
+pub(crate) mod slot;
+mod worth;
 
-pub(crate) use prune::tidy;
-pub(crate) use read::{open_kept, runs, versions};
-
-use crate::disk::abilities::Abilities;
-use crate::disk::{Handle, Open, Rename, destroy, if_present};
-use crate::root::stores::stores;
-use crate::root::{Folders, Root, index};
-use jiff::Timestamp;
-use read::visit;
-use state::{Entry, Problem, RelPath, Source, Time};
-use std::rc::Rc;
+use state::{Digest, Entry, Hasher, Kind, RelPath, Source, Time};
 
 /// The number is the version of the format.
 pub(crate) const HISTORY: &[u8] = b"history-1";
-const TIME_FORMAT: &str = "%Y%m%dT%H%M%S%.9fZ";
-/// What a run or a version costs beside its bytes, so that many tiny ones are bounded too.
-const OVERHEAD: u64 = 8192;
 
 /// One folder of the history. A run that spans filesystems, or was interrupted, has several.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Run {
     /// The same on both sides.
     pub id: String,
+    /// When its folder was made.
     pub time: Time,
+    /// How many files and links it holds.
     pub files: u64,
+    /// Their size together.
     pub bytes: u64,
 }
 
 impl Run {
     /// How the id of a run starts that only brought versions back.
     pub const RESTORE: &str = "restore-";
+    /// How the id of an undo starts.
+    pub const UNDO: &str = "restore-undo-";
+
+    /// The pair that a run's id names, and the run's number in it. Of two runs of one pair, the
+    /// later has the higher number, on both sides.
+    pub fn pair_and_number(id: &str) -> Option<(&str, u64)> {
+        let rest =
+            [Self::UNDO, Self::RESTORE].iter().find_map(|prefix| id.strip_prefix(prefix)).unwrap_or(id);
+        let mut fields = rest.split('-');
+        Some((fields.next().filter(|pair| pair.len() == 6)?, fields.next()?.parse().ok()?))
+    }
 }
 
 /// One version in the history.
 #[derive(Clone, Debug)]
 pub struct Kept {
+    /// The id of the run that took it.
     pub run: String,
+    /// When that run's folder was made.
     pub time: Time,
+    /// Where it was in the tree.
     pub path: RelPath,
+    /// What it is, without its content or children.
     pub entry: Entry,
 }
 
 impl Kept {
     /// Where its content can be read.
     pub fn source(&self) -> Source {
-        Source { kept: Some(folder_name(self.time, &self.run)), path: self.path.clone() }
+        Source { kept: Some(folder::source_name(self.time, &self.run)), path: self.path.clone() }
     }
 }
 
-fn folder_name(time: Time, id: &str) -> String {
-    format!(
-        "{}_{id}",
-        Timestamp::new(time.seconds, time.nanos as i32).unwrap_or_default().strftime(TIME_FORMAT)
-    )
+/// What a run did at a path.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Deed {
+    /// It took the version, and the history does not say why. A folder may only have held one.
+    Took,
+    /// It deleted the version.
+    Deleted,
+    /// It wrote another version in its place.
+    Replaced,
+    /// It renamed another file onto it.
+    MovedOver,
+    /// It renamed the entry to this path.
+    Moved(RelPath),
+    /// It changed the mode or the time. The entry has the old ones.
+    Adjusted,
+    /// It made the entry. Only a restore notes this, and a move for the folders that it needed.
+    Made,
 }
 
-/// A run's folder: `TIME_ID`, and once it is sealed `TIME_ID_FILES_BYTES`.
-struct Shelf {
-    history: Handle,
-    name: Box<[u8]>,
-    run: Run,
-    sealed: bool,
+impl Deed {
+    /// Whether the history holds the version.
+    pub fn keeps(&self) -> bool {
+        matches!(self, Self::Took | Self::Deleted | Self::Replaced | Self::MovedOver)
+    }
 }
 
-impl Shelf {
-    fn parse(history: &Handle, name: Box<[u8]>) -> Option<Self> {
-        let mut fields = std::str::from_utf8(&name).ok()?.split('_');
-        let time = jiff::civil::DateTime::strptime("%Y%m%dT%H%M%S%.fZ", fields.next()?).ok()?;
-        let time = jiff::tz::Offset::UTC.to_timestamp(time).ok()?;
-        let time = Time { seconds: time.as_second(), nanos: time.subsec_nanosecond().try_into().ok()? };
-        let (id, mut number) = (fields.next()?.into(), || fields.next()?.parse().ok());
-        let totals = number().zip(number());
-        let (files, bytes) = totals.unwrap_or_default();
-        Some(Self {
-            history: history.clone(),
-            run: Run { id, time, files, bytes },
-            sealed: totals.is_some(),
-            name,
-        })
+/// One thing that a run did.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Record {
+    /// The run, the path, and the entry that was there.
+    pub kept: Kept,
+    /// What became of it.
+    pub deed: Deed,
+    /// When the file was made on this side, if its filesystem can tell.
+    pub born: Option<Time>,
+    /// The [`Self::token`] of what the run left at the path, or at the new path of a move.
+    pub left: Option<Digest>,
+}
+
+impl Record {
+    /// A record that tells no more than this.
+    pub fn new(kept: Kept, deed: Deed) -> Self {
+        Self { kept, deed, born: None, left: None }
     }
 
-    fn cost(&self) -> u64 {
-        self.run.bytes.saturating_add(self.run.files.saturating_add(1).saturating_mul(OVERHEAD))
-    }
-
-    /// Counts what an interrupted or unfinished run holds.
-    async fn measure(&mut self) {
-        if !self.sealed {
-            let (mut files, mut bytes) = (0, 0);
-            let add = async |_, entry: Entry| {
-                (files, bytes) = (files + entry.totals().files, bytes + entry.totals().bytes);
-                Ok(())
-            };
-            let _ =
-                visit(&self.history, &self.name, RelPath::default(), Abilities::NATIVE, &mut { add }).await;
-            (self.run.files, self.run.bytes) = (files, bytes);
+    /// What tells the content of `entry` from later work. `None` for an unread file.
+    pub fn token(entry: &Entry) -> Option<Digest> {
+        match &entry.kind {
+            Kind::File(file) => file.fingerprint.get().copied(),
+            Kind::Link(target) => Some(Hasher::default().field(b"link").add(target).digest()),
+            Kind::Folder(_) | Kind::Skipped(_) => Some(Digest::default()),
         }
     }
-
-    async fn destroy(&self) {
-        // Renamed first, so that a crash cannot leave part of a run that passes for the whole.
-        let doomed = [b"doomed_", &self.name[..]].concat();
-        let renamed = self.history.rename(&self.name, &self.history, &doomed, Rename::NoReplace).is_ok();
-        let _ = destroy(&self.history, if renamed { &doomed } else { &self.name }).await;
-    }
-}
-
-/// Opens the history in a store, unless a later release has one there.
-fn open_history(store: &Handle) -> Result<Option<Handle>, Problem> {
-    let version =
-        |name: &[u8]| std::str::from_utf8(name.strip_prefix(b"history-")?).ok()?.parse::<u64>().ok();
-    if let Some(newer) = store.list()?.iter().filter_map(|name| version(name)).find(|&version| version > 1) {
-        return Err(Problem::refused(format_args!(
-            "the history has format version {newer}, from a newer tlvsync. Upgrade this program"
-        )));
-    }
-    Ok(if_present(store.open(HISTORY, Open::Folder))?)
-}
-
-/// Oldest first.
-fn shelves(stores: &[Handle]) -> Result<Vec<Shelf>, Problem> {
-    let mut shelves = Vec::new();
-    for store in stores {
-        if let Some(history) = open_history(store)? {
-            shelves.extend(history.list()?.into_iter().filter_map(|name| Shelf::parse(&history, name)));
-        }
-    }
-    shelves.sort_by_key(|shelf| shelf.run.time);
-    Ok(shelves)
-}
-
-fn all_shelves(root: &Rc<Root>) -> Result<Vec<Shelf>, Problem> {
-    // Entering the mount points is what makes their annexes known.
-    let mounts = index::mounts(&root.index.borrow());
-    mounts.keys().for_each(|path| _ = Folders::new(root).open(path));
-    shelves(&stores(root)?).map_err(|problem| problem.during("cannot read the history"))
 }

@@ -1,113 +1,151 @@
 //! Listing and opening what the history holds.
 
-use super::attributes::Attributes;
-use super::{Kept, Run, Shelf, all_shelves, folder_name};
+use super::folder::{self, RunFolder, source_name, visit};
+use super::head::Head;
+use super::notes::RunNotes;
+use super::{Deed, HISTORY, Kept, Record, Run};
 use crate::content::file::OpenFile;
 use crate::disk::abilities::Abilities;
-use crate::disk::{Handle, Open, Type, if_present};
-use crate::names::is_reserved;
+use crate::disk::access::mode_at;
+use crate::disk::{Handle, Open, Stat, Type, if_present};
 use crate::root::Root;
+use crate::root::stores::stores;
 use state::{Entry, Folder, Kind, Node, Problem, RelPath, Stamp};
 use std::io;
 use std::rc::Rc;
 
 pub(crate) async fn runs(root: &Rc<Root>) -> Result<Vec<Run>, Problem> {
     let mut runs = Vec::new();
-    for mut shelf in all_shelves(root)? {
-        shelf.measure().await;
-        runs.push(shelf.run);
+    for mut folder in folder::list(root)? {
+        folder.measure().await;
+        runs.push(folder.run);
     }
     Ok(runs)
 }
 
-pub(crate) async fn versions(
+/// Tells `emit` what all runs, or the one named, did at or below `path`, oldest first. The folders
+/// above a version count, and so does a move of one above `path`.
+pub(crate) async fn records(
     root: &Rc<Root>,
     run: Option<&str>,
     path: &RelPath,
-    mut emit: impl AsyncFnMut(Kept) -> Result<(), Problem>,
+    mut emit: impl AsyncFnMut(Record) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
-    for shelf in all_shelves(root)?.iter().filter(|shelf| run.is_none_or(|id| id == shelf.run.id)) {
+    for folder in folder::list(root)?.iter().filter(|folder| run.is_none_or(|id| id == folder.run.id)) {
         turn::spend(20).await;
-        let Ok((folder, name)) = descend(shelf, path) else { continue };
-        let abilities = abilities_of(root, &folder)?;
-        let top = shelf.history.open(&shelf.name, Open::Folder).ok();
-        let attributes = top.and_then(|top| Attributes::load(&top)).unwrap_or_default();
-        let mut kept = async |path: RelPath, entry: Entry| {
-            if path.is_root() {
-                return Ok(());
-            }
-            let entry = attributes.restore(&path, &entry).unwrap_or(entry);
-            emit(Kept { run: shelf.run.id.clone(), time: shelf.run.time, path, entry }).await
+        let Some(top) = if_present(folder.open())? else { continue };
+        let (notes, abilities) = (RunNotes::load(&top), abilities_of(root, &top)?);
+        let kept = |path, entry| Kept { run: folder.run.id.clone(), time: folder.run.time, path, entry };
+        let mut version = async |parent: &Handle, path: RelPath, stat: Stat| {
+            let Some(entry) = entry_of(parent, &path, &stat, abilities)? else { return Ok(()) };
+            let entry = notes.with_attributes(&path, &entry).unwrap_or(entry);
+            // Only a run that has ended in order has noted every deed but its deletions.
+            let is_deleted = folder.order.is_some() && folder.sealed && !entry.is_folder();
+            let (deed, left, born) = match notes.taking(&path) {
+                Some(noted) => (noted.deed, noted.left, noted.born),
+                None => (if is_deleted { Deed::Deleted } else { Deed::Took }, None, stat.born),
+            };
+            emit(Record { kept: kept(path, entry), deed, born, left }).await
         };
-        if folder.stat_at(name).is_ok() {
+        if let Ok((parent, name)) = folder.descend(path)
+            && parent.stat_at(name).is_ok()
+        {
             for above in path.parent().lineage() {
-                let (parent, name) = descend(shelf, &above)?;
-                let folder =
-                    Folder::new(abilities.mode(&parent.stat_at(name)?, None), Stamp::NONE, Vec::new());
-                kept(above.clone(), Node::new(name, Kind::Folder(folder))).await?;
+                let (parent, name) = folder.descend(&above)?;
+                version(&parent, above.clone(), parent.stat_at(name)?).await?;
+            }
+            visit(&parent, name, path.clone(), &mut version).await?;
+        }
+        for (at, noted) in notes.other_deeds() {
+            let overlaps = |other: &RelPath| other.is_within(path) || path.is_within(other);
+            if overlaps(&at) || matches!(&noted.deed, Deed::Moved(to) if overlaps(to)) {
+                emit(Record { kept: kept(at, noted.entry), deed: noted.deed, born: None, left: noted.left })
+                    .await?;
             }
         }
-        visit(&folder, name, path.clone(), abilities, &mut kept).await?;
     }
     Ok(())
+}
+
+fn entry_of(parent: &Handle, path: &RelPath, stat: &Stat, abilities: Abilities) -> io::Result<Option<Entry>> {
+    let kind = match stat.kind {
+        _ if path.is_root() => return Ok(None),
+        Type::File => {
+            // Release 0.1 did not note the mode of a file with an access list.
+            let mode =
+                mode_at(parent, path.name(), abilities, stat, None).unwrap_or(abilities.mode(stat, None));
+            Kind::File(state::File { mode, ..abilities.file(stat, None) })
+        }
+        Type::Link => Kind::Link(parent.read_link(path.name())?.into()),
+        Type::Folder => Kind::Folder(Folder::new(abilities.mode(stat, None), Stamp::NONE, Vec::new())),
+        Type::Special => return Ok(None),
+    };
+    Ok(Some(Node::new(path.name(), kind)))
 }
 
 fn abilities_of(root: &Root, folder: &Handle) -> io::Result<Abilities> {
     let (id, volumes) = (folder.stat()?.volume(), root.volumes.borrow());
-    Ok(volumes
-        .values()
-        .chain([&root.top.volume])
-        .find(|volume| volume.id == id)
-        .map_or(Abilities::NATIVE, |volume| volume.abilities))
+    let volume = volumes.values().chain([&root.top.volume]).find(|volume| volume.id == id);
+    Ok(volume.map_or(Abilities::NATIVE, |volume| volume.abilities))
 }
 
-/// The folder that would hold `path` in a run, and its name there.
-fn descend<'a>(shelf: &'a Shelf, path: &'a RelPath) -> io::Result<(Handle, &'a [u8])> {
-    path.parts().try_fold((shelf.history.clone(), &*shelf.name), |(folder, name), next| {
-        Ok((folder.open(name, Open::Folder)?, next))
-    })
-}
-
-pub(super) async fn visit(
-    folder: &Handle,
-    name: &[u8],
-    path: RelPath,
-    abilities: Abilities,
-    emit: &mut impl AsyncFnMut(RelPath, Entry) -> Result<(), Problem>,
-) -> Result<(), Problem> {
-    turn::spend(5).await;
-    let Some(stat) = if_present(folder.stat_at(name))?.filter(|_| !is_reserved(name)) else { return Ok(()) };
-    let kind = match stat.kind {
-        Type::File => Kind::File(abilities.file(&stat, None)),
-        Type::Link => Kind::Link(folder.read_link(name)?.into()),
-        Type::Folder => Kind::Folder(Folder::new(abilities.mode(&stat, None), Stamp::NONE, Vec::new())),
-        Type::Special => return Ok(()),
+/// The folder that holds `path` in the run's folder of this name.
+pub(crate) fn open_parent(root: &Rc<Root>, name: &str, path: &RelPath) -> Result<Handle, Problem> {
+    let open = || {
+        let folders = root.run_folders.borrow();
+        folders.get(name).and_then(|(history, name)| history.open(name, Open::Folder).ok())
     };
-    emit(path.clone(), Node::new(path.name(), kind)).await?;
-    if stat.kind == Type::Folder {
-        let inner = folder.open(name, Open::Folder)?;
-        let mut names = inner.list()?;
-        names.sort_unstable();
-        for name in names {
-            Box::pin(visit(&inner, &name, path.join(&name).within_limits()?, abilities, emit)).await?;
+    let top = match open() {
+        Some(top) => top,
+        // Sealing and pruning rename a folder.
+        None => {
+            let named = |folder: RunFolder| {
+                (source_name(folder.run.time, &folder.run.id), (folder.history, folder.name))
+            };
+            root.run_folders.replace(folder::list(root)?.into_iter().map(named).collect());
+            open().ok_or_else(|| Problem::failed("that run is no longer in the history"))?
         }
-    }
-    Ok(())
+    };
+    Ok(path.parent().parts().try_fold(top, |folder, name| folder.open(name, Open::Folder))?)
 }
 
 pub(crate) fn open_kept(root: &Rc<Root>, folder: &str, path: &RelPath) -> Result<OpenFile, Problem> {
-    let cached = root.last_shelf.borrow().clone().filter(|(name, _)| name == folder);
-    let shelf = match cached {
-        Some((_, shelf)) => shelf,
-        None => {
-            let found = all_shelves(root)?
-                .into_iter()
-                .find(|shelf| folder_name(shelf.run.time, &shelf.run.id) == folder);
-            let found = found.ok_or_else(|| Problem::failed("that run is no longer in the history"))?;
-            found.history.open(&found.name, Open::Folder)?
-        }
-    };
-    root.last_shelf.replace(Some((folder.into(), shelf.clone())));
-    let parent = path.parent().parts().try_fold(shelf, |folder, name| folder.open(name, Open::Folder))?;
+    let parent = open_parent(root, folder, path)?;
     OpenFile::new(&parent, path.name(), abilities_of(root, &parent)?)
+}
+
+/// Tells, once, of versions that a program has written to since the last runs took them. That is a
+/// program which had the file open, and which this user could not see.
+pub(crate) async fn late_writes(root: &Rc<Root>) -> Result<Vec<String>, Problem> {
+    let (mut notices, mut told) = (Vec::new(), Vec::new());
+    let recent = Head::read(root)?.recent;
+    let histories = stores(root)?
+        .into_iter()
+        .filter(|_| !recent.is_empty())
+        .filter_map(|store| store.open(HISTORY, Open::Folder).ok());
+    for history in histories {
+        for folder in recent.iter().filter_map(|name| RunFolder::parse(&history, name.as_bytes().into())) {
+            // A write gives a file one time for both; the rename into the history moved only the second.
+            let taken = folder.run.time.as_nanos() + 10_000_000;
+            let tell = |path: RelPath, stat: &Stat| {
+                if stat.kind == Type::File
+                    && stat.modified == stat.changed
+                    && stat.modified.as_nanos() > taken
+                {
+                    notices.push(format!(
+                        "warning: a program wrote to the old {path} in {} after a sync had taken it. To see what it \
+                         wrote, run with: --restore {path} --at {} --to PLACE",
+                        root.replica.name(),
+                        folder.run.id
+                    ));
+                    told.push(String::from_utf8_lossy(&folder.name).into_owned());
+                }
+            };
+            folder.each_version(tell).await;
+        }
+    }
+    if !told.is_empty() {
+        Head::edit(root, |head| head.recent.retain(|name| !told.contains(name)))?;
+    }
+    Ok(notices)
 }

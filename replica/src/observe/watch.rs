@@ -20,7 +20,7 @@ use std::time::Duration;
 const REST: Duration = Duration::from_millis(8);
 /// In a burst the rest grows with each new path, up to this.
 const BURST_REST: Duration = Duration::from_millis(250);
-/// Neither a burst nor a restless file is waited for longer.
+/// Neither a burst nor a file that keeps changing is waited for longer.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A path that was released this often within a minute is then taken only every few seconds.
 const BUSY: u32 = 100;
@@ -74,7 +74,7 @@ pub(crate) struct Subscription {
     /// Not yet held against the view's rules.
     heard: Rc<Heard>,
     pending: RefCell<Pending>,
-    deaf: Cell<bool>,
+    misses_changes: Cell<bool>,
     warning: RefCell<Option<String>>,
     warned: Cell<bool>,
     /// The folders that the whole scan at hand has watched.
@@ -92,7 +92,7 @@ impl Subscription {
             watcher,
             heard,
             pending: RefCell::default(),
-            deaf: false.into(),
+            misses_changes: false.into(),
             warning: None.into(),
             warned: false.into(),
             confirmed: None.into(),
@@ -103,7 +103,7 @@ impl Subscription {
         let path =
             self.watcher.root.join(OsStr::from_bytes(place.path.bytes())).components().collect::<PathBuf>();
         if place.volume.networked {
-            self.deaf.set(true);
+            self.misses_changes.set(true);
         }
         let trouble = match &self.watcher.inotify {
             Ok(inotify) => inotify.borrow_mut().watch(&path, RecursiveMode::NonRecursive).err().and_then(|error| match error.kind {
@@ -116,7 +116,7 @@ impl Subscription {
             Err(trouble) => Some(trouble.clone()),
         };
         if trouble.is_some() {
-            self.deaf.set(true);
+            self.misses_changes.set(true);
             if !self.warned.replace(true) {
                 self.warning.replace(trouble);
             }
@@ -127,7 +127,7 @@ impl Subscription {
     }
 
     pub(crate) fn begin_whole_scan(&self) {
-        self.deaf.set(false);
+        self.misses_changes.set(false);
         self.confirmed.replace(Some(BTreeSet::new()));
     }
 
@@ -147,15 +147,15 @@ impl Subscription {
         }
     }
 
-    pub(crate) fn is_deaf(&self) -> bool {
-        self.deaf.get()
+    pub(crate) fn must_be_polled(&self) -> bool {
+        self.misses_changes.get()
     }
 
     pub(crate) fn take_warning(&self) -> Option<String> {
         self.warning.take()
     }
 
-    pub(crate) fn is_ripe(&self, rules: &Rules) -> bool {
+    pub(crate) fn has_settled_changes(&self, rules: &Rules) -> bool {
         self.watcher.distribute();
         let mut pending = self.pending.borrow_mut();
         let heard = self.heard.take();
@@ -172,7 +172,7 @@ impl Subscription {
 
     /// Adds the paths that have come to rest to `places`. `None` is a whole scan, which takes all.
     pub(crate) fn take(&self, rules: &Rules, places: Option<Vec<RelPath>>) -> Option<Vec<RelPath>> {
-        self.is_ripe(rules);
+        self.has_settled_changes(rules);
         let (pending, now) = (&mut *self.pending.borrow_mut(), turn::now());
         let Some(mut places) = places else {
             *pending = Pending::default();

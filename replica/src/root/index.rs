@@ -10,7 +10,7 @@ use crate::disk::Open;
 use crate::disk::flush::{flush, flush_all};
 use crate::store::ledger::Ledger;
 use state::ledger::{Contents, Notes, escape, unescape};
-use state::{Draft, Entry, Kind, Problem, RelPath, changes};
+use state::{Digest, Draft, Entry, Kind, Node, Problem, RelPath, Stamp, changes};
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -59,13 +59,25 @@ pub(crate) fn set_mounts(notes: &mut Notes, mounts: &BTreeMap<RelPath, String>) 
     );
 }
 
-/// `tree` without its unread files.
-pub(crate) fn known(tree: &Entry) -> Entry {
+/// `tree` without its unread files. One that was `indexed` stays, with a stamp and a fingerprint
+/// that match nothing: a base may have it, so the next scan has to confirm its absence.
+pub(crate) fn known(tree: &Entry, indexed: Option<&Entry>) -> Entry {
     if tree.digest().is_some() || !tree.is_folder() {
         return tree.clone();
     }
-    let is_read = |child: &&Entry| child.file().is_none_or(|file| file.fingerprint.get().is_some());
-    tree.with_children(tree.children().iter().filter(is_read).map(known).collect())
+    let children = tree.children().iter().filter_map(|child| {
+        let before = indexed.and_then(|indexed| indexed.child(&child.name));
+        let Some(file) = child.file().filter(|file| file.fingerprint.get().is_none()) else {
+            return Some(known(child, before));
+        };
+        let unknown = state::File {
+            fingerprint: Digest::default().into(),
+            stamp: Stamp::UNTRUSTED.into(),
+            ..file.clone()
+        };
+        before.map(|_| Node::new(&child.name, Kind::File(unknown)))
+    });
+    tree.with_children(children.collect())
 }
 
 /// Flushes what a view has learned between `before` and `after`, and then adds it to the index.
@@ -171,9 +183,10 @@ async fn flush_changes(root: &Rc<Root>, old: &Entry, new: &Entry) -> Result<(), 
 /// Flushes a folder or a file in it. If something else has taken its place, all is flushed.
 async fn flush_entry(cursor: &mut Folders, folder: &RelPath, file: Option<&[u8]>) -> Result<(), Problem> {
     let Ok(place) = cursor.open(folder) else { return Ok(flush_all(&cursor.root.top.handle).await?) };
-    Ok(match file.map(|name| place.handle.open(name, Open::Read)) {
+    match file.map(|name| place.handle.open(name, Open::Read)) {
         None => flush(&place.handle).await?,
         Some(Ok(file)) => flush(&file).await?,
         Some(Err(_)) => flush_all(&place.handle).await?,
-    })
+    }
+    Ok(())
 }

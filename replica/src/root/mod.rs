@@ -15,7 +15,7 @@ use crate::content::file::OpenFile;
 use crate::disk::abilities::Abilities;
 use crate::disk::access::mode_at;
 use crate::disk::flush::{flush, flush_all};
-use crate::disk::{Handle, Open, Stat, changed_if_gone};
+use crate::disk::{Handle, Open, Stat, Type, changed_if_gone};
 use crate::store::Store;
 use crate::store::ledger::Ledger;
 use crate::terms::Terms;
@@ -81,6 +81,10 @@ pub(crate) struct Place {
     pub volume: Rc<Volume>,
 }
 
+/// An open folder, and a name in it.
+type Located = (Handle, Box<[u8]>);
+
+/// A root while a run has it open.
 pub(crate) struct Root {
     pub replica: Rc<Replica>,
     pub top: Place,
@@ -98,8 +102,8 @@ pub(crate) struct Root {
     /// The mounts inside the root that this run has entered.
     pub volumes: RefCell<BTreeMap<RelPath, Rc<Volume>>>,
     pub write_backs: RefCell<BTreeMap<(u64, u64), WriteBacks>>,
-    /// The folder of the history that was last read from, by name.
-    pub last_shelf: RefCell<Option<(String, Handle)>>,
+    /// Where each run's folder was when the history was last listed, by the name that a source has for it.
+    pub run_folders: RefCell<BTreeMap<String, Located>>,
 }
 
 impl Root {
@@ -185,5 +189,17 @@ impl Folders {
             self.open.push(place.clone());
         }
         Ok(place)
+    }
+}
+
+/// What is at `name` now. A share answers `stat` from a cache, but looks anew when the entry is opened.
+pub(crate) fn fresh_stat(place: &Place, folder: &Handle, name: &[u8]) -> io::Result<Stat> {
+    let stat = folder.stat_at(name)?;
+    if !place.volume.networked || !matches!(stat.kind, Type::File | Type::Folder) {
+        return Ok(stat);
+    }
+    match folder.open(name, Open::Read) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(stat),
+        entry => entry?.stat(),
     }
 }

@@ -67,7 +67,7 @@ pub(crate) fn open(replica: &Rc<Replica>, scope: &Scope, terms: &Terms) -> Resul
         home,
         volumes: RefCell::default(),
         write_backs: RefCell::default(),
-        last_shelf: RefCell::default(),
+        run_folders: RefCell::default(),
     })))
 }
 

@@ -19,8 +19,10 @@ use std::path::{Path, PathBuf};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+/// How a replica is set up.
 #[derive(Clone, Default)]
 pub struct Options {
+    /// The limits of its history.
     pub retention: Retention,
     /// The most bytes that the tree, its history and staged files may take together.
     pub quota: Option<u64>,
@@ -51,8 +53,7 @@ pub struct Replica {
     pub(crate) busy: RefCell<BTreeSet<RelPath>>,
     pub(crate) rollback: RefCell<Rollback>,
     pub(crate) usage: Usage,
-    /// The size of the history at its last count, plus later runs, and the time of that count.
-    pub(crate) history_size: Cell<Option<(u64, i64)>>,
+
     history_time: Cell<Time>,
     pub(crate) watcher: RefCell<Weak<Watcher>>,
 }
@@ -76,7 +77,7 @@ impl Replica {
             busy: RefCell::default(),
             rollback: RefCell::default(),
             usage: Usage::default(),
-            history_size: Cell::default(),
+
             history_time: Cell::default(),
             watcher: RefCell::default(),
         }))

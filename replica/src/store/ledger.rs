@@ -56,6 +56,7 @@ impl Ledger {
         Self::read(store, name, Entries::Share(like))
     }
 
+    /// The note that holds the digest of the tree.
     pub const DIGEST: &str = "digest";
 
     /// Stores the stamps of entries too, as an index does.
@@ -63,14 +64,17 @@ impl Ledger {
         Self { stamps: true, ..self }
     }
 
+    /// The tree as last read or saved.
     pub fn tree(&self) -> &Entry {
         &self.contents.tree
     }
 
+    /// All notes.
     pub fn notes(&self) -> &Notes {
         &self.contents.notes
     }
 
+    /// One note.
     pub fn note(&self, key: &str) -> Option<&str> {
         self.contents.notes.get(key).map(String::as_str)
     }

@@ -13,19 +13,24 @@ use std::rc::Rc;
 /// A private folder, which need not exist until something is written to it.
 #[derive(Clone)]
 pub struct Store {
+    /// The disk that it is on.
     pub disk: Rc<dyn Disk>,
+    /// Its absolute path.
     pub path: PathBuf,
 }
 
 impl Store {
+    /// The folder `name` inside this one.
     pub fn at(&self, name: impl AsRef<Path>) -> Self {
         Self { disk: self.disk.clone(), path: self.path.join(name) }
     }
 
+    /// Opens it, if it exists.
     pub fn open(&self) -> io::Result<Option<Handle>> {
         if_present(self.disk.open(&self.path))
     }
 
+    /// Opens it, after making it and the folders above it if need be.
     pub fn create(&self) -> io::Result<Handle> {
         if let Some(folder) = self.open()? {
             return Ok(folder);

@@ -16,14 +16,20 @@ use std::rc::Rc;
 /// How a conflict is settled.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Policy {
+    /// It stays open.
     Skip,
+    /// The older version gets another name.
     KeepBoth,
+    /// The later modification time wins.
     Newer,
+    /// This side wins.
     Prefer(Side),
 }
 
+/// Which sides a run may change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Direction {
+    /// Each follows the other.
     #[default]
     Both,
     /// Only this side is changed. Its own changes are left.
@@ -40,6 +46,7 @@ impl Settings<'_> {
 }
 
 impl Direction {
+    /// Whether `side` may be changed.
     pub fn changes(self, side: Side) -> bool {
         !matches!(self, Self::Toward(receiver) | Self::Mirror(receiver) if receiver != side)
     }
@@ -47,7 +54,9 @@ impl Direction {
 
 /// All that the reconciler is told beside the trees.
 pub struct Settings<'a> {
+    /// How the conflict at a path is settled.
     pub policy: &'a dyn Fn(&RelPath) -> Policy,
+    /// Which sides may be changed.
     pub direction: Direction,
     /// Folders that must never become a mixture of both sides' changes.
     pub atomic: &'a Rules,

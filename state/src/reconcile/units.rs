@@ -32,8 +32,7 @@ impl Reconciler<'_> {
         if needs(&merge, |_| true) != Sides([true; 2]) {
             return false;
         }
-        let is_tracked =
-            base.is_some_and(|base| is_repository(base)) && !self.settings.atomic.matches(path, true);
+        let is_tracked = base.is_some_and(is_repository) && !self.settings.atomic.matches(path, true);
         match needs(&merge, |path| !is_tracked || !is_bookkeeping(path)).0 {
             [false, false] => return false,
             [true, false] if self.may_change(Side::Local) => {

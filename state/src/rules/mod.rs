@@ -79,6 +79,7 @@ impl Rules {
         Ok(())
     }
 
+    /// Whether there is no pattern at all.
     pub fn is_empty(&self) -> bool {
         self.0.iter().all(|list| list.length == 0)
     }
@@ -118,14 +119,17 @@ impl Gitignores {
         Ok(())
     }
 
+    /// Takes back the last [`Self::push`].
     pub fn pop(&mut self) {
         self.0.iter_mut().for_each(|rules| _ = rules.0.pop());
     }
 
+    /// Whether either side ignores `path`.
     pub fn matches(&self, path: &RelPath, is_folder: bool) -> bool {
         self.0.iter().any(|rules| rules.verdicts(path, is_folder).next() == Some(true))
     }
 
+    /// Roughly the microseconds that matching one path takes.
     pub fn cost(&self) -> u64 {
         self.0.iter().map(Rules::cost).sum()
     }

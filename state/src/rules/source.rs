@@ -12,6 +12,7 @@ pub struct RuleSource {
     pub origin: String,
     /// The folder that the patterns start from, and outside which they match nothing.
     pub folder: RelPath,
+    /// The patterns, one a line.
     pub text: String,
 }
 
@@ -33,6 +34,7 @@ const MAX_SHOWN: usize = 100;
 const RAW_BYTES: u32 = 0x10_ff00;
 
 impl RuleSource {
+    /// The most bytes in one file of rules.
     pub const MAX_SIZE: usize = 1 << 20;
 
     /// The rules in a file that lies at `path`: a `.gitignore` as git reads it, any other as an

@@ -1,28 +1,14 @@
 //! The last-moment checks, by which no step takes a version that the scan has not seen.
 
 use crate::content::file::OpenFile;
-use crate::disk::Writers;
 use crate::disk::access::mode_at;
-use crate::disk::{Handle, Open, Stat, Type, changed_if_gone, if_present};
-use crate::root::{Place, Root};
+use crate::disk::{Handle, Open, Stat, Type, Writers, changed_if_gone, if_present};
+use crate::root::{Place, Root, fresh_stat};
 use state::{Entry, Kind, Mode, Problem};
-use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 /// A listing of the files that are open for writing serves for this long.
 const WRITERS_FRESH: Duration = Duration::from_secs(1);
-
-/// What is at `name` now. A share answers `stat` from a cache, but looks anew when a file is opened.
-fn fresh_stat(place: &Place, folder: &Handle, name: &[u8]) -> io::Result<Stat> {
-    let stat = folder.stat_at(name)?;
-    if !place.volume.networked || stat.kind != Type::File {
-        return Ok(stat);
-    }
-    match folder.open(name, Open::Read) {
-        Err(error) if error.kind() == ErrorKind::PermissionDenied => Ok(stat),
-        file => file?.stat(),
-    }
-}
 
 /// What is at `name`, provided that it is the file or link `seen`.
 pub(crate) async fn verify(place: &Place, name: &[u8], seen: &Entry) -> Result<Option<Stat>, Problem> {

@@ -7,7 +7,8 @@ mod rearrange;
 use super::stage::Staged;
 use crate::disk::access::change_mode;
 use crate::disk::{Handle, Rename, Stat, Type, changed_if_gone};
-use crate::history::keeper::{Keeper, is_full};
+use crate::history::Deed;
+use crate::history::keeper::{Keeper, Taken};
 use crate::root::unlock::writable;
 use crate::root::{Folders, Place, Root};
 use check::{OpenFiles, is_still, verify};
@@ -28,6 +29,9 @@ struct Newcomer<'a> {
     place: Option<&'a Place>,
     name: &'a [u8],
     stat: Stat,
+    entry: &'a Entry,
+    /// What the history is to say of the version that it displaces.
+    deed: Deed,
 }
 
 /// What a write or a move to `path` has to find there, according to the view.
@@ -82,15 +86,18 @@ impl Committer {
         mut staged: Staged,
         stat: Stat,
         path: &RelPath,
+        entry: &Entry,
         replace: bool,
     ) -> Result<Option<Stat>, Problem> {
         turn::spend(40).await;
         let placed = async {
             let place = self.folders.open(&path.parent())?;
-            let newcomer = match &staged.elsewhere {
-                Some((folder, _)) => Newcomer { folder, place: None, name: &staged.name, stat },
-                None => Newcomer { folder: &place.handle, place: Some(&place), name: &staged.name, stat },
+            let (folder, home) = match &staged.elsewhere {
+                Some((folder, _)) => (folder, None),
+                None => (&place.handle, Some(&place)),
             };
+            let newcomer =
+                Newcomer { folder, place: home, name: &staged.name, stat, entry, deed: Deed::Replaced };
             self.install(tree, &newcomer, &place, path, replace).await
         };
         let placed = placed.await;
@@ -119,7 +126,7 @@ impl Committer {
                 // The name is vacant for a moment only where the kind changes, and the reconciler
                 // takes such a gap for what it is.
                 if let Some(old) = old {
-                    self.take_away(place, path, &old).await?;
+                    self.take_away(place, path, &old, Some(new)).await?;
                     tree.set(path, None);
                 }
                 self.rename(new, place, &place.handle, path.name(), Rename::NoReplace).map_err(|error| {
@@ -198,12 +205,20 @@ impl Committer {
             }
             Err(error) => return Err(changed_if_gone(error)),
         }
-        self.keeper.filled(place, slot, path, old);
+        let taken =
+            Taken { path, entry: old, stat: &before, deed: new.deed.clone(), successor: Some(new.entry) };
+        self.keeper.filled(place, slot, taken).await;
         Ok(())
     }
 
-    /// Moves a file or link to the history.
-    async fn take_away(&mut self, place: &Place, path: &RelPath, old: &Entry) -> Result<(), Problem> {
+    /// Moves a file or link to the history, perhaps to make way for `new`.
+    async fn take_away(
+        &mut self,
+        place: &Place,
+        path: &RelPath,
+        old: &Entry,
+        new: Option<&Newcomer<'_>>,
+    ) -> Result<(), Problem> {
         let (root, name) = (self.root(), path.name());
         let slot = self.keeper.slot_or_none(place, path).await?;
         let Some(before) = verify(place, name, old).await? else { return Ok(()) };
@@ -223,13 +238,14 @@ impl Committer {
                 is_still(place, &place.handle, name, &before).ok_or_else(Problem::changed)?;
                 remove()?;
             }
-            Err(error) if error.kind() == ErrorKind::StorageFull && is_full(place) => {
-                self.keeper.unkept += 1;
+            Err(error) if matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => {
+                self.keeper.unkept += u64::from(slot.is_history);
                 return remove();
             }
             Err(error) => return Err(changed_if_gone(error)),
         }
-        self.keeper.filled(place, slot, path, old);
+        let (deed, successor) = new.map_or((Deed::Deleted, None), |new| (new.deed.clone(), Some(new.entry)));
+        self.keeper.filled(place, slot, Taken { path, entry: old, stat: &before, deed, successor }).await;
         Ok(())
     }
 }

@@ -5,10 +5,12 @@ use super::{Committer, Newcomer, expected, set_folder_mode};
 use crate::content::file::OpenFile;
 use crate::disk::access::change_mode;
 use crate::disk::{Rename, Stat, Type, changed_if_gone, if_present, try_set_time};
+use crate::history::Deed;
+use crate::history::keeper::Taken;
 use crate::names::ANNEX;
 use crate::root::Place;
 use crate::root::unlock::{self, writable};
-use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp, Step};
+use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp, Step, unit};
 use std::io::ErrorKind;
 
 impl Committer {
@@ -46,9 +48,9 @@ impl Committer {
                     "{path} is not synchronized, so its folder remains"
                 )));
             }
-            Kind::Folder(folder) => {
+            Kind::Folder(_) => {
                 self.folders.forget();
-                self.keeper.keep_folder(&place, path, folder.mode).await;
+                self.keeper.keep_folder(&place, path, old).await;
                 self.clear_annex(path).await?;
                 let removed =
                     if_present(writable(&self.root(), &[&place], || place.handle.remove_folder(path.name())));
@@ -58,7 +60,7 @@ impl Committer {
                     _ => changed_if_gone(error),
                 })?;
             }
-            _ => self.take_away(&place, path, old).await?,
+            _ => self.take_away(&place, path, old, None).await?,
         }
         tree.set(path, None);
         Ok(())
@@ -69,9 +71,7 @@ impl Committer {
     async fn clear_annex(&mut self, path: &RelPath) -> Result<(), Problem> {
         let Ok(place) = self.folders.open(path) else { return Ok(()) };
         self.folders.forget();
-        if place.handle.stat_at(ANNEX).is_err() {
-            return Ok(());
-        }
+        let Ok(stat) = place.handle.stat_at(ANNEX) else { return Ok(()) };
         if place.volume.top == *path {
             return Err(mount_point(path));
         }
@@ -79,7 +79,14 @@ impl Committer {
         writable(&self.root(), &[&place], || {
             place.handle.rename(ANNEX, &slot.folder, &slot.name, Rename::NoReplace)
         })?;
-        self.keeper.filled(&place, slot, &path.join(ANNEX), &Node::empty());
+        let taken = Taken {
+            path: &path.join(ANNEX),
+            entry: &Node::empty(),
+            stat: &stat,
+            deed: Deed::Deleted,
+            successor: None,
+        };
+        self.keeper.filled(&place, slot, taken).await;
         Ok(())
     }
 
@@ -105,7 +112,13 @@ impl Committer {
             }
             _ => return Err(Problem::changed()),
         };
-        tree.update(path, Node::new(path.name(), kind));
+        let new = Node::new(path.name(), kind);
+        // What a weak filesystem only remembers is nothing that the user did.
+        if old.mode().is_some() && old.file().is_none_or(|file| !file.coarse) {
+            let place = self.folders.open(&path.parent())?;
+            self.keeper.note(&place, path, &Deed::Adjusted, [&old, &new]);
+        }
+        tree.update(path, new);
         Ok(())
     }
 
@@ -150,8 +163,8 @@ impl Committer {
         }
     }
 
-    /// Undoing a move over another file gives that file its name again. The moved one then has to
-    /// come back too, so the history gets a copy, where there is room for one.
+    /// A client of release 0.1 undoes a move over another file by giving that file its name again.
+    /// The moved one then has to come back too, so the history gets a copy, where there is room for one.
     async fn keep_copy(&mut self, tree: &Draft, path: &RelPath) -> Result<(), Problem> {
         let fits = |old: &&Entry| old.file().is_some_and(|file| self.keeper.can_spare(file.size));
         let Some(old) = tree.get(path).filter(fits) else { return Ok(()) };
@@ -162,7 +175,11 @@ impl Committer {
         let before = verify(&place, path.name(), old).await?.ok_or_else(Problem::changed)?;
         if slot.copy_from(&place, path.name(), &before).await.is_ok() {
             match is_still(&place, &place.handle, path.name(), &before) {
-                Some(_) => self.keeper.filled(&place, slot, path, old),
+                Some(_) => {
+                    let taken =
+                        Taken { path, entry: old, stat: &before, deed: Deed::Deleted, successor: None };
+                    self.keeper.filled(&place, slot, taken).await;
+                }
                 None => slot.folder.remove(&slot.name)?,
             }
         }
@@ -189,7 +206,7 @@ impl Committer {
         if old.is_none() || from.is_root() || path.is_within(from) || holds_a_mount {
             return Err(Problem::changed());
         }
-        if replace {
+        if replace && !self.root().terms.undoes_moves {
             self.keep_copy(tree, from).await?;
         }
         // The attributes go first: after a crash they then sit on a name that is to be deleted.
@@ -206,12 +223,14 @@ impl Committer {
             }
             None => verify(&source, from.name(), &old).await?,
         };
-        let mut new = Newcomer {
-            folder: &source.handle,
-            place: Some(&source),
-            name: from.name(),
-            stat: stat.ok_or_else(Problem::changed)?,
-        };
+        let stat = stat.ok_or_else(Problem::changed)?;
+        // A program that has a database open finds its logs by name.
+        if unit::database_of(from).is_some() || (unit::may_be_database(&old) && stat.size > 0) {
+            self.open_files.refuse_if_open(&self.folders.root, from.name(), &stat)?;
+        }
+        let (folder, name) = (&source.handle, from.name());
+        let mut new =
+            Newcomer { folder, place: Some(&source), name, stat, entry: &old, deed: Deed::MovedOver };
         // Where names fold, a change of case needs a stop in between. Its name is an ordinary one,
         // which no sweep would remove.
         let stopover =
@@ -231,6 +250,7 @@ impl Committer {
         if let Some(file) = moved.file() {
             file.stamp.set(self.restamp(&place, file, stat));
         }
+        self.keeper.note(&place, from, &Deed::Moved(path.clone()), [&old, &moved]);
         tree.set(from, None);
         tree.set(path, Some(moved));
         Ok(())

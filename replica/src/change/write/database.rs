@@ -35,7 +35,7 @@ impl Writer {
 
     /// The items of the batch for each database that it replaces, or whose logs it changes.
     fn databases_in_batch(&self, tree: &Draft) -> BTreeMap<RelPath, Vec<usize>> {
-        let is_known = |path: &RelPath| tree.get(path).is_some_and(|entry| unit::may_be_database(entry));
+        let is_known = |path: &RelPath| tree.get(path).is_some_and(unit::may_be_database);
         let mut found = BTreeMap::<RelPath, Vec<usize>>::new();
         for (item, (step, _)) in self.batch.iter().enumerate() {
             match unit::database_of(step.path()) {

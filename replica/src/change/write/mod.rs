@@ -99,9 +99,17 @@ impl Writer {
         self.all_succeeded
     }
 
-    /// Seals the run's history, and gives its size.
-    pub(crate) fn finish(self, notices: &mut Vec<String>) -> u64 {
-        self.committer.keeper.seal(notices)
+    /// Seals the run's history.
+    pub(crate) fn finish(self, notices: &mut Vec<String>) {
+        self.committer.keeper.seal(notices);
+    }
+
+    pub(crate) fn is_restore(&self) -> bool {
+        self.committer.keeper.is_restore()
+    }
+
+    pub(crate) async fn flush_history(&mut self) -> Result<(), Problem> {
+        Ok(self.committer.keeper.flush().await?)
     }
 
     fn conclude(&mut self, step: Step, result: Result<(), Problem>) {
@@ -176,13 +184,18 @@ impl Writer {
         let is_link = |(step, _): &(Step, _)| matches!(step, Step::Write { entry, .. } if matches!(entry.kind, Kind::Link(_)));
         let singly = self.batch.len() <= FEW && !self.batch.iter().any(is_link);
         for index in (0..self.batch.len()).rev() {
-            let (Step::Write { path, entry, .. }, Ok(_)) = &self.batch[index] else { continue };
+            let (Step::Write { path, entry, origin, .. }, Ok(_)) = &self.batch[index] else { continue };
             let Some((top, real)) = self.new_folders.get(path).filter(|_| entry.is_folder()) else {
                 continue;
             };
             let finish = async {
                 let place = self.committer.folders.open(real)?;
-                set_folder_mode(&self.committer.folders.root, &place, None, entry.mode())?;
+                // One from the history has its own access list already.
+                let old = entry.mode().filter(|_| {
+                    prepare::kept_source(origin).is_some()
+                        && place.handle.stat().is_ok_and(|stat| stat.mode & 0o077 != 0)
+                });
+                set_folder_mode(&self.committer.folders.root, &place, old, entry.mode())?;
                 if singly || !place.volume.flushes_at_once {
                     flush(&place.handle).await?;
                 }
@@ -223,15 +236,19 @@ impl Writer {
         for (step, prepared) in std::mem::take(&mut self.batch) {
             let result = match (&step, prepared.and_then(|prepared| flushed.clone().map(|()| prepared))) {
                 (Step::Write { path, entry, replace, .. }, Ok(prepared)) => {
+                    let was_free = tree.get(path).is_none();
                     let stat = match prepared {
                         Prepared::Staged(staged, stat) => {
-                            self.committer.place(tree, staged, stat, path, *replace).await
+                            self.committer.place(tree, staged, stat, path, entry, *replace).await
                         }
                         Prepared::Removal => Err(Problem::changed()),
                         Prepared::Inside(top, stat) => {
                             self.outcomes[first + top].1.clone().map(|()| Some(stat))
                         }
                     };
+                    if stat.is_ok() && was_free {
+                        self.committer.keeper.made(path, entry);
+                    }
                     stat.map(|stat| tree.set(path, Some(self.stamped(path, entry, stat))))
                 }
                 (_, Ok(_)) => self.committer.rearrange(tree, &step).await,

@@ -9,6 +9,7 @@ use crate::content::piece::Piece;
 use crate::disk::access::inherit;
 use crate::disk::flush::flush;
 use crate::disk::{Handle, Open, Stat, changed_if_gone, destroy, try_set_time};
+use crate::history::read::open_parent;
 use crate::reader::Reader;
 use crate::root::Place;
 use crate::root::index::FEW;
@@ -62,7 +63,7 @@ impl Writer {
         self.volumes.entry(place.volume.id).or_insert_with(|| place.volume.clone());
         self.bytes = self.bytes.saturating_add(size);
         let top = within.as_ref().map(|(top, _)| *top);
-        let model = self.model(tree, &place, path, entry, replace)?;
+        let model = self.model(tree, &place, path, entry, origin, replace)?;
         let making = Making { inside: top.is_some(), private: model.is_some() };
         let mut attempt = self.create(&place, path, entry, origin, making);
         if attempt.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
@@ -83,7 +84,7 @@ impl Writer {
                     Err(problem) => Err(problem),
                 }
             }
-            _ => place.handle.stat_at(&name).map_err(Problem::from),
+            _ => finish_folder_or_link(&place, &name, model).map_err(Problem::from),
         };
         let stat = match stat {
             Ok(stat) => stat,
@@ -105,21 +106,31 @@ impl Writer {
             .map_or(Prepared::Inside(top.unwrap_or_default(), stat), |staged| Prepared::Staged(staged, stat)))
     }
 
-    /// The file whose owner, group, access list and attributes a new version takes over.
+    /// What a new entry takes its owner, group, access list and attributes from: the version in the
+    /// history that it comes from, or else the file that it replaces.
     fn model(
         &self,
         tree: &Draft,
         place: &Place,
         path: &RelPath,
         entry: &Entry,
+        origin: &Origin,
         replace: bool,
     ) -> Result<Option<Model>, Problem> {
-        let old = tree.get(path).and_then(|old| old.file());
-        let Some(old) = old.filter(|_| replace && entry.file().is_some() && place.volume.abilities.modes)
-        else {
+        if !place.volume.abilities.modes || matches!(entry.kind, Kind::Link(_)) {
             return Ok(None);
-        };
-        Ok(Some((place.handle.open(path.name(), Open::Read).map_err(changed_if_gone)?, old.mode)))
+        }
+        if let Some((run, kept)) = kept_source(origin).filter(|_| entry.mode().is_some()) {
+            let how = if entry.is_folder() { Open::Folder } else { Open::Read };
+            let model = open_parent(&self.committer.folders.root, run, kept)?.open(kept.name(), how)?;
+            return Ok(Some((model, entry.mode())));
+        }
+        match tree.get(path).and_then(|old| old.file()).filter(|_| replace && !entry.is_folder()) {
+            Some(old) => {
+                Ok(Some((place.handle.open(path.name(), Open::Read).map_err(changed_if_gone)?, old.mode)))
+            }
+            None => Ok(None),
+        }
     }
 
     /// A half-written file must not ride into the tree with its folder. If it cannot be removed, the
@@ -246,4 +257,20 @@ impl Writer {
 
 fn is_resumable(entry: &Entry, origin: &Origin) -> bool {
     matches!(origin, Origin::Peer(_)) && entry.totals().bytes >= RESUMABLE
+}
+
+/// The run's folder and the path of a version that comes from this replica's own history.
+pub(super) fn kept_source(origin: &Origin) -> Option<(&str, &RelPath)> {
+    let Origin::Own(source) = origin else { return None };
+    Some((source.kept.as_deref()?, &source.path))
+}
+
+fn finish_folder_or_link(place: &Place, name: &[u8], model: Option<Model>) -> io::Result<Stat> {
+    if let Some((old, Some(mode))) = model {
+        let folder = place.handle.open(name, Open::Folder)?;
+        let special = (old.stat()?.mode | folder.stat()?.mode) & 0o6000;
+        // It has to stay writable until it is full.
+        inherit(&folder, &old, Some(mode), special | mode | 0o700)?;
+    }
+    place.handle.stat_at(name)
 }

@@ -2,7 +2,7 @@
 //! out a name that is renamed over meanwhile, and where names fold, `stat` finds a spelling that is gone.
 
 use crate::disk::Stat;
-use crate::root::Place;
+use crate::root::{Place, fresh_stat};
 use state::{Entry, RelPath, Time};
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
@@ -40,7 +40,7 @@ impl<'a> Listing<'a> {
         if self.names.binary_search_by(|listed| (**listed).cmp(name)).is_ok() {
             return true;
         }
-        let stat = match self.place.handle.stat_at(name) {
+        let stat = match fresh_stat(self.place, &self.place.handle, name) {
             Ok(stat) => stat,
             // A name that cannot be looked up is unknown, which is not the same as gone.
             Err(error) => {

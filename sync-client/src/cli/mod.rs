@@ -1,0 +1,104 @@
+//! From a command line to jobs with their front ends, and back to an exit status.
+
+pub(crate) mod args;
+mod resolve;
+
+use crate::context::Context;
+use crate::event::ui::Ui;
+use crate::front;
+use crate::front::ask::Prompt;
+use crate::front::console::Console;
+use crate::front::hook::ConflictHook;
+use crate::front::json::Json;
+use crate::front::progress::ProgressLine;
+use crate::front::text::Text;
+use crate::job::Job;
+use crate::reach::SERVE_PARENT;
+use crate::tasks::{self, status};
+use args::{Args, OnConflict};
+use link::Reactor;
+use state::text::printable;
+use state::{Problem, Sides};
+use std::cell::Cell;
+use std::ffi::OsString;
+use std::io::{IsTerminal, stderr, stdin, stdout};
+use std::process::ExitCode;
+use std::rc::Rc;
+
+/// The `sync-client` program.
+pub fn main(words: Vec<OsString>) -> ExitCode {
+    if let [_, flag, root, sibling] = &words[..]
+        && flag == SERVE_PARENT
+    {
+        return sync_server::serve_parent(root.as_ref(), sibling.as_ref());
+    }
+    ExitCode::from(match Args::read(words) {
+        Ok(args) => run(&args).unwrap_or_else(|problem| ui(&args, &Job::default(), None).fail(&problem)),
+        Err(error) => settings::explain(&error),
+    })
+}
+
+/// Gives the exit status: of several jobs, the worst.
+fn run(args: &Args) -> Result<u8, Problem> {
+    let context = Context { reactor: Reactor::new()?, home: settings::home()?, paired: Cell::default() };
+    if args.status {
+        let mut pairs = status::read(&context.home, resolve::profiles(args)?)?;
+        pairs.retain(|pair| args.profile.as_ref().is_none_or(|name| pair.notes.get("profile") == Some(name)));
+        front::status::show(&pairs, args.output.json);
+        return Ok(0);
+    }
+    let jobs = resolve::resolve(args)?;
+    let alone = jobs.len() == 1;
+    let uis: Vec<_> =
+        jobs.iter().map(|(job, args)| ui(args, job, job.profile.as_deref().filter(|_| !alone))).collect();
+    let (watches, others): (Vec<_>, Vec<_>) =
+        jobs.into_iter().map(|(job, _)| job).zip(&uis).partition(|(job, _)| job.watch);
+    let worst = Cell::new(0);
+    let note = |status: u8| worst.set(worst.get().max(status));
+    let mut running = turn::Tasks::default();
+    for (job, ui) in watches {
+        let watch = tasks::watch::watch(&context, job, ui, alone);
+        running.add(async move { note(ui.beside(watch).await) });
+    }
+    running.add(async {
+        for (job, ui) in others.into_iter().take_while(|_| !turn::stopping()) {
+            note(ui.beside(tasks::once(&context, job, ui)).await);
+        }
+    });
+    context.reactor.run(running.finish())?;
+    Ok(worst.get())
+}
+
+/// The front ends that `args` ask for. `label` is the profile, where several share the output.
+fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
+    let output = &args.output;
+    let is_capable = stdout().is_terminal() && std::env::var_os("TERM").is_none_or(|name| name != "dumb");
+    let console = Rc::new(Console {
+        label: label.map(state::text::harmless),
+        quiet: output.quiet,
+        colour: is_capable && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+        has_progress_line: Cell::default(),
+    });
+    let mut ui = Ui::new((output.verbose || output.json) && !output.quiet, job.watch);
+    ui.add_front(console.clone());
+    match output.json {
+        true => ui.add_front(Json { console: console.clone() }),
+        false => ui.add_front(Text { console: console.clone(), verbose: output.verbose }),
+    }
+    if is_capable && stderr().is_terminal() && !output.quiet && !output.json {
+        ui.add_front(ProgressLine { console: console.clone(), progress: ui.progress.clone() });
+    }
+    if let Some(command) = job.on_conflict.as_ref().filter(|_| !args.dry_run) {
+        ui.add_front(ConflictHook::new(&console, command, job));
+    }
+    if !job.watch {
+        let is_attended = stdin().is_terminal() && stderr().is_terminal() && !output.json;
+        ui.set_asker(Prompt {
+            console,
+            roots: Sides([printable(job.local.as_os_str().as_encoded_bytes()), job.target.to_string()]),
+            settles_conflicts: is_attended || args.conflict == Some(OnConflict::Ask),
+            overrules_guards: is_attended && !args.dry_run,
+        });
+    }
+    ui
+}

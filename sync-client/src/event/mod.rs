@@ -1,0 +1,133 @@
+//! What a run reports and asks, as plain data. A run never prints, and a front end never touches a tree.
+
+pub(crate) mod line;
+pub(crate) mod progress;
+pub(crate) mod summary;
+pub(crate) mod ui;
+
+use line::Line;
+use replica::Record;
+use state::{Conflict, Entry, Guard, Policy, Problem, RelPath, Side, Sides, Time, Totals};
+use std::pin::Pin;
+use summary::Summary;
+
+/// The result of an `async` method of a trait that is used through `dyn`.
+pub(crate) type Later<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+/// Something for the user to know.
+#[derive(Clone, Copy)]
+pub(crate) enum Event<'a> {
+    /// What happened to one path. It `is_repeat` if the user has just confirmed that very line.
+    Line { line: &'a Line, is_repeat: bool },
+    /// Neither a change nor a failure.
+    Notice(&'a str),
+    /// A notice that a quiet run leaves out.
+    Remark(&'a str),
+    /// A watch has to wait.
+    Paused(&'a Problem),
+    /// The job could not run. It `is_repeat` if the user has just been asked about that.
+    Failed { problem: &'a Problem, summary: &'a Summary, is_repeat: bool },
+    /// The last event of a run.
+    Ended { summary: &'a Summary, ending: Ending, dry_run: bool },
+    /// The answer to `--history`.
+    History(&'a History),
+    /// The answer to `--list`.
+    Offer(&'a Offer),
+    /// Part of the answer to `--list PATH`.
+    Entry(&'a RelPath, &'a Entry),
+}
+
+/// What kind of job has ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Ending {
+    Sync,
+    /// A restore, an undo or a `--get`.
+    Fetch,
+    Listing,
+}
+
+/// What one run did on both sides, as far as their histories tell.
+pub(crate) struct PastRun {
+    pub id: String,
+    pub time: Time,
+    pub records: Vec<(Side, Record)>,
+}
+
+impl PastRun {
+    /// The totals of the versions that it took.
+    pub(crate) fn kept(&self) -> Totals {
+        let mut totals = Totals::default();
+        for (_, record) in self.records.iter().filter(|(_, record)| record.deed.keeps()) {
+            totals += record.kept.entry.totals();
+        }
+        totals
+    }
+}
+
+pub(crate) struct History {
+    /// What was asked for.
+    pub path: RelPath,
+    /// Oldest first.
+    pub runs: Vec<PastRun>,
+    /// The bytes that each side's whole history holds.
+    pub sizes: Sides<u64>,
+}
+
+/// A server's name, its key, and the folders that this client may use and may write to.
+pub(crate) struct Offer {
+    pub name: String,
+    pub key: String,
+    pub shares: Vec<(String, bool)>,
+}
+
+/// One way of showing events.
+pub(crate) trait Front {
+    fn show(&self, event: Event<'_>);
+
+    /// Work that goes on beside the job. It never ends.
+    fn background(&self) -> Later<'_, ()> {
+        Box::pin(std::future::pending())
+    }
+
+    /// Whether that work has something left that the process should wait for.
+    fn is_busy(&self) -> bool {
+        false
+    }
+}
+
+/// Something that only the user can decide.
+pub(crate) enum Question<'a> {
+    /// Whether to carry out the lines that were just shown, with these totals.
+    Confirm(&'a Summary),
+    /// Whether to overrule a guard.
+    Consent(Guard, &'a Problem),
+    /// How to settle one of `total` conflicts. `contents` come after the answer [`Answer::ShowDiff`].
+    Conflict {
+        conflict: &'a Conflict,
+        index: usize,
+        total: usize,
+        contents: Option<&'a Sides<Result<Vec<u8>, Problem>>>,
+    },
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Answer {
+    No,
+    Yes,
+    /// To a guard: start over as a first sync instead.
+    Merge,
+    Settle {
+        policy: Policy,
+        for_all: bool,
+    },
+    ShowDiff,
+}
+
+/// Someone who can answer questions.
+pub(crate) trait Asker {
+    /// Whether conflicts are put to the user, and not skipped.
+    fn settles_conflicts(&self) -> bool;
+    /// Whether a guard's refusal is put to the user.
+    fn overrules_guards(&self) -> bool;
+    fn ask<'a>(&'a self, question: Question<'a>) -> Later<'a, Answer>;
+}

@@ -1,0 +1,48 @@
+//! How far a run has come.
+
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+
+#[derive(Default)]
+pub(crate) enum Phase {
+    #[default]
+    Idle,
+    /// With the count of entries so far.
+    Scanning(Rc<Cell<u64>>),
+    /// Going through a known number of files and bytes.
+    Working(&'static str, u64, u64),
+}
+
+/// Written by the run, and read by whoever shows it.
+#[derive(Default)]
+pub(crate) struct Progress {
+    pub phase: RefCell<Phase>,
+    /// When the phase began, and when the last idle one ended.
+    pub began: Cell<Duration>,
+    pub busy_since: Cell<Duration>,
+    /// The files and bytes of this phase so far.
+    pub done: Cell<(u64, u64)>,
+}
+
+impl Progress {
+    pub(crate) fn set_phase(&self, phase: Phase) {
+        if matches!(self.phase.replace(phase), Phase::Idle) {
+            self.busy_since.set(turn::now());
+        }
+        self.began.set(turn::now());
+        self.done.set((0, 0));
+    }
+
+    pub(crate) fn begin(&self, verb: &'static str, files: u64, bytes: u64) {
+        self.set_phase(Phase::Working(verb, files, bytes));
+    }
+
+    pub(crate) fn advance(&self, files: u64, bytes: u64) {
+        self.done.update(|done| (done.0 + files, done.1.saturating_add(bytes)));
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        matches!(*self.phase.borrow(), Phase::Idle)
+    }
+}

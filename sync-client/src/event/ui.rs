@@ -1,0 +1,170 @@
+//! Where a run's events and questions go. It keeps the totals, and sees that a watch says a thing once.
+
+use super::line::{Line, Op};
+use super::progress::{Phase, Progress};
+use super::summary::Summary;
+use super::{Answer, Asker, Ending, Event, Front, Question};
+use state::{Cause, Guard, Problem, RelPath};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+
+/// How many notices a watch remembers having given.
+const REMEMBERED: usize = 1000;
+
+/// The user's end of a job. The default shows nothing and asks nothing.
+#[derive(Default)]
+pub struct Ui {
+    fronts: Vec<Box<dyn Front>>,
+    asker: Option<Box<dyn Asker>>,
+    /// Whether each path gets a line, and not only the top of a new or deleted folder.
+    pub(crate) lists_every_path: bool,
+    is_watch: bool,
+    pub(crate) progress: Rc<Progress>,
+    summary: RefCell<Summary>,
+    /// Set while the lines, or the failure, are those that the user has just been asked about.
+    is_repeating: Cell<bool>,
+    /// The conflicts and errors of the last run and of this one.
+    standing: RefCell<[BTreeSet<(Op, RelPath)>; 2]>,
+    notices: RefCell<BTreeSet<String>>,
+    has_run: Cell<bool>,
+    paused: RefCell<Option<Cause>>,
+}
+
+impl Ui {
+    pub(crate) fn new(lists_every_path: bool, is_watch: bool) -> Self {
+        Self { lists_every_path, is_watch, ..Self::default() }
+    }
+
+    pub(crate) fn add_front(&mut self, front: impl Front + 'static) {
+        self.fronts.push(Box::new(front));
+    }
+
+    pub(crate) fn set_asker(&mut self, asker: impl Asker + 'static) {
+        self.asker = Some(Box::new(asker));
+    }
+
+    /// Runs a job, with the front ends' own work beside it.
+    pub(crate) async fn beside<T>(&self, job: impl Future<Output = T>) -> T {
+        let mut background = turn::Tasks::default();
+        self.fronts.iter().for_each(|front| background.add(front.background()));
+        let work = async {
+            let result = job.await;
+            turn::until(|| turn::stopping() || !self.fronts.iter().any(|front| front.is_busy())).await;
+            result
+        };
+        let endless = async {
+            background.finish().await;
+            std::future::pending().await
+        };
+        turn::race(work, endless).await
+    }
+
+    pub(crate) fn report(&self, event: Event<'_>) {
+        self.fronts.iter().for_each(|front| front.show(event));
+    }
+
+    /// Counts a line, and reports it unless the last run has.
+    pub(crate) fn line(&self, line: Line) {
+        self.summary.borrow_mut().count(&line);
+        if line.op.stands() {
+            let ([before, now], key) = (&mut *self.standing.borrow_mut(), (line.op, line.path.clone()));
+            if now.insert(key.clone()) && before.contains(&key) {
+                return;
+            }
+        }
+        self.summary.borrow_mut().has_news = true;
+        self.report(Event::Line { line: &line, is_repeat: self.is_repeating.get() });
+    }
+
+    /// Ends the lines that say what was done.
+    pub(crate) fn end_of_changes(&self) {
+        self.is_repeating.set(false);
+    }
+
+    fn is_new(&self, text: &str) -> bool {
+        let mut given = self.notices.borrow_mut();
+        given.len() < REMEMBERED && given.insert(text.into())
+    }
+
+    /// Says something once that is neither a change nor a failure.
+    pub(crate) fn notice(&self, text: &str) {
+        if self.is_new(text) {
+            self.report(Event::Notice(text));
+        }
+    }
+
+    /// A [`Self::notice`] that `-q` leaves out.
+    pub(crate) fn remark(&self, text: &str) {
+        if self.is_new(text) {
+            self.report(Event::Remark(text));
+        }
+    }
+
+    pub(crate) fn settles_conflicts(&self) -> bool {
+        self.asker.as_ref().is_some_and(|asker| asker.settles_conflicts())
+    }
+
+    pub(crate) async fn ask(&self, question: Question<'_>) -> Option<Answer> {
+        self.progress.set_phase(Phase::Idle);
+        Some(self.asker.as_ref()?.ask(question).await)
+    }
+
+    /// Has `show` list what is planned, and asks whether to carry it out.
+    pub(crate) async fn confirm(&self, show: impl FnOnce(&Self)) -> bool {
+        let before = self.summary.take();
+        show(self);
+        let planned = self.summary.replace(before);
+        let is_confirmed = self.ask(Question::Confirm(&planned)).await == Some(Answer::Yes);
+        self.is_repeating.set(is_confirmed);
+        is_confirmed
+    }
+
+    /// Asks whether to overrule a guard. `None` if nobody is there to be asked.
+    pub(crate) async fn consent(&self, guard: Guard, problem: &Problem) -> Option<Answer> {
+        if !self.asker.as_ref()?.overrules_guards() {
+            return None;
+        }
+        let answer = self.ask(Question::Consent(guard, problem)).await;
+        self.is_repeating.set(answer == Some(Answer::No));
+        answer
+    }
+
+    pub(crate) fn begin_run(&self) {
+        self.summary.take();
+    }
+
+    /// Reports that a job could not run, and gives the exit status.
+    pub(crate) fn fail(&self, problem: &Problem) -> u8 {
+        self.progress.set_phase(Phase::Idle);
+        self.report(Event::Failed {
+            problem,
+            summary: &self.summary.take(),
+            is_repeat: self.is_repeating.take(),
+        });
+        settings::COULD_NOT_RUN
+    }
+
+    /// Says, once for each kind of trouble, that a watch has to wait.
+    pub(crate) fn pause(&self, problem: &Problem) {
+        self.progress.set_phase(Phase::Idle);
+        if self.paused.replace(Some(problem.cause)) != Some(problem.cause) {
+            self.report(Event::Paused(problem));
+        }
+    }
+
+    /// Reports the totals of a run. A watch does so only if something happened.
+    pub(crate) fn end(&self, ending: Ending, dry_run: bool) -> Summary {
+        let [_, now] = self.standing.take();
+        self.standing.replace([now, BTreeSet::new()]);
+        let (summary, has_resumed) = (self.summary.take(), self.paused.take().is_some());
+        if has_resumed {
+            self.report(Event::Notice("running again"));
+        }
+        let is_first = !self.has_run.replace(true);
+        if !self.is_watch || summary.has_news || is_first || has_resumed {
+            self.report(Event::Ended { summary: &summary, ending, dry_run });
+        }
+        summary
+    }
+}

@@ -1,0 +1,173 @@
+//! Questions to the user. The loop keeps running while one waits, so the connection stays alive.
+
+use super::console::Console;
+use super::text::{amount, counts};
+use crate::event::line::{kind, reason};
+use crate::event::{Answer, Asker, Later, Question};
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use settings::tell;
+use state::text::{harmless, printable};
+use state::{Conflict, Entry, Guard, Kind, Policy, Problem, RuleSource, Side, Sides};
+use std::io::stdin;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// One line from standard input. `None` at its end, or on a signal.
+async fn answer(prompt: &str) -> Option<String> {
+    tell(format_args!("{prompt} "));
+    let (input, mut line) = (stdin(), Vec::new());
+    while !turn::stopping() && line.len() < 1024 {
+        if poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&Timespec::default())).unwrap_or(0) == 0 {
+            turn::sleep(Duration::from_millis(20)).await;
+            continue;
+        }
+        let mut byte = [0];
+        match rustix::io::read(&input, &mut byte).unwrap_or(0) {
+            0 if line.is_empty() => break,
+            1 if byte != *b"\n" => line.extend(byte),
+            _ => return Some(String::from_utf8_lossy(&line).trim().into()),
+        }
+    }
+    tell("\n");
+    None
+}
+
+fn is_yes(answer: Option<&str>) -> bool {
+    answer.is_some_and(|answer| matches!(&*answer.to_lowercase(), "y" | "yes"))
+}
+
+fn describe(entry: Option<&Entry>) -> String {
+    let Some(entry) = entry else { return "deleted".into() };
+    let mode = entry.mode().map(|mode| format!("  mode {mode:03o}")).unwrap_or_default();
+    match &entry.kind {
+        Kind::File(file) => format!(
+            "file    {:>10}  {}{mode}",
+            amount("file", entry.totals()),
+            settings::format_time(file.time, "%F %T")
+        ),
+        Kind::Link(target) => format!("link    to {}", printable(target)),
+        _ => format!("{}  {}{mode}", kind(entry), amount(kind(entry), entry.totals())),
+    }
+}
+
+/// Asks on standard error, and reads the answers from standard input.
+pub(crate) struct Prompt {
+    pub console: Rc<Console>,
+    /// The two roots, fit to print.
+    pub roots: Sides<String>,
+    pub settles_conflicts: bool,
+    pub overrules_guards: bool,
+}
+
+impl Asker for Prompt {
+    fn settles_conflicts(&self) -> bool {
+        self.settles_conflicts
+    }
+
+    fn overrules_guards(&self) -> bool {
+        self.overrules_guards
+    }
+
+    fn ask<'a>(&'a self, question: Question<'a>) -> Later<'a, Answer> {
+        Box::pin(async move {
+            self.console.clear_progress();
+            match question {
+                Question::Confirm(planned) => {
+                    let reply = answer(&format!("{}. Go on? [y/N]", counts(planned, true))).await;
+                    if is_yes(reply.as_deref()) { Answer::Yes } else { Answer::No }
+                }
+                Question::Consent(guard, problem) => self.consent(guard, problem).await,
+                Question::Conflict { conflict, index, total, contents } => {
+                    match contents {
+                        Some(contents) => self.show_diff(contents),
+                        None => self.introduce(conflict, index, total),
+                    }
+                    choose(conflict, index + 1 < total).await
+                }
+            }
+        })
+    }
+}
+
+impl Prompt {
+    async fn consent(&self, guard: Guard, problem: &Problem) -> Answer {
+        self.console.warn(problem);
+        let prompt = match guard {
+            Guard::MissingRoot => "Make it anew from the other side? [y/N]",
+            Guard::Rollback => {
+                "Roll the other side back too? [y]es, [m]erge to keep its work instead, or [N]o:"
+            }
+            _ => "Delete them? [y]es, [m]erge to copy them back instead, or [N]o:",
+        };
+        match answer(prompt).await.as_deref() {
+            reply if is_yes(reply) => Answer::Yes,
+            Some("m" | "merge") => Answer::Merge,
+            _ => Answer::No,
+        }
+    }
+
+    fn introduce(&self, conflict: &Conflict, index: usize, total: usize) {
+        tell(format_args!("\nConflict {} of {total}: {} ({})\n", index + 1, conflict.path, reason(conflict)));
+        let time = |side: Side| Some(conflict.versions[side].as_ref()?.file()?.time);
+        for side in Side::BOTH {
+            let is_newer = time(side.other()).is_some() && time(side) > time(side.other());
+            let (version, newer) =
+                (describe(conflict.versions[side].as_ref()), if is_newer { "  (newer)" } else { "" });
+            tell(format_args!("  {side:6}  in {}\n          {version}{newer}\n", self.roots[side]));
+        }
+    }
+
+    fn show_diff(&self, contents: &Sides<Result<Vec<u8>, Problem>>) {
+        let mut texts = Vec::new();
+        for side in Side::BOTH {
+            match &contents[side] {
+                Ok(bytes) if !bytes.contains(&0) => texts.push(String::from_utf8_lossy(bytes).into_owned()),
+                Ok(_) => tell(format_args!("The {side} version is not text.\n")),
+                Err(problem) => {
+                    tell(format_args!("Cannot read the {side} version: {}\n", harmless(&problem.text)))
+                }
+            }
+        }
+        let [local, remote] = &texts[..] else { return };
+        let diff = similar::TextDiff::configure().timeout(Duration::from_secs(2)).diff_lines(local, remote);
+        for line in diff.unified_diff().header("local", "remote").to_string().lines() {
+            let colour = match line.chars().next() {
+                Some('-') => 31,
+                Some('+') => 32,
+                _ => 0,
+            };
+            tell(format_args!("{}\n", self.console.paint(colour, harmless(&line.replace('\t', "    ")))));
+        }
+    }
+}
+
+async fn choose(conflict: &Conflict, has_more: bool) -> Answer {
+    let is_small = |entry: &Option<Entry>| {
+        entry
+            .as_ref()
+            .and_then(|entry| entry.file())
+            .is_some_and(|file| file.size <= RuleSource::MAX_SIZE as u64)
+    };
+    let has_diff = conflict.versions.0.iter().all(is_small) && !conflict.mode_only;
+    let diff = if has_diff { ", or see the [d]iff" } else { "" };
+    let rest = if has_more { " A capital letter answers for all the rest." } else { "" };
+    loop {
+        let reply = answer(&format!("Keep [l]ocal, [r]emote or [b]oth, [s]kip{diff}?{rest}"))
+            .await
+            .unwrap_or("S".into());
+        let policy = match &*reply.to_lowercase() {
+            "l" | "local" => Policy::Prefer(Side::Local),
+            "r" | "remote" => Policy::Prefer(Side::Remote),
+            "b" | "both" => Policy::KeepBoth,
+            "s" | "skip" | "" => Policy::Skip,
+            "d" | "diff" if has_diff => return Answer::ShowDiff,
+            _ => {
+                tell(
+                    "Type one of the letters in brackets. The version that loses goes to the history; Ctrl-C leaves all as it is.\n",
+                );
+                continue;
+            }
+        };
+        return Answer::Settle { policy, for_all: reply.starts_with(char::is_uppercase) };
+    }
+}

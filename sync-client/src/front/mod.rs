@@ -1,0 +1,10 @@
+//! The front ends: each turns events into output, or questions into answers.
+
+pub(crate) mod ask;
+pub(crate) mod console;
+pub(crate) mod hook;
+pub(crate) mod json;
+mod listing;
+pub(crate) mod progress;
+pub(crate) mod status;
+pub(crate) mod text;

@@ -1,0 +1,92 @@
+//! The output of `--status`.
+
+use super::json::say_json;
+use crate::tasks::status::PairStatus;
+use serde_json::{Value, json};
+use settings::{format_time, say};
+use state::text::{count, harmless, hex};
+
+/// How many open conflicts the text names. JSON has all that are stored.
+const NAMED: usize = 100;
+
+/// The inverse of [`state::text::printable`], in which form names are stored.
+fn unescaped(mut text: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    while let Some((plain, escape)) = text.split_once('\\') {
+        let (meaning, rest) = read_escape(escape).unwrap_or((b"\\".into(), escape));
+        bytes.extend(plain.bytes().chain(meaning));
+        text = rest;
+    }
+    bytes.extend(text.bytes());
+    bytes
+}
+
+/// From the text after a backslash: the bytes that it stands for, and what follows.
+fn read_escape(text: &str) -> Option<(Vec<u8>, &str)> {
+    let (kind, rest) = text.split_at_checked(1)?;
+    Some(match kind {
+        "\\" => (b"\\".into(), rest),
+        "n" => (b"\n".into(), rest),
+        "r" => (b"\r".into(), rest),
+        "t" => (b"\t".into(), rest),
+        "x" => {
+            let (digits, rest) = rest.split_at_checked(2)?;
+            (state::text::unhex::<1>(digits)?.into(), rest)
+        }
+        "u" => {
+            let (digits, rest) = rest.strip_prefix('{')?.split_once('}')?;
+            (char::from_u32(u32::from_str_radix(digits, 16).ok()?)?.to_string().into(), rest)
+        }
+        _ => return None,
+    })
+}
+
+/// Sets a field to a stored name, or to a list of them. If any is not UTF-8, a second field of the
+/// same shape has the bytes in hex.
+fn put_names(object: &mut Value, field: &str, stored: &[String], shape: fn(Vec<String>) -> Value) {
+    let names: Vec<_> = stored.iter().map(|name| unescaped(name)).collect();
+    object[field] = shape(names.iter().map(|name| String::from_utf8_lossy(name).into()).collect());
+    if names.iter().any(|name| std::str::from_utf8(name).is_err()) {
+        object[format!("{field}_hex")] = shape(names.iter().map(|name| hex(name)).collect());
+    }
+}
+
+/// Shows how each pair's last run went.
+pub(crate) fn show(pairs: &[PairStatus], as_json: bool) {
+    if pairs.is_empty() && !as_json {
+        say("No pair has been synchronized yet.");
+    }
+    pairs.iter().for_each(|pair| show_pair(pair, as_json));
+}
+
+fn show_pair(PairStatus { notes, synced }: &PairStatus, as_json: bool) {
+    let [local, remote, profile, error] = ["local", "remote", "profile", "error"].map(|key| notes.get(key));
+    let (open, paths): (u64, Vec<String>) =
+        notes.get("conflicts").and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();
+    if as_json {
+        let last_sync = synced.map(|time| time.seconds);
+        let mut object = json!({
+            "op": "status", "profile": profile, "last_sync": last_sync, "conflicts": open, "last_error": error,
+        });
+        for (field, root) in [("local", local), ("remote", remote)] {
+            put_names(&mut object, field, root.cloned().as_slice(), |names| json!(names.first()));
+        }
+        put_names(&mut object, "conflict_paths", &paths, Value::from);
+        return say_json(&object);
+    }
+    let text = |note: Option<&String>| note.map(|note| harmless(note)).unwrap_or_default();
+    say(format_args!(
+        "{}{} <-> {}",
+        profile.map(|name| format!("{}: ", harmless(name))).unwrap_or_default(),
+        text(local),
+        text(remote)
+    ));
+    say(format_args!("  last sync   {}", synced.map_or("never".into(), |time| format_time(time, "%F %T"))));
+    if open > 0 {
+        let named = harmless(&paths[..paths.len().min(NAMED)].join(", "));
+        say(format_args!("  open        {}: {named}", count(open, "conflict")));
+    }
+    if error.is_some() {
+        say(format_args!("  last error  {}", text(error)));
+    }
+}

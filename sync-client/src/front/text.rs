@@ -1,0 +1,126 @@
+//! Output for people.
+
+use super::console::Console;
+use super::listing;
+use crate::event::line::{Line, Op};
+use crate::event::summary::Summary;
+use crate::event::{Ending, Event, Front};
+use state::text::{count, harmless, printable, size};
+use state::{RelPath, Totals};
+use std::rc::Rc;
+
+/// Paths are padded to this, so that most details line up.
+const PATH_WIDTH: usize = 36;
+
+pub(crate) struct Text {
+    pub console: Rc<Console>,
+    pub verbose: bool,
+}
+
+impl Front for Text {
+    fn show(&self, event: Event<'_>) {
+        let console = &*self.console;
+        match event {
+            Event::Line { line, is_repeat: false } if line.op == Op::Error => console.warn(line.sentence()),
+            Event::Line { line, is_repeat: false } if line.op.is_trouble() || !console.quiet => {
+                let op = console.paint(colour(line.op), format!("{:13}", line.op.name()));
+                console.print(format_args!("{op} {}", columns(line)));
+            }
+            Event::Ended { summary, ending: Ending::Sync, dry_run } if !console.quiet => {
+                console.print(
+                    console.paint(if summary.status() == 0 { 1 } else { 33 }, sentence(summary, dry_run)),
+                );
+            }
+            Event::Ended { summary, ending: Ending::Fetch, dry_run } if !console.quiet => {
+                let verdict = if dry_run { "Dry run" } else { "Done" };
+                console.print(console.paint(1, format_args!("{verdict}: {}.", counts(summary, dry_run))));
+            }
+            Event::History(history) => listing::history(console, history, self.verbose),
+            Event::Offer(offer) => listing::offer(console, offer),
+            Event::Entry(path, entry) => listing::entry(console, path, entry),
+            _ => {}
+        }
+    }
+}
+
+/// An ANSI colour.
+fn colour(op: Op) -> u8 {
+    match op {
+        Op::Import | Op::Export | Op::Restore => 32,
+        Op::Delete(_) | Op::Error | Op::Corrupt => 31,
+        Op::Move(_) | Op::Adjust(_) => 36,
+        Op::Conflict | Op::Spared => 33,
+        Op::Skip | Op::Remains | Op::Held => 2,
+    }
+}
+
+/// How much an entry holds, in words.
+pub(super) fn amount(kind: &str, totals: Totals) -> String {
+    match kind {
+        "file" => size(totals.bytes),
+        "folder" if totals.files > 0 => format!("{}, {}", count(totals.files, "file"), size(totals.bytes)),
+        "link" => "link".into(),
+        _ => String::new(),
+    }
+}
+
+/// All but the operation.
+fn columns(line: &Line) -> String {
+    let name = |path: &RelPath| {
+        format!("{}{}", printable(path.bytes()), if line.kind == Some("folder") { "/" } else { "" })
+    };
+    let paths = line
+        .from
+        .as_ref()
+        .map_or_else(|| name(&line.path), |from| format!("{} -> {}", name(from), name(&line.path)));
+    let details = [
+        amount(line.kind.filter(|_| line.totals.files > 0).unwrap_or_default(), line.totals),
+        harmless(&line.message),
+    ];
+    let details = details.iter().filter(|detail| !detail.is_empty()).cloned().collect::<Vec<_>>().join(", ");
+    if details.is_empty() { paths } else { format!("{paths:PATH_WIDTH$}  {details}") }
+}
+
+/// The counts, as in `2 exported, 1 deleted (3.0 KiB); 1 conflict`.
+pub(super) fn counts(summary: &Summary, dry_run: bool) -> String {
+    let changes = summary.changes().into_iter().filter(|(number, ..)| *number > 0);
+    let changes: Vec<_> = changes
+        .map(
+            |(number, done, verb)| {
+                if dry_run { format!("{number} to {verb}") } else { format!("{number} {done}") }
+            },
+        )
+        .collect();
+    let mut text = match (changes.is_empty(), summary.has_news && summary.status() == 0 && summary.held == 0)
+    {
+        (true, true) => "no file changed".into(),
+        (true, false) => "nothing changed".into(),
+        (false, _) => changes.join(", "),
+    };
+    if summary.bytes > 0 {
+        text += &format!(" ({})", size(summary.bytes));
+    }
+    let left = [
+        (summary.conflicts.len() as u64, "conflict"),
+        (summary.errors, "error"),
+        (summary.held, "held change"),
+        (summary.spared, "spared path"),
+    ];
+    left.into_iter()
+        .filter(|(number, _)| *number > 0)
+        .fold(text, |text, (number, noun)| format!("{text}; {}", count(number, noun)))
+}
+
+fn sentence(summary: &Summary, dry_run: bool) -> String {
+    let verdict = match summary.status() {
+        _ if dry_run => "Dry run",
+        0 if summary.held == 0 => "In sync",
+        0 => "Done",
+        _ => "Not in sync",
+    };
+    format!(
+        "{verdict}: {}.",
+        counts(summary, dry_run)
+            .replace("nothing changed", if dry_run { "nothing to do" } else { "nothing changed" })
+    )
+}

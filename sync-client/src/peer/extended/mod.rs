@@ -1,0 +1,349 @@
+//! Our own server, over the extended protocol.
+
+mod listing;
+mod transfer;
+
+use super::exchange::{Exchange, Steps};
+use super::{Abilities, Known, Learn, Peer, RemoteRoot, Reply, Request, Scan, Scanned};
+use crate::event::Offer;
+use crate::job::Job;
+use link::Channel;
+use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
+use replica::{Basis, Deed, Piece, Record, Run, Scope, Store, View};
+use state::{Cause, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides};
+use transfer::Savings;
+
+/// The most runs or versions that one listing of a history may hold.
+const MAX_VERSIONS: usize = 5_000_000;
+
+pub(super) struct Extended<'a> {
+    channel: &'a Channel,
+    job: &'a Job,
+    /// Those that both sides have.
+    capabilities: Vec<String>,
+    has_chosen: bool,
+    writable: bool,
+    must_be_polled: bool,
+    /// Whether it has reported a change that no scan has picked up yet.
+    has_changed: bool,
+    guard: Option<Guard>,
+    /// What it has said of the run at hand.
+    root: RemoteRoot,
+    is_open: bool,
+    is_scanning: bool,
+    top: Listed,
+}
+
+/// Takes the next message, which must have the shape given.
+macro_rules! expect {
+    ($peer:expr, $shape:pat => $value:expr) => {
+        match $peer.receive().await? {
+            $shape => $value,
+            other => return Err(other.unexpected()),
+        }
+    };
+}
+
+impl<'a> Extended<'a> {
+    pub(super) fn new(channel: &'a Channel, job: &'a Job, mut capabilities: Vec<String>) -> Self {
+        capabilities.retain(|name| match &**name {
+            capability::ZSTD => job.compress,
+            capability::DELTA => job.deltas,
+            other => capability::known().any(|known| known == other),
+        });
+        Self {
+            channel,
+            job,
+            capabilities,
+            has_chosen: false,
+            writable: true,
+            must_be_polled: true,
+            has_changed: false,
+            guard: None,
+            root: RemoteRoot::default(),
+            is_open: false,
+            is_scanning: false,
+            top: Listed::of(&Node::empty()),
+        }
+    }
+
+    fn can(&self, capability: &str) -> bool {
+        self.capabilities.iter().any(|name| name == capability)
+    }
+
+    async fn send(&mut self, message: Message) -> Result<(), Problem> {
+        let sent = message.send(self.channel).await;
+        self.explain(sent).await
+    }
+
+    /// A server that has hung up may have said why.
+    async fn explain(&mut self, sent: Result<(), Problem>) -> Result<(), Problem> {
+        while sent.as_ref().is_err_and(|problem| problem.cause == Cause::Lost) {
+            self.next().await?;
+        }
+        sent
+    }
+
+    /// The next message, after noting what it says beside its answers.
+    async fn next(&mut self) -> Result<Incoming, Problem> {
+        let incoming = Incoming::receive(self.channel).await;
+        match &incoming {
+            Ok(Incoming::Message(Message::Changed)) => self.has_changed = true,
+            Ok(Incoming::Addition(Addition::Guarded { guard })) => self.guard = Some(*guard),
+            Ok(Incoming::Addition(Addition::Facts { mode, last_run })) => {
+                (self.root.mode, self.root.last_run) = (mode.map(|mode| mode as u16), *last_run);
+            }
+            Err(problem) if problem.cause == Cause::Refused && !self.can(capability::TERMS) => {
+                self.guard = guard_of_release_0_1(problem);
+            }
+            _ => {}
+        }
+        incoming
+    }
+
+    async fn receive(&mut self) -> Result<Message, Problem> {
+        loop {
+            match self.next().await? {
+                Incoming::Message(Message::Changed) => {}
+                Incoming::Message(message) => return Ok(message),
+                _ => {}
+            }
+        }
+    }
+
+    async fn choose(&mut self) -> Result<(), Problem> {
+        self.send(Message::Choose { capabilities: self.capabilities.clone(), share: self.job.share.clone() })
+            .await?;
+        self.channel.extend();
+        if self.can(capability::ZSTD) {
+            self.channel.compress();
+        }
+        Ok(())
+    }
+
+    /// Collects what `pick` makes of each answer, up to `Finished`.
+    async fn collect<T>(&mut self, pick: impl Fn(Incoming) -> Option<T>) -> Result<Vec<T>, Problem> {
+        let mut items = Vec::new();
+        while items.len() < MAX_VERSIONS {
+            match self.next().await? {
+                Incoming::Message(Message::Finished) => return Ok(items),
+                other => items.extend(pick(other)),
+            }
+        }
+        Err(Problem::failed("the server's history lists more than 5,000,000 versions"))
+    }
+}
+
+/// That release names no guard, but each of its two ends in words of its own.
+fn guard_of_release_0_1(refusal: &Problem) -> Option<Guard> {
+    let endings = [
+        ("run with --merge to make it anew from the other side", Guard::MissingRoot),
+        ("with --allow-mass-delete to delete them there too", Guard::Deletion),
+    ];
+    endings.into_iter().find(|(ending, _)| refusal.text.ends_with(ending)).map(|(_, guard)| guard)
+}
+
+impl Peer for Extended<'_> {
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            writes: self.writable,
+            moves: self.can(capability::MOVE),
+            exact: true,
+            sticky: self.can(capability::STICKY),
+            reads_gitignores: true,
+            history: self.can(capability::HISTORY),
+            notifies: !self.must_be_polled,
+        }
+    }
+
+    fn offer(&mut self) -> Reply<'_, Option<Offer>> {
+        Box::pin(async {
+            self.send(Message::Shares).await?;
+            Ok(expect!(self, Message::Offer { name, key, shares } => Some(Offer { name, key, shares })))
+        })
+    }
+
+    fn begin<'a>(&'a mut self, Request { scope, terms, scan }: Request<'a>) -> Reply<'a, ()> {
+        Box::pin(async move {
+            if !std::mem::replace(&mut self.has_chosen, true) {
+                self.choose().await?;
+            }
+            if self.can(capability::TERMS) {
+                let sent = Addition::Terms { terms: terms.clone() }.send(self.channel).await;
+                self.explain(sent).await?;
+            }
+            let watch = self.job.watch && self.job.poll.is_none() && self.can(capability::WATCH);
+            self.send(Message::Begin { scope: scope.clone(), retention: Some(self.job.retention), watch })
+                .await?;
+            (self.is_open, self.is_scanning, self.has_changed) =
+                (false, !matches!(scan, Scan::Nothing), false);
+            if self.is_scanning {
+                self.send(Message::Scan { places: scan.places().filter(|places| places.len() <= MAX_PATHS) })
+                    .await?;
+            }
+            Ok(())
+        })
+    }
+
+    fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()> {
+        Box::pin(self.send(Message::Meet { id: id.into() }))
+    }
+
+    fn root(&mut self) -> Reply<'_, RemoteRoot> {
+        Box::pin(async {
+            if !std::mem::replace(&mut self.is_open, true) {
+                (self.root.opened, self.writable) =
+                    expect!(self, Message::Opened { opened, writable } => (opened, writable));
+            }
+            Ok(self.root.clone())
+        })
+    }
+
+    fn scanned<'a>(&'a mut self, _: &'a Scope, _: &'a Store) -> Reply<'a, Scanned> {
+        Box::pin(async {
+            let mut notices = Vec::new();
+            if self.is_scanning {
+                (self.top, notices, self.must_be_polled) =
+                    expect!(self, Message::Scanned { root, notices, deaf } => (root, notices, deaf));
+            }
+            Ok(Scanned { notices, generation: expect!(self, Message::Met { generation } => generation) })
+        })
+    }
+
+    fn tree<'a>(&'a mut self, known: Known<'a>) -> Reply<'a, Entry> {
+        Box::pin(listing::fetch(self.channel, self.top.clone(), known, self.can(capability::MERKLE)))
+    }
+
+    fn gitignores<'a>(&'a mut self, local: &'a [RuleSource]) -> Reply<'a, Vec<RuleSource>> {
+        Box::pin(async move {
+            self.send(Message::Gitignores { digest: protocol::digest_of_rules(local) }).await?;
+            Ok(expect!(self, Message::Gitignored { files } => files).unwrap_or_else(|| local.into()))
+        })
+    }
+
+    fn fingerprints<'a>(
+        &'a mut self,
+        kept: Option<&'a str>,
+        paths: &'a [RelPath],
+        learn: Learn<'a>,
+    ) -> Reply<'a, ()> {
+        let channel = self.channel;
+        let ask = async move {
+            for batch in paths.chunks(MAX_PATHS) {
+                Message::Hash { kept: kept.map(String::from), paths: batch.into() }.send(channel).await?;
+            }
+            Ok(())
+        };
+        let hear = async move {
+            for batch in paths.chunks(MAX_PATHS) {
+                match Message::receive(channel).await? {
+                    Message::Hashed { fingerprints } if fingerprints.len() == batch.len() => {
+                        batch.iter().zip(fingerprints).for_each(|(path, result)| learn(path, result));
+                    }
+                    other => return Err(other.unexpected()),
+                }
+            }
+            Ok(())
+        };
+        Box::pin(async { turn::both(hear, ask).await.map(drop) })
+    }
+
+    fn read<'a>(&'a mut self, path: &'a RelPath) -> Reply<'a, Vec<u8>> {
+        Box::pin(async move {
+            self.send(Message::Get { source: path.clone().into(), basis: Basis::default() }).await?;
+            let mut bytes = Vec::new();
+            loop {
+                match expect!(self, Message::Piece { piece } => piece) {
+                    piece if piece.length() > (RuleSource::MAX_SIZE - bytes.len()) as u64 => {
+                        return Err(Message::Piece { piece }.unexpected());
+                    }
+                    Piece::Data(data) => bytes.extend(&*data),
+                    Piece::End(_) => return Ok(bytes),
+                    Piece::Abort(problem) => return Err(problem.during(path)),
+                    hole => bytes.resize(bytes.len() + hole.length() as usize, 0),
+                }
+            }
+        })
+    }
+
+    fn exchange<'a>(
+        &'a mut self,
+        exchange: &'a Exchange<'_>,
+        local: &'a mut View,
+        steps: &'a mut Sides<Steps<'_>>,
+    ) -> Reply<'a, ()> {
+        let [delta, resume] =
+            [capability::DELTA, capability::RESUME].map(|way| self.can(way) && !exchange.stretch.whole_files);
+        Box::pin(exchange.transfer(self.channel, local, steps, Savings { delta, resume }))
+    }
+
+    fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()> {
+        Box::pin(self.send(Message::Record { generation }))
+    }
+
+    fn recorded(&mut self) -> Reply<'_, Result<(), Problem>> {
+        Box::pin(async { Ok(expect!(self, Message::Recorded { result } => result)) })
+    }
+
+    fn end(&mut self) -> Reply<'_, ()> {
+        Box::pin(self.send(Message::End))
+    }
+
+    fn ended(&mut self) -> Reply<'_, Vec<String>> {
+        Box::pin(async { Ok(expect!(self, Message::Ended { notices } => notices)) })
+    }
+
+    fn take_guard(&mut self) -> Option<Guard> {
+        self.guard.take()
+    }
+
+    fn change(&mut self) -> Reply<'_, ()> {
+        Box::pin(async {
+            if self.has_changed {
+                return Ok(());
+            }
+            match Message::receive(self.channel).await? {
+                Message::Changed => Ok(()),
+                other => Err(other.unexpected()),
+            }
+        })
+    }
+
+    fn runs(&mut self) -> Reply<'_, Vec<Run>> {
+        Box::pin(async {
+            if !self.can(capability::HISTORY) {
+                return Ok(Vec::new());
+            }
+            self.send(Message::Runs).await?;
+            self.collect(
+                |answer| if let Incoming::Message(Message::Run { run }) = answer { Some(run) } else { None },
+            )
+            .await
+        })
+    }
+
+    fn records<'a>(&'a mut self, run: Option<&'a str>, path: &'a RelPath) -> Reply<'a, Vec<Record>> {
+        let overlaps = |other: &RelPath| other.is_within(path) || path.is_within(other);
+        let asked_for = move |answer| {
+            let record = match answer {
+                Incoming::Addition(Addition::Record { record }) => record,
+                Incoming::Message(Message::Kept { kept }) => Record::new(kept, Deed::Took),
+                _ => return None,
+            };
+            let is_related =
+                overlaps(&record.kept.path) || matches!(&record.deed, Deed::Moved(to) if overlaps(to));
+            (is_related && !record.kept.path.is_root()).then_some(record)
+        };
+        Box::pin(async move {
+            let (run, path) = (run.map(String::from), path.clone());
+            if self.can(capability::RECORDS) {
+                Addition::Records { run, path }.send(self.channel).await?;
+            } else if self.can(capability::HISTORY) {
+                self.send(Message::Versions { run, path }).await?;
+            } else {
+                return Ok(Vec::new());
+            }
+            self.collect(asked_for).await
+        })
+    }
+}

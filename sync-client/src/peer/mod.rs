@@ -1,0 +1,175 @@
+//! The remote replica, as a run sees it. Only this folder knows which protocol is spoken.
+
+pub(crate) mod exchange;
+mod extended;
+mod version1;
+
+use crate::event::{Later, Offer};
+use crate::job::Job;
+use exchange::{Exchange, Steps};
+use extended::Extended;
+use link::Channel;
+use protocol::{Message, v1};
+use replica::{Opened, Record, Run, Scope, Store, Terms, View};
+use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides};
+use version1::Version1;
+
+pub(crate) type Reply<'a, T> = Later<'a, Result<T, Problem>>;
+
+/// What a run may count on in its peer.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Abilities {
+    /// It takes steps, and not only gives files.
+    pub writes: bool,
+    /// It takes `Move` steps, copies what it has, and reads its files without sending them.
+    pub moves: bool,
+    /// It stores links, and knows when a file has changed to the nanosecond.
+    pub exact: bool,
+    /// Its folders' modes have the sticky bit.
+    pub sticky: bool,
+    /// It honours its own `.gitignore` files without being told them.
+    pub reads_gitignores: bool,
+    /// It keeps a history.
+    pub history: bool,
+    /// It tells when it changes, so that a watch need not poll it.
+    pub notifies: bool,
+}
+
+/// How a run begins.
+pub(crate) struct Request<'a> {
+    pub scope: &'a Scope,
+    pub terms: &'a Terms,
+    pub scan: Scan,
+}
+
+/// What is to be scanned.
+#[derive(Clone)]
+pub(crate) enum Scan {
+    Nothing,
+    Everything,
+    /// These paths, and what the watcher has reported.
+    Places(Vec<RelPath>),
+}
+
+impl Scan {
+    pub(crate) fn places(&self) -> Option<Vec<RelPath>> {
+        if let Self::Places(places) = self { Some(places.clone()) } else { None }
+    }
+}
+
+/// The remote root, once it is open.
+#[derive(Clone, Default)]
+pub(crate) struct RemoteRoot {
+    pub opened: Opened,
+    pub mode: Mode,
+    /// The highest run number in its history.
+    pub last_run: u64,
+}
+
+pub(crate) struct Scanned {
+    /// The generation that the remote replica has for ours.
+    pub generation: u64,
+    pub notices: Vec<String>,
+}
+
+/// The trees from which the remote one can borrow, so that only the rest crosses the wire.
+#[derive(Clone, Copy)]
+pub(crate) struct Known<'a> {
+    pub base: &'a Entry,
+    pub local: &'a Entry,
+    /// Ignored entries are needed even in folders where there is nothing to do.
+    pub with_hidden: bool,
+}
+
+/// Hears the fingerprint of a file, or why there is none.
+pub(crate) type Learn<'a> = &'a mut dyn FnMut(&RelPath, Result<Digest, Problem>);
+
+/// A run is `begin`, `meet`, `root`, `scanned`, `tree`; then `exchange`s and `record`s; then `end`.
+/// A request and its answer are two calls wherever the local side has work to do in between.
+pub(crate) trait Peer {
+    fn abilities(&self) -> Abilities;
+    /// `None` if it has no more to say than its tree.
+    fn offer(&mut self) -> Reply<'_, Option<Offer>>;
+
+    /// Asks for the root to be opened, and perhaps scanned.
+    fn begin<'a>(&'a mut self, request: Request<'a>) -> Reply<'a, ()>;
+    /// Tells it the id of the local replica.
+    fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()>;
+    /// Waits until the root is open. It may be asked again, and before `meet`.
+    fn root(&mut self) -> Reply<'_, RemoteRoot>;
+    /// Waits for the scan, if one was asked for. `store` is the pair's.
+    fn scanned<'a>(&'a mut self, scope: &'a Scope, store: &'a Store) -> Reply<'a, Scanned>;
+    fn tree<'a>(&'a mut self, known: Known<'a>) -> Reply<'a, Entry>;
+    /// Its `.gitignore` files, given the local side's.
+    fn gitignores<'a>(&'a mut self, local: &'a [RuleSource]) -> Reply<'a, Vec<RuleSource>>;
+    /// What it listed under names that cannot be used.
+    fn unusable_names(&self) -> &[Problem] {
+        &[]
+    }
+
+    /// Has files read: those of the tree, or those that a run has `kept`.
+    fn fingerprints<'a>(
+        &'a mut self,
+        kept: Option<&'a str>,
+        paths: &'a [RelPath],
+        learn: Learn<'a>,
+    ) -> Reply<'a, ()>;
+    /// A file of at most a mebibyte.
+    fn read<'a>(&'a mut self, path: &'a RelPath) -> Reply<'a, Vec<u8>>;
+    /// Takes the steps of both sides, and waits for their outcomes.
+    fn exchange<'a>(
+        &'a mut self,
+        exchange: &'a Exchange<'_>,
+        local: &'a mut View,
+        steps: &'a mut Sides<Steps<'_>>,
+    ) -> Reply<'a, ()>;
+
+    /// Asks for the run so far to be made durable.
+    fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()>;
+    /// Whether it was. The outer error is the connection's.
+    fn recorded(&mut self) -> Reply<'_, Result<(), Problem>>;
+    /// Asks for the root to be closed.
+    fn end(&mut self) -> Reply<'_, ()>;
+    /// Waits until it is, and gives what the user should know.
+    fn ended(&mut self) -> Reply<'_, Vec<String>>;
+    /// The guard behind its last refusal.
+    fn take_guard(&mut self) -> Option<Guard>;
+
+    /// Between runs: waits until it reports a change, or the connection fails.
+    fn change(&mut self) -> Reply<'_, ()> {
+        Box::pin(std::future::pending())
+    }
+
+    /// The runs in its history, oldest first.
+    fn runs(&mut self) -> Reply<'_, Vec<Run>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+
+    /// What all of them, or the one named, did at `path`.
+    fn records<'a>(&'a mut self, _run: Option<&'a str>, _path: &'a RelPath) -> Reply<'a, Vec<Record>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+}
+
+/// Finds out who is at the other end of `channel`. Our server answers the probe of the greeting; a
+/// version 1 server fails or ignores it, and lists its files.
+pub(crate) async fn negotiate<'a>(channel: &'a Channel, job: &'a Job) -> Result<Box<dyn Peer + 'a>, Problem> {
+    loop {
+        let (kind, value) = channel.receive().await?;
+        if let Ok(Some(Message::Welcome { capabilities })) = Message::decode(kind, &value) {
+            return Ok(Box::new(Extended::new(channel, job, capabilities)));
+        }
+        match v1::Message::decode(tlv::Frame { kind, value: &value }).map_err(protocol::malformed)? {
+            Some(v1::Message::Notification { name, .. })
+                if name.starts_with(protocol::REFUSAL.as_bytes()) =>
+            {
+                return Err(Problem::refused(String::from_utf8_lossy(&name[protocol::REFUSAL.len()..])));
+            }
+            Some(v1::Message::FileHeader { size, .. }) => _ = v1::Body::new(channel, size).skip().await?,
+            Some(v1::Message::ListHeader { entries }) => {
+                return Ok(Box::new(Version1::new(channel, job, entries).await?));
+            }
+            _ => {}
+        }
+    }
+}

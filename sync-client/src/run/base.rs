@@ -1,0 +1,270 @@
+//! A pair's stored state: what both sides held when they last agreed.
+
+use replica::disk::{Handle, Lock};
+use replica::{Ledger, Run, Store};
+use state::ledger::Notes;
+use state::{Digest, Entry, Node, Problem, Sides};
+use std::rc::Rc;
+use std::time::Duration;
+
+/// How long a run waits for another on the same pair, which may just be ending.
+const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// The low bits of a generation count attempts to save it, so that no two states share a number.
+const ATTEMPT_BITS: u32 = 16;
+
+/// How the keys of the notes of intent start, and the note of the run that wrote them.
+const INTENT: &str = "intent:";
+const UNRECORDED_RUN: &str = "unrecorded run";
+/// Beyond so many notes, those of earlier runs that died too are dropped.
+const MAX_INTENT: usize = 20_000;
+
+/// Whether a job takes the pair's lock, without which it does not save the base.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Locking {
+    Never,
+    IfFree,
+    Always,
+}
+
+pub(crate) struct Base {
+    /// Names the pair, whichever of its roots is the local one.
+    pub key: String,
+    pub remote_id: String,
+    pub store: Store,
+    ledger: Option<Ledger>,
+    lock: Option<Handle>,
+    /// The stored tree if the replicas vouch for it, or else an empty one.
+    pub tree: Entry,
+    trusted: bool,
+    /// Whether `tree` has moved on from the stored one.
+    advanced: bool,
+    /// What the next save will be numbered.
+    next: u64,
+}
+
+impl Base {
+    pub(crate) fn key(ids: [&str; 2]) -> String {
+        Digest::of(format!("{} {}", ids[0].min(ids[1]), ids[0].max(ids[1])).as_bytes()).to_string()[..16]
+            .into()
+    }
+
+    pub(crate) fn new(home: &Store, key: String) -> Self {
+        Self {
+            store: home.at("pairs").at(&key),
+            key,
+            remote_id: String::new(),
+            ledger: None,
+            lock: None,
+            tree: Node::empty(),
+            trusted: false,
+            advanced: false,
+            next: 0,
+        }
+    }
+
+    /// Becomes the base of the replicas with these ids, unless it is already.
+    pub(crate) fn switch_to(&mut self, home: &Store, ids @ [_, remote]: [&str; 2]) {
+        if self.key != Self::key(ids) {
+            *self = Self::new(home, Self::key(ids));
+        }
+        remote.clone_into(&mut self.remote_id);
+    }
+
+    /// The kernel lets go of the lock when this process ends, however it does.
+    pub(crate) async fn lock(&mut self, locking: Locking) -> Result<(), Problem> {
+        if self.lock.is_some() || locking == Locking::Never {
+            return Ok(());
+        }
+        let failed = |error| self.store.problem("lock", error);
+        let (folder, deadline) =
+            (self.store.at("lock").create().map_err(failed)?, turn::now() + LOCK_PATIENCE);
+        while !folder.lock(Lock::Try).map_err(failed)? {
+            if locking == Locking::IfFree {
+                return Ok(());
+            }
+            if turn::now() > deadline {
+                let holder = folder
+                    .stat()
+                    .ok()
+                    .and_then(|stat| holder(stat.inode))
+                    .unwrap_or("another process".into());
+                return Err(Problem::refused(format_args!(
+                    "{holder} is synchronizing this pair. Nothing was changed. Wait for it, or stop it"
+                )));
+            }
+            turn::sleep(Duration::from_millis(20)).await;
+        }
+        self.lock = Some(folder);
+        Ok(())
+    }
+
+    pub(crate) fn unlock(&mut self) {
+        self.lock = None;
+    }
+
+    /// Reads the stored tree, which is usually just `like`.
+    pub(crate) fn load(&mut self, like: &Entry) -> Result<(), Problem> {
+        if self.ledger.is_none() || self.lock.is_none() {
+            self.ledger = Some(Ledger::load_like(&self.store, "base", like)?);
+        }
+        Ok(())
+    }
+
+    fn number(&self, key: &str) -> u64 {
+        self.ledger.as_ref().and_then(|ledger| ledger.note(key)?.parse().ok()).unwrap_or(0)
+    }
+
+    /// Uses the stored tree only if both replicas are at its generation. They are saved before it,
+    /// so a crash can leave them one ahead. Any other number means that one of the three was
+    /// restored from a backup or damaged. Then this gives the reason for a first sync.
+    pub(crate) fn check(&mut self, generations: Sides<u64>, forget: bool) -> Option<&'static str> {
+        let own = self.generation();
+        let fits = |generation: u64| own > 0 && (generation == own || serial(generation) == serial(own) + 1);
+        self.trusted = !forget && generations.0.into_iter().all(fits);
+        self.advanced = false;
+        let stored = self.ledger.as_ref().filter(|_| self.trusted);
+        self.tree = stored.map_or_else(Node::empty, |ledger| ledger.tree().clone());
+        let highest = generations.0.into_iter().fold(own, u64::max).min(1 << 62);
+        // A first sync skips a serial, so that a crash before the save cannot revive the old tree.
+        self.next =
+            if self.trusted { successor(own).max(highest + 1) } else { successor(successor(highest)) };
+        match own {
+            _ if self.trusted => None,
+            _ if forget => Some("as asked"),
+            0 if self.is_damaged() => Some("the saved state is damaged"),
+            0 => Some("there is no saved state for these two folders"),
+            _ => Some("one side is not as the saved state left it, as after a restore from a backup"),
+        }
+    }
+
+    pub(crate) fn generation(&self) -> u64 {
+        self.number("generation")
+    }
+
+    pub(crate) fn is_stored(&self) -> bool {
+        self.generation() > 0
+    }
+
+    pub(crate) fn is_damaged(&self) -> bool {
+        self.ledger.as_ref().is_some_and(Ledger::is_damaged)
+    }
+
+    pub(crate) fn is_trusted(&self) -> bool {
+        self.trusted
+    }
+
+    /// Whether the tree knows of deliveries that the stored one does not.
+    pub(crate) fn has_advanced(&self) -> bool {
+        self.advanced
+    }
+
+    pub(crate) fn advance(&mut self, tree: Entry) {
+        self.advanced |= !Rc::ptr_eq(&self.tree, &tree) && !self.tree.same(&tree);
+        self.tree = tree;
+    }
+
+    /// A number above that of every run of this pair, and above `last_in_history`. The histories
+    /// have a say because this state may have been restored from a backup.
+    pub(crate) fn fresh_number(&self, last_in_history: u64) -> u64 {
+        serial(self.next).max(last_in_history.max(self.last_change()).saturating_add(1))
+    }
+
+    /// The number of a sync that begins now. One that dies before it saves shares its number with
+    /// the sync that finishes its work, so that `--undo` covers both.
+    pub(crate) fn next_run(&self, last_in_history: u64) -> u64 {
+        match self.number(UNRECORDED_RUN) {
+            number if self.trusted && number > 0 && number >= last_in_history => number,
+            _ => self.fresh_number(last_in_history),
+        }
+    }
+
+    /// The notes of intent that stand.
+    pub(crate) fn intent(&self) -> impl Iterator<Item = (String, String)> {
+        self.ledger
+            .iter()
+            .flat_map(|ledger| ledger.notes_under(INTENT))
+            .map(|(key, proof)| (key.into(), proof.into()))
+    }
+
+    /// Without these notes a conflict may be reported needlessly, so failing to save them is no error.
+    pub(crate) fn add_intent(&mut self, notes: Notes, run: u64) {
+        let Some(ledger) = self.ledger.as_mut().filter(|_| !notes.is_empty()) else { return };
+        let _ = ledger.update(|contents| {
+            if contents.notes.len() > MAX_INTENT {
+                contents.notes.retain(|key, _| !key.starts_with(INTENT));
+            }
+            contents.notes.extend(notes.into_iter().map(|(key, proof)| (format!("{INTENT}{key}"), proof)));
+            contents.notes.insert(UNRECORDED_RUN.into(), run.to_string());
+            Ok(())
+        });
+    }
+
+    /// What the histories of both sides call a run.
+    pub(crate) fn run_id(&self, run: u64) -> String {
+        format!("{}-{run}", &self.key[..6])
+    }
+
+    /// The number of a sync, a restore or an undo, if it is this pair's.
+    pub(crate) fn run_number(&self, id: &str) -> Option<u64> {
+        Run::pair_and_number(id).filter(|(pair, _)| self.key.starts_with(pair)).map(|(_, number)| number)
+    }
+
+    /// The number of the last run that changed a tree.
+    pub(crate) fn last_change(&self) -> u64 {
+        self.number("changed")
+    }
+
+    /// A fresh generation under which to save `tree`, unless it is saved already.
+    pub(crate) fn generation_for(&mut self, tree: &Entry, anyway: bool) -> Option<u64> {
+        let is_due = anyway || !self.trusted || self.advanced || !self.tree.same(tree);
+        (is_due && self.lock.is_some()).then(|| {
+            self.next += 1;
+            self.next - 1
+        })
+    }
+
+    /// Once both replicas have noted `generation`. `changed` is the run, if it changed a tree. Of the
+    /// notes of intent, only those stay that are `undecided`.
+    pub(crate) fn save(
+        &mut self,
+        tree: Entry,
+        generation: u64,
+        changed: Option<u64>,
+        undecided: impl Fn(&str) -> bool,
+    ) -> Result<(), Problem> {
+        let ledger = self.ledger.as_mut().ok_or_else(|| Problem::failed("the saved state was not read"))?;
+        ledger.update(|contents| {
+            contents.tree = tree.clone();
+            contents
+                .notes
+                .retain(|key, _| key.strip_prefix(INTENT).is_none_or(|key| self.trusted && undecided(key)));
+            contents.notes.remove(UNRECORDED_RUN);
+            contents.notes.insert(Ledger::DIGEST.into(), tree.digest().unwrap_or_default().to_string());
+            contents.notes.insert("generation".into(), generation.to_string());
+            contents.notes.extend(changed.map(|run| ("changed".into(), run.to_string())));
+            Ok(())
+        })?;
+        (self.tree, self.trusted, self.advanced, self.next) = (tree, true, false, successor(generation));
+        Ok(())
+    }
+}
+
+fn serial(generation: u64) -> u64 {
+    generation >> ATTEMPT_BITS
+}
+
+fn successor(generation: u64) -> u64 {
+    (serial(generation) + 1) << ATTEMPT_BITS
+}
+
+/// Who has locked an inode, from the kernel's table: a note of our own would be a write in every run.
+fn holder(inode: u64) -> Option<String> {
+    let (locks, suffix) = (std::fs::read_to_string("/proc/locks").ok()?, format!(":{inode}"));
+    let process = locks.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
+        [_, "FLOCK", _, _, process, file, ..] if file.ends_with(&suffix) => Some(process),
+        _ => None,
+    })?;
+    let command = std::fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
+    Some(format!("process {process} ({})", String::from_utf8_lossy(&command).replace('\0', " ").trim()))
+}

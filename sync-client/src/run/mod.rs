@@ -1,0 +1,238 @@
+//! A run from end to end: survey, decide, guard, apply, record. Each stage is a function of the value
+//! before it, and its signature says all that it reads and changes.
+
+mod apply;
+pub(crate) mod base;
+mod confirm;
+mod decide;
+mod deletions;
+pub(crate) mod ends;
+mod guard;
+mod intent;
+pub(crate) mod record;
+pub(crate) mod report;
+mod repositories;
+mod rule_files;
+mod schedule;
+pub(crate) mod survey;
+
+use crate::event::Ending;
+use crate::event::summary::Summary;
+use crate::event::ui::Ui;
+use crate::job::Job;
+use crate::peer::exchange::Failure;
+use crate::peer::{Scan, negotiate};
+use apply::apply;
+use base::{Base, Locking};
+use confirm::Confirmed;
+use decide::{Answers, Decision, decide};
+use deletions::RecentDeletions;
+use ends::Ends;
+use link::Channel;
+use record::record;
+use replica::{Replica, Scope, Store, View};
+use rule_files::Unshared;
+use state::{Cause, Guard, Problem, RelPath, Sides};
+use std::rc::Rc;
+use survey::{Survey, survey};
+
+/// A run looks again at paths that changed under it, in at most this many rounds.
+const ROUNDS: usize = 3;
+
+/// A local replica and a connection to a remote one, with what they carry from run to run.
+pub struct Pair<'a> {
+    pub(crate) ends: Ends<'a>,
+    pub(crate) base: Base,
+    unshared: Unshared,
+    deletions: RecentDeletions,
+    /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
+    pub(crate) has_recorded: bool,
+}
+
+/// Why a run ended early.
+pub(crate) struct Halt {
+    pub problem: Problem,
+    /// The guard that refused, if the user can overrule it.
+    pub guard: Option<Guard>,
+    /// Whether the connection is in order, so that a watch can go on with it.
+    pub is_connected: bool,
+}
+
+impl From<Problem> for Halt {
+    fn from(problem: Problem) -> Self {
+        Self { problem, guard: None, is_connected: false }
+    }
+}
+
+/// What the rounds of one run share.
+struct Rounds {
+    /// Counts from 1.
+    round: usize,
+    answers: Answers,
+    confirmed: Confirmed,
+    /// The number under which the histories keep what the run takes.
+    number: Option<u64>,
+}
+
+impl<'a> Pair<'a> {
+    /// Agrees on a protocol with the server at the other end of `channel`, after [`crate::greet`].
+    pub async fn connect(
+        channel: &'a Channel,
+        home: &Store,
+        local: &Rc<Replica>,
+        job: &'a Job,
+        ui: &'a Ui,
+    ) -> Result<Self, Problem> {
+        let remote = negotiate(channel, job).await?;
+        Ok(Self {
+            ends: Ends { job, ui, home: home.clone(), local: View::new(local), remote, wake: None },
+            base: Base::new(home, Base::key(["", ""])),
+            unshared: Unshared::default(),
+            deletions: RecentDeletions::default(),
+            has_recorded: false,
+        })
+    }
+
+    /// Runs once. With `places`, only those and what inotify has reported are scanned again.
+    pub async fn sync(&mut self, places: Option<Vec<RelPath>>) -> Result<Summary, Problem> {
+        self.run(places.map_or(Scan::Everything, Scan::Places)).await.map_err(|halt| halt.problem)
+    }
+
+    /// [`Self::sync`], with the reason for a refusal.
+    pub(crate) async fn run(&mut self, mut scan: Scan) -> Result<Summary, Halt> {
+        let (job, ui) = (self.ends.job, self.ends.ui);
+        let mut rounds = Rounds {
+            round: 1,
+            answers: Answers::new(job.policy),
+            confirmed: Confirmed::default(),
+            number: None,
+        };
+        ui.begin_run();
+        loop {
+            let (survey, decision) = self.plan(scan, &mut rounds).await?;
+            if let Some(refusal) = self.guard(&survey, &decision, rounds.round) {
+                return Err(self.refuse(&decision, refusal).await);
+            }
+            if job.scope.dry_run {
+                return Ok(self.preview(&decision).await?);
+            }
+            rounds.confirmed.obtain(&mut self.ends, &decision).await?;
+            let number = *rounds.number.get_or_insert_with(|| {
+                self.deletions.number(&decision.plan, self.base.next_run(survey.last_run))
+            });
+            let changing = survey.changing.clone();
+
+            let mut outcome = apply(&mut self.ends, &mut self.base, survey, &decision, number).await?;
+            let changed = decision.changes_something().then_some(number);
+            self.has_recorded |= record(&mut self.ends, &mut self.base, &mut outcome, changed).await?;
+            self.deletions.add(&decision, number);
+            report::changes(ui, &decision, Some(&Sides([self.ends.local.tree(), outcome.remote.tree()])));
+
+            let retry = worth_another_look(changing, &outcome.failures);
+            if retry.is_empty() || rounds.round == ROUNDS || turn::stopping() {
+                report::leftovers(ui, &decision.plan, &outcome.failures);
+                return Ok(ui.end(Ending::Sync, false));
+            }
+            scan = Scan::Places(retry);
+            rounds.round += 1;
+            rounds.answers.forget_choices();
+        }
+    }
+
+    /// Surveys both sides and decides, unless the user stops the run first.
+    async fn plan(&mut self, scan: Scan, rounds: &mut Rounds) -> Result<(Survey, Decision), Problem> {
+        let planned = turn::unless(turn::until(turn::stopping), self.survey_and_decide(scan, rounds)).await;
+        if planned.is_none() {
+            // The fingerprints found so far are worth keeping.
+            let _ = self.ends.local.save(None).await;
+        }
+        planned.unwrap_or_else(|| Err(Problem::stopped()))
+    }
+
+    async fn survey_and_decide(
+        &mut self,
+        scan: Scan,
+        rounds: &mut Rounds,
+    ) -> Result<(Survey, Decision), Problem> {
+        let (scope, round) = (self.scope(rounds.round), rounds.round);
+        let locking = if scope.dry_run { Locking::Never } else { Locking::Always };
+        let is_partial = matches!(scan, Scan::Places(_));
+        let mut survey = self.survey(&scope, scan, locking).await?;
+        let mut decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+        // A change that has not come to rest yet must not be overlooked in an atomic folder.
+        if is_partial && !decision.plan.atomic.is_empty() {
+            survey = self.survey(&scope, Scan::Places(decision.plan.atomic), locking).await?;
+            decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+        }
+        // A refusal would throw the answers away.
+        if rounds.answers.are_wanted(&self.ends, &decision) && self.guard(&survey, &decision, round).is_none()
+        {
+            rounds.answers.ask(&mut self.ends, &decision.plan.conflicts).await?;
+            decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+        }
+        Ok((survey, decision))
+    }
+
+    /// Gets the three trees.
+    pub(crate) async fn survey(
+        &mut self,
+        scope: &Scope,
+        scan: Scan,
+        locking: Locking,
+    ) -> Result<Survey, Problem> {
+        survey(&mut self.ends, &mut self.base, &mut self.unshared, scope, scan, locking).await
+    }
+
+    /// The job's scope, less what holds only once. A watch keeps the consent to large deletions,
+    /// but not that to a missing disk.
+    fn scope(&self, round: usize) -> Scope {
+        let (asked, is_first) = (&self.ends.job.scope, !self.has_recorded);
+        Scope {
+            allow_mass_delete: asked.allow_mass_delete && is_first,
+            merge: asked.merge && is_first,
+            verify: asked.verify && (is_first || round > 1),
+            ..asked.clone()
+        }
+    }
+
+    fn guard(&self, survey: &Survey, decision: &Decision, round: usize) -> Option<guard::Refusal> {
+        guard::check(&guard::Case {
+            job: self.ends.job,
+            base: &self.base,
+            survey,
+            decision,
+            recent: &self.deletions,
+            round,
+        })
+    }
+
+    /// Ends a run that a guard has refused. A dry run still shows what it was about.
+    async fn refuse(&mut self, decision: &Decision, refusal: guard::Refusal) -> Halt {
+        self.deletions.hold();
+        if self.ends.job.scope.dry_run {
+            report::preview(&self.ends, decision);
+        }
+        match self.ends.close().await {
+            Ok(()) => Halt { problem: refusal.problem, guard: Some(refusal.guard), is_connected: true },
+            Err(problem) => problem.into(),
+        }
+    }
+
+    async fn preview(&mut self, decision: &Decision) -> Result<Summary, Problem> {
+        report::preview(&self.ends, decision);
+        self.ends.close().await?;
+        Ok(self.ends.ui.end(Ending::Sync, true))
+    }
+}
+
+/// The paths for another round; none if nothing changed under the run, and no failure is one that
+/// sending whole files may mend.
+fn worth_another_look(mut changing: Vec<RelPath>, failures: &[Failure]) -> Vec<RelPath> {
+    let may_mend = |failure: &Failure| failure.problem.cause == Cause::Changed || failure.reused;
+    if !changing.is_empty() || failures.iter().any(may_mend) {
+        changing.extend(
+            failures.iter().flat_map(|failure| [&failure.path].into_iter().chain(&failure.from)).cloned(),
+        );
+    }
+    changing
+}

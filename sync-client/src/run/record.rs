@@ -1,0 +1,62 @@
+//! The last stage of a run: making both sides durable, and only then the base. If either cannot be,
+//! the old base stands.
+
+use super::base::Base;
+use super::ends::Ends;
+use super::intent;
+use crate::peer::exchange::{Failure, Outcome};
+use state::{Problem, RelPath, Side, Sides};
+
+/// Records all that was done, and closes both roots. `changed` is the run's number, if it is a sync
+/// that changed a tree. False if the record failed, which `outcome` then tells.
+pub(crate) async fn record(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    outcome: &mut Outcome,
+    changed: Option<u64>,
+) -> Result<bool, Problem> {
+    let saved = save(ends, base, outcome, changed, true).await?;
+    ends.finish_closing().await?;
+    let is_saved = saved.is_ok();
+    outcome.failures.extend(saved.err());
+    Ok(is_saved)
+}
+
+/// Records what was done so far. If that fails, the record at the end will say why.
+pub(super) async fn checkpoint(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    outcome: &mut Outcome,
+    changed: Option<u64>,
+) -> Result<(), Problem> {
+    save(ends, base, outcome, changed, false).await.map(drop)
+}
+
+/// The outer error is the connection's.
+async fn save(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    outcome: &mut Outcome,
+    changed: Option<u64>,
+    is_last: bool,
+) -> Result<Result<(), Failure>, Problem> {
+    let trees = Sides([ends.local.tree(), outcome.remote.tree()]);
+    let agreed = state::agree(&base.tree, &trees);
+    // A mirror changes a tree and not the base, and still has to use up its run's number.
+    let changed = changed.filter(|_| std::mem::take(&mut outcome.has_unrecorded));
+    let generation = base.generation_for(&agreed, changed.is_some());
+    ends.remote.record(generation).await?;
+    if is_last {
+        ends.remote.end().await?;
+    }
+    // The other side flushes while this one does.
+    turn::pause().await;
+    let local = ends.local.save(generation.map(|generation| (&*base.remote_id, generation))).await;
+    let remote = ends.remote.recorded().await?;
+    let on = |side| move |problem| Failure::at(side, RelPath::default(), problem);
+    Ok(local.map_err(on(Side::Local)).and(remote.map_err(on(Side::Remote))).and_then(|()| {
+        let Some(generation) = generation else { return Ok(()) };
+        base.save(agreed, generation, changed, |key| intent::is_undecided(key, &trees))
+            .map_err(on(Side::Local))
+    }))
+}

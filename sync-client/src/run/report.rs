@@ -1,0 +1,210 @@
+//! Turning a plan into lines: the same lines for a dry run and for what a real run has done.
+
+use super::apply::forbidden;
+use super::decide::Decision;
+use super::ends::Ends;
+use crate::event::line::{Line, Op, reason};
+use crate::event::ui::Ui;
+use crate::peer::exchange::Failure;
+use state::{Action, Effect, Entry, Plan, RelPath, Reuse, Side, Sides, Totals, Trouble};
+use std::collections::BTreeMap;
+
+/// The lines of one side.
+struct Lister<'a> {
+    ui: &'a Ui,
+    side: Side,
+    reuse: &'a Reuse,
+    /// The side after the run. What is not in it was not done, and gets no line.
+    after: Option<&'a Entry>,
+}
+
+/// An entry without what is below it.
+fn alone(entry: &Entry) -> Totals {
+    if entry.is_folder() { Totals::default() } else { entry.totals() }
+}
+
+impl Lister<'_> {
+    fn holds(&self, path: &RelPath, entry: &Entry) -> bool {
+        self.after.is_none_or(|after| {
+            after
+                .at(path)
+                .is_some_and(|now| now.same_content(entry) || (now.is_folder() && entry.is_folder()))
+        })
+    }
+
+    fn action(&self, action: &Action) {
+        let path = action.path();
+        match &action.effect {
+            Effect::Write { old, new } => {
+                old.iter()
+                    .filter(|old| old.is_folder() && !self.reuse.sources.contains(&path))
+                    .flat_map(|old| old.children())
+                    .for_each(|child| self.delete(&path.join(&child.name), child));
+                self.write(&path, new);
+            }
+            Effect::Delete { old } => self.delete(&path, old),
+            Effect::Adjust { old, new } => {
+                let time = |entry: &Entry| entry.file().map(|file| file.time);
+                let is_done = |after: &Entry| {
+                    after.at(&path).is_some_and(|now| now.mode() == new.mode() && time(now) == time(new))
+                };
+                if !action.is_silent() && self.after.is_none_or(is_done) {
+                    let mode = old
+                        .mode()
+                        .and(new.mode())
+                        .filter(|_| old.mode() != new.mode())
+                        .map(|mode| format!("mode {mode:03o}"));
+                    let time = time(new)
+                        .filter(|_| time(old) != time(new))
+                        .map(|time| settings::format_time(time, "time %F %T"));
+                    let message = mode.into_iter().chain(time).collect::<Vec<_>>().join(", ");
+                    self.ui.line(Line {
+                        message,
+                        ..Line::of(Op::Adjust(self.side), &path, new, Totals::default())
+                    });
+                }
+            }
+        }
+    }
+
+    /// Lists `entry`, or folds it into one line, with one more for each place that parts came from.
+    fn write(&self, top: &RelPath, entry: &Entry) {
+        let op = if self.side == Side::Local { Op::Import } else { Op::Export };
+        let (mut sent, mut gathered, mut pending) =
+            (Totals::default(), BTreeMap::<RelPath, Totals>::new(), vec![(top.clone(), entry)]);
+        while let Some((path, part)) = pending.pop() {
+            if !self.holds(&path, part) {
+                continue;
+            }
+            if let Some(from) = self.reuse.moves.get(&path) {
+                // A renamed folder with an edit in it moves piece by piece, but is still one line.
+                let inner = path.below(top).filter(|inner| !inner.is_empty() && !self.ui.lists_every_path);
+                match inner.and_then(|inner| {
+                    RelPath::parse(from.bytes().strip_suffix(inner)?.strip_suffix(b"/")?).ok()
+                }) {
+                    Some(folder) => *gathered.entry(folder).or_default() += part.totals(),
+                    None => self.ui.line(Line {
+                        from: Some(from.clone()),
+                        ..Line::of(Op::Move(self.side), &path, part, part.totals())
+                    }),
+                }
+                continue;
+            }
+            if self.ui.lists_every_path {
+                self.ui.line(Line::of(op, &path, part, alone(part)));
+            }
+            sent += alone(part);
+            pending.extend(part.children().iter().rev().map(|child| (path.join(&child.name), child)));
+        }
+        let is_all_moved = self.reuse.moves.contains_key(top) || (sent.files == 0 && !gathered.is_empty());
+        gathered.into_iter().for_each(|(from, totals)| {
+            self.ui.line(Line { from: Some(from), ..Line::of(Op::Move(self.side), top, entry, totals) })
+        });
+        if !self.ui.lists_every_path && self.holds(top, entry) && !is_all_moved {
+            self.ui.line(Line::of(op, top, entry, sent));
+        }
+    }
+
+    fn delete(&self, top: &RelPath, entry: &Entry) {
+        let is_gone = |path: &RelPath| self.after.is_none_or(|after| after.at(path).is_none());
+        let (mut gone, mut moved, mut pending) = (Totals::default(), false, vec![(top.clone(), entry)]);
+        while let Some((path, part)) = pending.pop() {
+            if self.reuse.sources.contains(&path) {
+                moved = true;
+                continue;
+            }
+            if is_gone(&path) {
+                gone += alone(part);
+                if self.ui.lists_every_path {
+                    self.ui.line(Line::of(Op::Delete(self.side), &path, part, alone(part)));
+                }
+            }
+            pending.extend(part.children().iter().rev().map(|child| (path.join(&child.name), child)));
+        }
+        if !self.ui.lists_every_path && (gone.files > 0 || (is_gone(top) && !moved)) {
+            self.ui.line(Line::of(Op::Delete(self.side), top, entry, gone));
+        }
+    }
+}
+
+/// Lists what a real run would do, and what it would leave.
+pub(super) fn preview(ends: &Ends<'_>, decision: &Decision) {
+    changes(ends.ui, decision, None);
+    leftovers(ends.ui, &decision.plan, &forbidden(ends, decision));
+}
+
+/// Lists a plan; with `after`, only as much of it as the trees show to be done.
+pub(super) fn changes(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>) {
+    let plan = &decision.plan;
+    for aside in
+        plan.asides.iter().filter(|aside| after.is_none_or(|after| after[aside.side].at(&aside.to).is_some()))
+    {
+        ui.line(Line {
+            from: Some(aside.from.clone()),
+            ..Line::about(Op::Move(aside.side), &aside.to, "to keep both versions")
+        });
+    }
+    for action in &plan.actions {
+        let side = action.side();
+        Lister { ui, side, reuse: decision.reuse(side), after: after.map(|after| &after[side]) }
+            .action(action);
+    }
+    ui.end_of_changes();
+}
+
+/// Lists what the run leaves as it is.
+pub(super) fn leftovers(ui: &Ui, plan: &Plan, failures: &[Failure]) {
+    for conflict in &plan.conflicts {
+        let message =
+            format!("{}; settle with --conflict keep-both, newer, local or remote", reason(conflict));
+        ui.line(Line::about(Op::Conflict, &conflict.path, message));
+    }
+    for (side, path, trouble) in &plan.troubles {
+        let (op, message) = match trouble {
+            Trouble::Unreadable(reason) => {
+                (Op::Error, format!("cannot read it, so it is left alone: {reason}"))
+            }
+            Trouble::Corrupt => (
+                Op::Corrupt,
+                format!(
+                    "the {side} content changed under an unchanged stamp; --repair takes the other side's, or touch it to keep it"
+                ),
+            ),
+            Trouble::GoodCopy(corrupt) => (
+                Op::Skip,
+                format!("the {side} side keeps it as the good copy of {corrupt}; copy it over that file"),
+            ),
+            Trouble::TooLarge => (Op::Skip, format!("larger than --max-size on the {side} side")),
+            Trouble::Remains => (
+                Op::Remains,
+                format!(
+                    "deleted on the other side, but the {side} folder holds files that are ignored or skipped"
+                ),
+            ),
+            Trouble::Incomplete => (
+                Op::Skip,
+                "has to stay in one piece, and not all of it is in this run, so none of it is changed".into(),
+            ),
+            Trouble::Held => (
+                Op::Held,
+                format!("changed on the {side} side, against --direction; --mirror would revert it"),
+            ),
+        };
+        ui.line(Line { side: Some(*side), ..Line::about(op, path, message) });
+    }
+    self::failures(ui, failures);
+}
+
+pub(crate) fn failures(ui: &Ui, failures: &[Failure]) {
+    let mut folder = None::<&Failure>;
+    for failure in failures {
+        // What is inside a folder that could not be made has nothing to add.
+        if !folder.is_some_and(|folder| folder.side == failure.side && failure.path.is_within(&folder.path)) {
+            ui.line(Line {
+                side: Some(failure.side),
+                ..Line::about(Op::Error, &failure.path, &*failure.problem.text)
+            });
+            folder = Some(failure).filter(|failure| !failure.path.is_root());
+        }
+    }
+}

@@ -1,0 +1,177 @@
+//! The first stage of a run: getting the three trees, with the fingerprints that a plan depends on.
+
+use super::base::{Base, Locking};
+use super::ends::{Ends, OpenRoots};
+use super::intent;
+use super::rule_files::{RuleFile, Unshared};
+use crate::event::progress::Phase;
+use crate::job::{Job, Task};
+use crate::peer::{Known, Scan};
+use replica::Scope;
+use state::{Cause, Direction, Draft, Entry, Kind, Node, Policy, Problem, RelPath, Side, Sides, Skip};
+
+/// How often the sides are scanned again because their `.gitignore` files differ.
+const MAX_RESCANS: usize = 5;
+
+/// Both sides as the scans found them.
+pub(crate) struct Survey {
+    pub trees: Sides<Entry>,
+    /// The scope with the rules of both sides.
+    pub(super) scope: Scope,
+    /// The files of rules that differ between the sides.
+    pub(super) rule_files: Vec<RuleFile>,
+    /// For each side, a token for its directory in this boot of its machine.
+    pub(super) roots: Sides<Option<u64>>,
+    /// For each side, whether it can reflink from the other.
+    pub(super) reflinks: Sides<bool>,
+    /// The highest run number in either history.
+    pub last_run: u64,
+    /// Files that changed while they were being read.
+    pub(super) changing: Vec<RelPath>,
+}
+
+/// Scans both sides, loads the pair's base, and reads what has to be compared.
+pub(super) async fn survey(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    unshared: &mut Unshared,
+    scope: &Scope,
+    mut scan: Scan,
+    locking: Locking,
+) -> Result<Survey, Problem> {
+    let (mut may_be_overtaken, mut rescans) = (true, 0);
+    let (mut survey, first_sync) = loop {
+        let scope = Scope { unshared: unshared.in_force().into(), ..scope.clone() };
+        let (roots, first_sync) = scan_both(ends, base, &scope, &scan, locking).await?;
+        // Another run may have ended between the start of the scans and our getting the lock.
+        if first_sync.is_some() && base.is_stored() && !scope.merge && std::mem::take(&mut may_be_overtaken) {
+            scan = Scan::Everything;
+            continue;
+        }
+        let mut survey = list(ends, base, roots).await?;
+        if scope.gitignore {
+            survey.rule_files.extend(unshared.update(ends, &survey.trees).await?);
+        }
+        if unshared.in_force() == scope.unshared {
+            break (survey, first_sync);
+        }
+        rescans += 1;
+        if rescans == MAX_RESCANS {
+            return Err(Problem::changed().during("a .gitignore"));
+        }
+    };
+    announce(ends, base, &survey, first_sync);
+    if !ends.remote.abilities().exact {
+        forget_untravelled_links(base, &survey.trees[Side::Remote]);
+    }
+    intent::catch_up(ends, base, &survey).await?;
+    read_rivals(ends, base, &mut survey).await?;
+    Ok(survey)
+}
+
+/// Also gives the reason, if there is one, why the base cannot be used.
+async fn scan_both(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    scope: &Scope,
+    scan: &Scan,
+    locking: Locking,
+) -> Result<(OpenRoots, Option<&'static str>), Problem> {
+    ends.ui.progress.set_phase(Phase::Scanning(ends.local.scan_counter()));
+    let roots = ends.open(scope, scan.clone()).await?;
+    base.switch_to(&ends.home, roots.sides.0.each_ref().map(|root| &*root.id));
+    base.lock(locking).await?;
+    if let Some(wake) = &ends.wake {
+        ends.local.watch(wake);
+    }
+    let notices = ends.local.scan(scan.places()).await?;
+    base.load(&ends.local.indexed())?;
+    let scanned = ends.remote.scanned(&roots.scope, &base.store).await?;
+    notices.iter().chain(&scanned.notices).for_each(|notice| ends.ui.notice(notice));
+    let generations = Sides([ends.local.generation(&base.remote_id), scanned.generation]);
+    Ok((roots, base.check(generations, scope.merge)))
+}
+
+async fn list(
+    ends: &mut Ends<'_>,
+    base: &Base,
+    OpenRoots { sides, scope, last_run }: OpenRoots,
+) -> Result<Survey, Problem> {
+    let syncignore =
+        RuleFile::if_different(b".syncignore", Sides(sides.0.each_ref().map(|root| root.rules.clone())));
+    let (local, with_hidden) = (ends.local.tree(), syncignore.is_some() || !scope.unshared.is_empty());
+    let remote = ends.remote.tree(Known { base: &base.tree, local: &local, with_hidden }).await?;
+    Ok(Survey {
+        trees: Sides([local, remote]),
+        scope,
+        rule_files: syncignore.into_iter().collect(),
+        roots: Sides(sides.0.each_ref().map(|root| root.ancestry.first().copied())),
+        reflinks: Sides(sides.0.each_ref().map(|root| root.reflinks)),
+        last_run,
+        changing: Vec::new(),
+    })
+}
+
+fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first_sync: Option<&str>) {
+    if let Some(reason) = first_sync.filter(|_| matches!(job.task, Task::Sync)) {
+        let may_delete = matches!(survey.direction(job), Direction::Mirror(_))
+            || matches!(job.policy, Some(Policy::Prefer(_)));
+        let text = format!("first sync ({reason}){}", if may_delete { "" } else { ": nothing is deleted" });
+        // One where none was expected is worth a warning even under `-q`.
+        if base.is_stored() || base.is_damaged() {
+            ui.notice(&format!("warning: {text}"))
+        } else {
+            ui.remark(&text)
+        }
+    }
+    for path in &job.scope.only {
+        if survey.trees.0.iter().chain([&base.tree]).all(|tree| tree.at(path).is_none()) {
+            ui.notice(&format!("warning: neither side has the --only path {path}"));
+        }
+    }
+}
+
+impl Survey {
+    /// `--merge` deletes nothing, not even in a mirror.
+    pub(super) fn direction(&self, job: &Job) -> Direction {
+        match job.direction {
+            Direction::Mirror(receiver) if self.scope.merge => Direction::Toward(receiver),
+            direction => direction,
+        }
+    }
+}
+
+/// A peer that stores no links is only remembered to have them. Whatever takes such a name there
+/// has replaced nothing, so the link must not pass for an old version of it.
+fn forget_untravelled_links(base: &mut Base, remote: &Entry) {
+    let mut draft = Draft::new(base.tree.clone());
+    for (path, entry) in state::walk(RelPath::default(), &base.tree) {
+        let is_taken = || {
+            path.lineage()
+                .find_map(|above| remote.at(&above).map(|there| (above, there)))
+                .is_some_and(|(above, there)| there.file().is_some() || (above == path && there.is_folder()))
+        };
+        if matches!(entry.kind, Kind::Link(_)) && is_taken() {
+            draft.set(&path, None);
+        }
+    }
+    base.advance(draft.tree());
+}
+
+/// Has both sides read the files that may be the same as another. One that cannot be read is left out.
+async fn read_rivals(ends: &mut Ends<'_>, base: &Base, survey: &mut Survey) -> Result<(), Problem> {
+    // A peer that cannot move has to send a file to have it read.
+    let anywhere = Sides([true, ends.remote.abilities().moves]);
+    let paths =
+        Sides(Side::BOTH.map(|side| state::files_to_read(&base.tree, &survey.trees, side, anywhere[side])));
+    let mut drafts = Sides(survey.trees.0.clone().map(Draft::new));
+    for (side, path, problem) in ends.fingerprint(&survey.trees, paths).await? {
+        drafts[side]
+            .set(&path, Some(Node::new(path.name(), Kind::Skipped(Skip::Unreadable(problem.text.into())))));
+        if problem.cause == Cause::Changed {
+            survey.changing.push(path);
+        }
+    }
+    survey.trees = Sides(drafts.0.map(|mut draft| draft.tree()));
+    Ok(())
+}

@@ -1,0 +1,181 @@
+//! Writing kept versions to both sides, so that the user sees them at once.
+
+use super::compare::{is_back, looks_like};
+use crate::event::line::Op;
+use crate::event::summary::Summary;
+use crate::event::ui::Ui;
+use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
+use crate::run::Pair;
+use crate::run::ends::Ends;
+use crate::run::record::record;
+use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, steps_for};
+use state::text::numbered;
+use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step};
+use std::collections::BTreeSet;
+
+/// Where a file and a folder want one name, the file gets a suffix: as the version that comes back,
+/// or as the one that was there.
+pub(super) const RESTORED: &str = ".restored";
+const DISPLACED: &str = ".displaced";
+
+/// The steps of a restore or an undo, as they are gathered.
+pub(super) struct PutBack<'a> {
+    ui: &'a Ui,
+    takes_remote_steps: bool,
+    before: Sides<Entry>,
+    /// Each side as the steps so far will leave it.
+    drafts: Sides<Draft>,
+    steps: Sides<Vec<Step>>,
+    failures: Vec<Failure>,
+}
+
+impl<'a> PutBack<'a> {
+    pub(super) fn new(ends: &Ends<'a>, trees: &Sides<Entry>) -> Self {
+        let remote = ends.remote.abilities();
+        Self {
+            ui: ends.ui,
+            // A server without a history would lose what is replaced. The next sync brings it the rest.
+            takes_remote_steps: remote.writes && remote.history,
+            before: trees.clone(),
+            drafts: Sides(trees.0.clone().map(Draft::new)),
+            steps: Sides::default(),
+            failures: Vec::new(),
+        }
+    }
+
+    /// The sides that can be written to.
+    pub(super) fn sides(&self) -> Vec<Side> {
+        Side::BOTH.into_iter().filter(|&side| side == Side::Local || self.takes_remote_steps).collect()
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.steps.0.iter().all(Vec::is_empty)
+    }
+
+    /// What will be at `path` after the steps so far.
+    pub(super) fn at(&mut self, side: Side, path: &RelPath) -> Option<Entry> {
+        self.drafts[side].subtree(path)
+    }
+
+    pub(super) fn add(&mut self, side: Side, step: Step) {
+        step.record(&mut self.drafts[side]);
+        self.steps[side].push(step);
+    }
+
+    /// Writes those of `wanted`, which is sorted, that are not in place. With `replace`, what is in
+    /// the way goes to the history in turn.
+    pub(super) fn write<'w>(&mut self, side: Side, wanted: impl Iterator<Item = &'w Wanted>, replace: bool) {
+        let missing: Vec<_> =
+            wanted.filter(|wanted| !is_back(self.drafts[side].get(&wanted.path), &wanted.entry)).collect();
+        for wanted in missing.iter().filter(|wanted| replace && wanted.entry.is_folder()) {
+            self.make_way(side, &wanted.path);
+        }
+        let origin = |wanted: &Wanted| match wanted.holder == side {
+            true => Origin::Own(wanted.source.clone()),
+            false => Origin::Peer(wanted.source.clone()),
+        };
+        for step in steps_for(
+            missing.into_iter(),
+            &self.drafts[side].tree(),
+            side,
+            replace,
+            origin,
+            &mut self.failures,
+        ) {
+            self.add(side, step);
+        }
+    }
+
+    pub(super) fn make_folders_above(&mut self, side: Side, path: &RelPath) {
+        let missing: Vec<_> =
+            path.parent().lineage().take_while(|folder| self.drafts[side].get(folder).is_none()).collect();
+        for path in missing.into_iter().rev() {
+            let entry = Node::new(path.name(), Kind::Folder(Folder::default()));
+            self.add(
+                side,
+                Step::Write { path, entry, origin: Origin::Peer(Source::default()), replace: false },
+            );
+        }
+    }
+
+    /// A file is not removed for the folder whose name it has taken, but renamed.
+    pub(super) fn make_way(&mut self, side: Side, from: &RelPath) {
+        let Some(entry) =
+            self.drafts[side].get(from).filter(|now| !now.is_folder() && now.is_whole()).cloned()
+        else {
+            return;
+        };
+        let is_free = |path: &RelPath| self.before.0.iter().all(|tree| tree.at(path).is_none());
+        if let Some(path) = names_beside(from, DISPLACED).find(is_free) {
+            self.ui.notice(&format!("the file that is now at {from} is kept as {path}"));
+            self.add(side, Step::Move { from: from.clone(), path, entry, replace: false });
+        }
+    }
+
+    /// Takes the steps as the run `id`, and records that both sides hold what came back.
+    pub(super) async fn carry_out(
+        self,
+        Pair { ends, base, .. }: &mut Pair<'_>,
+        id: &str,
+    ) -> Result<Summary, Problem> {
+        let Self { before, mut steps, failures, .. } = self;
+        let mut outcome = Outcome::new(&before[Side::Remote], failures);
+        if ends.job.scope.dry_run {
+            ends.close().await?;
+            return Ok(conclude(ends, Op::Restore, &steps, &outcome.failures));
+        }
+        confirm(ends, Op::Restore, &steps).await?;
+        let mut pending = Sides(steps.0.each_ref().map(|steps| Steps::new(steps.iter().cloned())));
+        ends.exchange(&mut pending, &mut outcome, Stretch::unbroken(id)).await?;
+        drop(pending);
+        let after = Sides([ends.local.tree(), outcome.remote.tree()]);
+        // The user's next change has to be judged against what both sides hold now. For that the
+        // server tells the fingerprints of what it copied from its own history.
+        let is_unread = |path: &&RelPath| {
+            after[Side::Remote]
+                .at(path)
+                .and_then(|entry| entry.file())
+                .is_some_and(|file| file.fingerprint.get().is_none())
+        };
+        let unread = steps[Side::Remote].iter().map(Step::path).filter(is_unread).cloned().collect();
+        ends.fingerprint(&after, Sides([Vec::new(), unread])).await?;
+        record(ends, base, &mut outcome, None).await?;
+        for side in Side::BOTH {
+            steps[side].retain(|step| is_done(step, &before[side], &after[side]));
+        }
+        Ok(conclude(ends, Op::Restore, &steps, &outcome.failures))
+    }
+}
+
+/// Names beside `path` that end in `suffix`, each within 255 bytes.
+pub(super) fn names_beside(path: &RelPath, suffix: &str) -> impl Iterator<Item = RelPath> {
+    (1..).map(move |attempt| path.parent().join(&numbered(path.name(), suffix, attempt, b"")))
+}
+
+/// A folder that has taken a file's name is not removed for it. The file gets the first name beside
+/// it that is free, or that holds it already.
+pub(super) async fn avoid_folders(
+    ends: &mut Ends<'_>,
+    all: &mut [Wanted],
+    trees: &Sides<Entry>,
+) -> Result<(), Problem> {
+    let at = |path: &RelPath| trees.0.each_ref().map(|tree| tree.at(path)).into_iter().flatten();
+    let mut taken: BTreeSet<_> = all.iter().map(|wanted| wanted.path.clone()).collect();
+    for wanted in all
+        .iter_mut()
+        .filter(|wanted| !wanted.entry.is_folder() && at(&wanted.path).any(|now| now.is_folder()))
+    {
+        for path in names_beside(&wanted.path.clone(), RESTORED).filter(|path| !taken.contains(path)) {
+            if at(&path).any(|there| there.file().is_some() && looks_like(there, &wanted.entry)) {
+                read_sources(ends, [&*wanted].into_iter()).await?;
+                ends.fingerprint(trees, Sides([vec![path.clone()], vec![path.clone()]])).await?;
+            }
+            if at(&path).all(|there| is_back(Some(there), &wanted.entry)) {
+                wanted.path = path;
+                break;
+            }
+        }
+        taken.insert(wanted.path.clone());
+    }
+    Ok(())
+}

@@ -1,0 +1,60 @@
+//! The things that a job can be: one sync, a watch, a look at the history, a restore, a fetch.
+
+mod fetch;
+mod history;
+mod look;
+mod session;
+pub(crate) mod status;
+pub(crate) mod watch;
+
+use crate::context::Context;
+use crate::event::Answer;
+use crate::event::summary::Summary;
+use crate::event::ui::Ui;
+use crate::job::{Job, Task};
+use crate::peer::Scan;
+use crate::run::{Halt, Pair};
+use session::with_pair;
+use state::{Guard, Problem};
+
+/// Does a job once; or again, if a guard refuses and the user consents. Gives the exit status.
+pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
+    loop {
+        let result = with_pair(context, &job, ui, async |pair| perform(pair).await).await;
+        if let Err(Halt { problem, guard: Some(guard), .. }) = &result
+            && overrule(&mut job, ui, *guard, problem).await
+        {
+            continue;
+        }
+        let result = result.map_err(|halt| halt.problem);
+        status::record(&context.home, &job, &result);
+        return result.map_or_else(|problem| ui.fail(&problem), |summary| summary.status());
+    }
+}
+
+async fn perform(pair: &mut Pair<'_>) -> Result<Summary, Halt> {
+    Ok(match &pair.ends.job.task {
+        Task::Sync => pair.run(Scan::Everything).await?,
+        Task::History(what) => history::show::show(&mut pair.ends, &pair.base.store, what).await?,
+        Task::Restore(request) => history::restore::restore(pair, request).await?,
+        Task::Undo => pair.undo().await?,
+        Task::List(None) => look::overview(pair).await?,
+        Task::List(Some(path)) => look::list(pair, path).await?,
+        Task::Get(what) => look::get(pair, what).await?,
+    })
+}
+
+/// Asks the user about a refusal, and gives `job` the consent. False if there is none.
+async fn overrule(job: &mut Job, ui: &Ui, guard: Guard, problem: &Problem) -> bool {
+    // The other tasks take no such consent, and one that was given already did not help.
+    let is_given = job.scope.merge || (job.scope.allow_mass_delete && guard != Guard::MissingRoot);
+    if is_given || !matches!(job.task, Task::Sync) {
+        return false;
+    }
+    match ui.consent(guard, problem).await {
+        Some(Answer::Yes) if guard != Guard::MissingRoot => job.scope.allow_mass_delete = true,
+        Some(Answer::Yes | Answer::Merge) => job.scope.merge = true,
+        _ => return false,
+    }
+    true
+}

@@ -1,0 +1,87 @@
+//! What a server offers, and who is asking.
+
+use crate::access::Access;
+use crate::log::Log;
+use link::Channel;
+use link::tls::KeyId;
+use protocol::v1;
+use replica::{Replica, Terms, Wake};
+use state::Problem;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::time::Duration;
+
+/// The folders that one process serves.
+#[derive(Default)]
+pub struct Server {
+    pub(crate) shares: Vec<Share>,
+    /// Without it nothing is watched.
+    pub(crate) wake: Option<Wake>,
+    pub(crate) log: Log,
+    /// The client started this server, and so sets the limits of its history.
+    pub(crate) private: bool,
+    /// Why there is nothing to serve.
+    pub(crate) trouble: Option<Problem>,
+}
+
+impl Server {
+    /// A silent server of one folder.
+    pub fn of(share: Share) -> Self {
+        Self { shares: vec![share], ..Self::default() }
+    }
+}
+
+/// A folder on offer.
+pub struct Share {
+    pub(crate) name: String,
+    pub(crate) replica: Rc<Replica>,
+    pub(crate) access: RefCell<Access>,
+    /// The limits that the operator has stated for its history.
+    pub(crate) terms: Terms,
+}
+
+impl Share {
+    /// Offers `replica` under `name`, with its list of clients.
+    pub fn new(name: &str, replica: Rc<Replica>) -> Result<Self, Problem> {
+        Ok(Self {
+            name: name.into(),
+            access: Access::load(replica.store())?.into(),
+            replica,
+            terms: Terms::default(),
+        })
+    }
+}
+
+/// The other end of a connection.
+pub struct Caller {
+    pub(crate) name: String,
+    /// The key that it proved to hold. Without one, it was let in as the owner.
+    pub(crate) key: Option<KeyId>,
+    pub(crate) server_key: Option<KeyId>,
+}
+
+impl Caller {
+    /// One who may do anything; `name` is for the log.
+    pub fn owner(name: &str) -> Self {
+        Self { name: name.into(), key: None, server_key: None }
+    }
+}
+
+pub(crate) fn not_paired() -> Problem {
+    Problem::refused(
+        "this client is not paired with the server, or was revoked. On the server, run: sync-server --invite NAME DIR \
+         and then here, with the token that it prints: sync-client --pair TOKEN DIR HOST PORT",
+    )
+}
+
+/// How long a caller has to show who it is, and again to say what it wants.
+pub(crate) const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+
+/// Turns a caller away in a form that version 1 allows.
+pub(crate) async fn refuse_plainly(channel: &Channel, problem: Problem) -> Result<(), Problem> {
+    let name = format!("{}{problem}", protocol::REFUSAL).into_bytes();
+    v1::send(channel, v1::Message::Notification { errno: v1::errno::FAILED, name }).await?;
+    Err(problem)
+}
+
+pub(crate) const IDLE_TIME: Duration = Duration::from_secs(300);
