@@ -23,7 +23,7 @@ _sync__client() {
 
     case "${cmd}" in
         sync__client)
-            opts="-d -w -h -V -v -q --dry-run --watch --conflict --ignore --confirm --history --restore --undo --help --version --gitignore --only --max-size --direction --mirror --atomic --allow-mass-delete --merge --verify --repair --at --to --history-days --history-size --no-history --poll --on-conflict --pair --share --list --get --insecure --rsh --server-command --no-compress --bwlimit --timeout --verbose --quiet --json --config --profile --all --status"
+            opts="-d -w -y -h -V -v -q --dry-run --watch --yes --conflict --ignore --history --restore --undo --status --help --version --gitignore --only --max-size --direction --mirror --atomic --confirm --batch --allow-mass-delete --merge --verify --repair --at --to --history-days --history-size --no-history --poll --on-conflict --pair --share --list --get --insecure --rsh --server-command --no-compress --bwlimit --timeout --verbose --quiet --json --progress --config --profile --all --forget"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

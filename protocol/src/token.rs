@@ -24,11 +24,16 @@ impl fmt::Display for Token {
 impl std::str::FromStr for Token {
     type Err = &'static str;
 
+    /// Only letters and digits count, so a token survives quotes, line breaks and the marks of a reply.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let bare = text.replace(|letter: char| !letter.is_ascii_alphanumeric(), "").to_ascii_lowercase();
+        let digits = bare
+            .strip_prefix(PREFIX.trim_end_matches('-'))
+            .ok_or("a token starts with tlvsync1-; `sync-server --invite NAME DIR` prints one")?;
         let parse = || {
-            let (server, secret) = text.trim().strip_prefix(PREFIX)?.split_at_checked(64)?;
+            let (server, secret) = digits.split_at_checked(64)?;
             Some(Self { server: KeyId(unhex(server)?), secret: unhex(secret)? })
         };
-        parse().ok_or("this is no whole token; paste all that `sync-server --invite` printed")
+        parse().ok_or("this token is cut short or mistyped; copy all 105 characters of it again")
     }
 }

@@ -1,5 +1,6 @@
 //! The configuration file. Its keys are the long flags, so each option is defined once, in clap.
 
+use crate::spelling::nearest;
 use clap::{ArgAction, Command};
 use state::Problem;
 use state::text::printable;
@@ -78,19 +79,17 @@ impl Config {
         let place = |at: usize| format!("{name}:{}", line(at) + 1);
         let top = DeTable::parse(text).map_err(|failure| {
             let at = failure.span().map_or(0, |span| span.start);
-            error(
-                &place(at),
-                format_args!(
-                    "{}{}",
-                    failure.message(),
-                    syntax_hint(text.lines().nth(line(at)).unwrap_or_default())
-                ),
-            )
+            error(&place(at), syntax_error(failure.message(), text.lines().nth(line(at)).unwrap_or_default()))
         })?;
         let folder = path.parent().map(PathBuf::from).unwrap_or_default();
         let section = |name: &str, at: usize, value: &DeValue<'_>| {
             let table = value.as_table().ok_or_else(|| {
-                error(&place(at), format_args!("`{name}` must be a table, as in [profile.NAME]"))
+                error(
+                    &place(at),
+                    format_args!(
+                        "`{name}` needs a heading with a name above it, like [profile.NAME] or [share.NAME]"
+                    ),
+                )
             })?;
             let settings = table.iter().map(|(key, value)| {
                 let (place, key) = (place(key.span().start), key.get_ref().replace('_', "-"));
@@ -125,7 +124,7 @@ impl Config {
                 ("share", Some(table)) => config.shares = named(table)?,
                 (other, _) => {
                     let fix = format!(
-                        "unknown key `{other}`; settings go under [defaults], [profile.NAME] or [share.NAME]"
+                        "`{other}` is out of place; settings go under [defaults], [profile.NAME] or [share.NAME]"
                     );
                     return Err(error(&place(key.span().start), fix));
                 }
@@ -135,18 +134,75 @@ impl Config {
     }
 }
 
-fn syntax_hint(line: &str) -> &'static str {
-    if line.contains(['“', '”', '‘', '’']) {
-        "; use straight quotes"
+/// What is wrong with a line that is not TOML. The parser's own `message` is the last resort: it
+/// takes a bare word for a broken number or a broken `true`.
+fn syntax_error(message: &str, line: &str) -> String {
+    let (key, value) = line.split_once('=').map_or(("", ""), |(key, value)| (key.trim(), value));
+    let value = value.split(" #").next().unwrap_or_default().trim();
+    let is_bare = !key.is_empty() && !key.contains(' ') && !value.is_empty() && !value.contains(['"', '\'']);
+    if line.contains(['“', '”', '„', '‘', '’']) {
+        "this line has curly quotes; use straight quotes, as in: key = \"text\"".into()
     } else if line.contains('\u{a0}') {
-        "; replace the no-break space with a plain one"
+        "this line has a no-break space; replace it with a plain one".into()
+    } else if message.contains("duplicate") {
+        format!("`{}` is given twice; keep only one", if key.is_empty() { line.trim() } else { key })
+    } else if is_bare {
+        bare_value(key, value)
     } else if line.contains('\\') {
-        "; put text that holds a backslash in 'single quotes'"
+        format!("{message}; put text that holds a backslash in 'single quotes'")
     } else if !line.is_ascii() && !line.contains(['"', '\'']) {
-        "; put text, and a name with accents, in quotes"
+        "put a name with accents in quotes, as in [profile.\"café\"]".into()
+    } else if line.trim_start().starts_with('[') {
+        format!(
+            "cannot read this line ({message}); a heading looks like [profile.notes] or [profile.\"my notes\"]"
+        )
     } else {
-        "; a line looks like: key = \"text\""
+        format!("cannot read this line ({message}); a setting looks like: key = \"text\"")
     }
+}
+
+/// How to write a value that has no quotes.
+fn bare_value(key: &str, value: &str) -> String {
+    let quoted = |text: &str| if text.contains('\\') { format!("'{text}'") } else { format!("\"{text}\"") };
+    match (&*value.to_lowercase(), value.strip_prefix('[')) {
+        ("true" | "yes" | "on", _) => format!("a switch is true or false; write: {key} = true"),
+        ("false" | "no" | "off", _) => format!("a switch is true or false; write: {key} = false"),
+        (_, Some("")) => "this list is never closed; add ] after its last item".into(),
+        (_, Some(items)) => {
+            let items: Vec<_> =
+                items.trim_end_matches(']').split(',').map(|item| quoted(item.trim())).collect();
+            format!("text needs quotes; write: {key} = [{}]", items.join(", "))
+        }
+        _ => format!("text needs quotes; write: {key} = {}", quoted(value)),
+    }
+}
+
+/// Why `key` cannot stand in a table whose keys are `own` and the `allowed` flags of `command`.
+fn bad_key(key: &str, command: &Command, own: &[&str], allowed: impl Fn(&clap::Arg) -> bool) -> String {
+    if command.get_arguments().any(|flag| flag.get_long() == Some(key)) {
+        return format!(
+            "`{key}` cannot be set in this file; give --{key} on the command line when you need it"
+        );
+    }
+    let flags = || command.get_arguments().filter(|flag| allowed(flag));
+    let aliased = flags().find(|flag| flag.get_all_aliases().is_some_and(|aliases| aliases.contains(&key)));
+    let known = flags().filter_map(clap::Arg::get_long).chain(own.iter().copied());
+    let fix = match (aliased.and_then(clap::Arg::get_long).or_else(|| nearest(key, known)), key) {
+        (_, "local" | "remote" | "host" | "port") if own.is_empty() => {
+            "it belongs under [profile.NAME]".into()
+        }
+        (_, "quota") => "it belongs under [share.NAME]".into(),
+        (Some(name), _) => format!("did you mean `{name}`?"),
+        _ => {
+            let own: String = own.iter().map(|key| format!("`{key}`, ")).collect();
+            let or = if own.is_empty() { "" } else { "or " };
+            format!(
+                "a key here is {own}{or}an option from `{} --help` without its dashes",
+                command.get_name()
+            )
+        }
+    };
+    format!("unknown key `{key}`; {fix}")
 }
 
 impl Value {
@@ -179,7 +235,7 @@ impl Section {
     /// [`Self::text`] for a key that must be there.
     pub fn required(&self, key: &str) -> Result<&str, Problem> {
         self.text(key)?.ok_or_else(|| {
-            error(&self.place, format_args!("`{}` has no `{key}`; add: {key} = \"...\"", self.name))
+            error(&self.place, format_args!("`{}` needs a line like: {key} = \"...\"", self.name))
         })
     }
 
@@ -209,19 +265,7 @@ impl Section {
         {
             let mut known = command.get_arguments().filter(|flag| allowed(flag));
             let Some(flag) = known.find(|flag| flag.get_long() == Some(key)) else {
-                let known = command
-                    .get_arguments()
-                    .filter(|flag| allowed(flag))
-                    .filter_map(clap::Arg::get_long)
-                    .chain(own.iter().copied());
-                let nearest = known
-                    .map(|name| (distance(key, name), name))
-                    .min()
-                    .filter(|(distance, _)| *distance <= 3);
-                let fix = nearest.map_or("the keys are the long flags of --help".into(), |(_, name)| {
-                    format!("did you mean `{name}`?")
-                });
-                return Err(error(place, format_args!("unknown key `{key}`; {fix}")));
+                return Err(error(place, bad_key(key, command, own, &allowed)));
             };
             let values = match (flag.get_action(), value) {
                 (ArgAction::SetTrue, Value::Flag(flag)) => vec![flag.to_string()],
@@ -273,19 +317,4 @@ pub fn flags_over(command: &Command, words: Vec<OsString>) -> Vec<OsString> {
         }
     }
     kept
-}
-
-/// How many letters must change to turn one word into the other.
-fn distance(a: &str, b: &str) -> usize {
-    let mut row: Vec<usize> = (0..=b.len()).collect();
-    for (index, letter) in a.bytes().enumerate() {
-        let mut diagonal = std::mem::replace(&mut row[0], index + 1);
-        for (at, other) in b.bytes().enumerate() {
-            let best = (diagonal + usize::from(!letter.eq_ignore_ascii_case(&other)))
-                .min(row[at] + 1)
-                .min(row[at + 1] + 1);
-            diagonal = std::mem::replace(&mut row[at + 1], best);
-        }
-    }
-    row[b.len()]
 }

@@ -2,9 +2,13 @@
 //! and the way values are written on a command line.
 
 mod config;
+mod layout;
+mod spelling;
 mod values;
 
 pub use config::{Config, Section, flags_over};
+pub use layout::{padded, width, wrapped};
+pub use spelling::similar_folder;
 pub use values::{HistoryArgs, format_time, parse_duration, parse_size, parse_time};
 
 use clap::error::ContextValue;
@@ -26,8 +30,11 @@ fn folder(variable: &str, default: &str) -> Result<PathBuf, Problem> {
     let absolute = |path: &PathBuf| path.is_absolute();
     let base = std::env::var_os(variable).map(PathBuf::from).filter(absolute);
     let base = base.or_else(|| std::env::home_dir().filter(absolute).map(|home| home.join(default)));
-    base.map(|base| base.join("tlvsync"))
-        .ok_or_else(|| Problem::failed(format_args!("set HOME or {variable} to an absolute path")))
+    base.map(|base| base.join("tlvsync")).ok_or_else(|| {
+        Problem::failed(format_args!(
+            "cannot find your home folder; set HOME or {variable} to an absolute path"
+        ))
+    })
 }
 
 /// Where state, keys and history live.
@@ -42,7 +49,7 @@ pub fn key_seed(home: &Store, role: &str, new: Option<[u8; 32]>) -> Result<Optio
     if ledger.is_damaged() {
         let path = store.path.join(role);
         return Err(Problem::failed(format_args!(
-            "the key in {} is damaged; restore it, or remove it and pair again",
+            "the key in {} is damaged. Restore that file from a backup, or delete it and pair again",
             path.display()
         )));
     }
@@ -80,8 +87,10 @@ pub fn tell(text: impl std::fmt::Display) {
 }
 
 /// Prints a line to standard error, as one write and with nothing in it that could steer a terminal.
+/// On a terminal it is wrapped.
 pub fn complain(program: &str, text: impl std::fmt::Display) {
-    tell(format_args!("{program}: {}\n", harmless(&text.to_string())));
+    let line = format!("{program}: {}", harmless(&text.to_string()));
+    tell(format_args!("{}\n", wrapped(stderr(), &line, 2)));
 }
 
 /// Clap's text with the arguments in it escaped: a glob can make one of any file's name.
@@ -113,7 +122,8 @@ pub fn gist(error: &clap::Error) -> String {
 /// Prints clap's help, version or complaint, and gives the exit status.
 pub fn explain(error: &clap::Error) -> u8 {
     if error.use_stderr() {
-        tell(escaped_text(error));
+        let lines: Vec<_> = escaped_text(error).split('\n').map(|line| wrapped(stderr(), line, 2)).collect();
+        tell(lines.join("\n"));
         COULD_NOT_RUN
     } else {
         write_waiting(stdout().lock(), &error.to_string());

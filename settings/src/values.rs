@@ -12,11 +12,25 @@ fn number_and_unit(text: &str) -> Option<(f64, String)> {
     Some((number.parse().ok()?, unit.trim().to_ascii_lowercase()))
 }
 
+/// Refuses `1.000` and `2.500M`, which much of the world reads as thousands.
+fn check_point(text: &str) -> Result<(), &'static str> {
+    let number = text.trim().trim_end_matches(|letter: char| !letter.is_ascii_digit());
+    match number.split_once('.') {
+        Some((whole, part))
+            if matches!(whole.parse(), Ok(1..=999)) && part.len() == 3 && part.ends_with('0') =>
+        {
+            Err("the `.` could mark thousands or a fraction; write 1500 for the one, or 1.5 for the other")
+        }
+        _ => Ok(()),
+    }
+}
+
 /// `500`, `64K`, `1.5G`, `2 GiB`, or `2GB` for powers of 1000.
 pub fn parse_size(text: &str) -> Result<u64, &'static str> {
+    check_point(text)?;
     let size = number_and_unit(text).and_then(|(number, unit)| {
         let Some(power) = unit.chars().next().and_then(|prefix| "kmgt".find(prefix)) else {
-            return matches!(&*unit, "" | "b").then_some(number);
+            return (matches!(&*unit, "" | "b") && number.fract() == 0.0).then_some(number);
         };
         let base: f64 = match &unit[1..] {
             "" | "ib" => 1024.0,
@@ -25,7 +39,7 @@ pub fn parse_size(text: &str) -> Result<u64, &'static str> {
         };
         Some(number * base.powi(power as i32 + 1))
     });
-    size.map(|size| size as u64).ok_or("write a size like 500K, 20M or 1.5G")
+    size.map(|size| size as u64).ok_or("write a size like 500K, 20M or 1.5G, or a whole number of bytes")
 }
 
 /// Seconds, or a number with a unit from seconds to weeks: `30`, `10m`, `30min`, `2 hours`, `1w`.
@@ -40,10 +54,13 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     if text.trim().strip_suffix('M').is_some_and(|number| number.trim().parse::<f64>().is_ok()) {
         return Err("`M` could be minutes or months; write 6min for minutes, or 180d for half a year");
     }
+    check_point(text)?;
     let seconds = number_and_unit(text)
         .and_then(|(number, unit)| Some(number * UNITS.iter().find(|(_, names)| names.contains(&&*unit))?.0));
     let seconds = seconds.filter(|seconds| (0.01..=1e9).contains(seconds));
-    seconds.map(Duration::from_secs_f64).ok_or("write a time above zero like 30, 10m, 2h, 7d or 1w")
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("write a length of time above zero, like 30s, 10min, 2h, 7d or 1w")
 }
 
 /// A moment: local `2026-12-18 9:30`, RFC 3339, `yesterday`, `yesterday 17:00`, `9:30` for today, or
@@ -88,17 +105,21 @@ pub fn format_time(time: Time, format: &str) -> String {
     }
 }
 
+fn parse_days(text: &str) -> Result<u32, &'static str> {
+    text.trim().parse().map_err(|_| "write a whole number of days, like 90")
+}
+
 /// The flags that limit a history, which both programs have.
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "History")]
 pub struct HistoryArgs {
-    /// Keep replaced and deleted files this long [default: 30]
-    #[arg(long, value_name = "DAYS", hide_short_help = true)]
+    /// Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]
+    #[arg(long, value_name = "DAYS", value_parser = parse_days, hide_short_help = true)]
     history_days: Option<u32>,
-    /// Keep at most this much on each side, but always the latest run [default: 2G]
+    /// Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]
     #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     history_size: Option<u64>,
-    /// Keep nothing that is replaced or deleted
+    /// Keep no copy of what this run replaces or deletes
     #[arg(long, hide_short_help = true)]
     no_history: bool,
 }
@@ -131,13 +152,14 @@ mod tests {
         let sizes = [
             ("0", 0),
             ("12b", 12),
+            ("0.500K", 512),
             ("64K", 65_536),
             ("1.5 GiB", 3 << 29),
             ("2MB", 2_000_000),
             (" 1t ", 1 << 40),
         ];
         sizes.iter().for_each(|&(text, size)| assert_eq!(parse_size(text), Ok(size)));
-        ["", "K", "-1", "1,5G", "3 apples", "1kk", "1é"]
+        ["", "K", "-1", "1,5G", "3 apples", "1kk", "1é", "1.000", "1.234", "1.5", "2.500M"]
             .iter()
             .for_each(|text| assert!(parse_size(text).is_err(), "{text}"));
     }

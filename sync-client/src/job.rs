@@ -52,6 +52,7 @@ pub(crate) enum Task {
     History(RelPath),
     Restore(Restore),
     Undo,
+    Forget,
     List(Option<RelPath>),
     Get(RelPath),
 }
@@ -83,7 +84,9 @@ pub(crate) fn inside(local: &Path, word: &OsStr) -> Result<RelPath, Problem> {
         .find_map(|root| Path::new(word).strip_prefix(root).ok())
         .map_or(word, Path::as_os_str);
     RelPath::parse(relative.as_bytes()).map_err(|bad| {
-        Problem::from(bad)
-            .during(format_args!("{} is not a path in the root", state::text::printable(word.as_bytes())))
+        Problem::from(bad).during(format_args!(
+            "{} is not a path inside the synced folder",
+            state::text::printable(word.as_bytes())
+        ))
     })
 }

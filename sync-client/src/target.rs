@@ -24,11 +24,27 @@ pub(crate) fn port(word: &OsStr) -> Option<u16> {
     word.to_str()?.parse().ok().filter(|&port| port != 0)
 }
 
+/// For `ssh://address`. Unison starts its path in the home folder and git at `/`, so we do not guess.
+fn not_a_url(address: &str) -> Problem {
+    let (login, path) = address.split_once('/').unwrap_or((address, ""));
+    let (host, option) = match login.rsplit_once(':').filter(|(_, number)| port(number.as_ref()).is_some()) {
+        Some((host, number)) => (host, format!(", and add `--rsh 'ssh -p {number}'`")),
+        None => (login, String::new()),
+    };
+    let forms = match path.starts_with(['/', '~']) || path.is_empty() {
+        true => format!("{host}:{path}"),
+        false => format!("{host}:{path} (in the home folder there) or {host}:/{path}"),
+    };
+    Problem::failed(format_args!(
+        "a folder over ssh is written HOST:PATH, not as a URL. Write {forms}{option}"
+    ))
+}
+
 impl Target {
     pub(crate) fn server(host: &OsStr, number: &OsStr) -> Result<Self, Problem> {
         let bad_port = || {
             Problem::failed(format_args!(
-                "{} is no port; with three arguments the form is DIR HOST PORT",
+                "{} is not a port from 1 to 65535. Three arguments mean `DIR HOST PORT`; put a folder name with spaces in quotes",
                 printable(number.as_bytes())
             ))
         };
@@ -38,6 +54,9 @@ impl Target {
     /// `[USER@]HOST:PATH`, if a colon comes before any slash. `./a:b` is a folder.
     pub(crate) fn shell(word: &OsStr) -> Result<Option<Self>, Problem> {
         let bytes = word.as_bytes();
+        if let Some(address) = bytes.strip_prefix(b"ssh://") {
+            return Err(not_a_url(&printable(address)));
+        }
         let find = |wanted: &[u8]| bytes.windows(wanted.len()).position(|window| window == wanted);
         // An IPv6 address stands in brackets.
         let bracketed =
@@ -68,6 +87,15 @@ impl Target {
     pub(crate) fn parse(word: &OsStr) -> Result<Self, Problem> {
         let shell = if Path::new(word).is_dir() { None } else { Self::shell(word)? };
         Ok(shell.unwrap_or_else(|| Self::Folder(word.into())))
+    }
+
+    /// The last part of its path, if it has one.
+    pub(crate) fn folder_name(&self) -> Option<&OsStr> {
+        match self {
+            Self::Folder(path) => path.file_name(),
+            Self::Shell { path, .. } => Path::new(path).file_name(),
+            Self::Server { .. } => None,
+        }
     }
 
     /// Its name with nothing escaped, for a program and not a terminal.

@@ -6,13 +6,21 @@ use link::tls::{self, Key};
 use protocol::Token;
 use replica::Store;
 use serde_json::json;
-use settings::{complain, format_time, say};
-use state::text::size;
+use settings::{complain, format_time, padded, say, width, wrapped};
+use state::text::{count, size};
 use state::{Problem, Time};
+use std::io::stdout;
+use std::time::Duration;
 
 pub(crate) fn run(args: &Args, home: &Store, shares: &[Share]) -> Result<(), Problem> {
     if let Some(share) = shares.iter().find(|share| !share.replica.path().is_dir()) {
-        return Err(Problem::failed(format_args!("{} is not a folder", share.replica.name())));
+        let hint =
+            settings::similar_folder(share.replica.path()).map(|name| format!(". Did you mean {name}?"));
+        return Err(Problem::failed(format_args!(
+            "{} is not a folder{}",
+            share.replica.name(),
+            hint.unwrap_or_default()
+        )));
     }
     match (&args.invite, &args.revoke, shares) {
         (Some(name), _, [share]) => invite(args, home, share, name),
@@ -31,17 +39,26 @@ fn invite(args: &Args, home: &Store, share: &Share, name: &str) -> Result<(), Pr
     let token = Token { server: Key::from_seed(&seed)?.id, secret: tls::secret()? };
     share.access.borrow_mut().invite(name, &token.secret, !args.read_only, args.expires)?;
     say(&token);
-    if std::io::IsTerminal::is_terminal(&std::io::stderr()) {
-        let until = Time { seconds: home.disk.now().seconds + args.expires.as_secs() as i64, nanos: 0 };
-        let until = format_time(until, "%F %R");
-        complain(
-            "sync-server",
-            format_args!(
-                "this token works once, until {until}. On {name}, run: sync-client --pair TOKEN DIR HOST PORT"
-            ),
-        );
-    }
+    let until = Time { seconds: home.disk.now().seconds + args.expires.as_secs() as i64, nanos: 0 };
+    let (span, until) = (in_words(args.expires), format_time(until, "%F %R"));
+    complain(
+        "sync-server",
+        format_args!(
+            "this token works once, and expires in {span}, at {until}. On {name}, run `sync-client --pair TOKEN DIR HOST PORT`"
+        ),
+    );
     Ok(())
+}
+
+/// In the largest unit that it holds at least twice, or exactly once.
+fn in_words(span: Duration) -> String {
+    let seconds = span.as_secs().max(1);
+    let units = [(86_400, "day"), (3600, "hour"), (60, "minute")];
+    let (length, unit) = units
+        .into_iter()
+        .find(|(length, _)| seconds >= 2 * length || seconds == *length)
+        .unwrap_or((1, "second"));
+    count(seconds / length, unit)
 }
 
 fn revoke(shares: &[Share], name: &str) -> Result<(), Problem> {
@@ -49,7 +66,7 @@ fn revoke(shares: &[Share], name: &str) -> Result<(), Problem> {
     for share in shares {
         if share.access.borrow_mut().revoke(name)? {
             found = true;
-            say(format_args!("{name} no longer has access to {}", share.replica.name()));
+            say(wrapped(stdout(), &format!("{name} no longer has access to {}", share.replica.name()), 2));
         }
     }
     found.then_some(()).ok_or_else(|| {
@@ -60,17 +77,22 @@ fn revoke(shares: &[Share], name: &str) -> Result<(), Problem> {
 fn list(share: &Share, as_json: bool, several: bool) -> Result<(), Problem> {
     let mut access = share.access.borrow_mut();
     let clients = access.list()?;
-    let width = clients.iter().map(|client| client.name.chars().count()).max().unwrap_or(0).max(6);
+    let name_width = clients.iter().map(|client| width(&client.name)).max().unwrap_or(0).max(6);
+    let visit_width = if clients.iter().any(|client| client.expires.is_some()) { 30 } else { 16 };
+    let row = |[name, rights, last, received, sent]: [&str; 5]| {
+        let line = format!(
+            "{}  {rights:10}  {last:visit_width$}  {received:>10}  {sent:>10}",
+            padded(name, name_width)
+        );
+        say(wrapped(stdout(), &line, 2));
+    };
     if !as_json {
         if several {
             say(format_args!("{}:", state::text::harmless(&share.name)));
         }
         match clients.is_empty() {
             true => say("No client is paired. Invite one with: sync-server --invite NAME DIR"),
-            false => say(format_args!(
-                "{:width$}  {:10}  {:30}  {:>10}  {:>10}",
-                "client", "access", "last visit", "received", "sent"
-            )),
+            false => row(["client", "access", "last visit", "received", "sent"]),
         }
     }
     let date = |seconds| format_time(Time { seconds, nanos: 0 }, "%F %R");
@@ -89,12 +111,13 @@ fn list(share: &Share, as_json: bool, several: bool) -> Result<(), Problem> {
                 .expires
                 .map(|expires| format!("invited until {}", date(expires)))
                 .or(visits.last.map(date));
-            let (name, last) = (&client.name, last.unwrap_or("never".into()));
-            say(format_args!(
-                "{name:width$}  {rights:10}  {last:30}  {:>10}  {:>10}",
-                size(visits.received),
-                size(visits.sent)
-            ));
+            row([
+                &client.name,
+                rights,
+                &last.unwrap_or("never".into()),
+                &size(visits.received),
+                &size(visits.sent),
+            ]);
         }
     }
     Ok(())

@@ -22,6 +22,7 @@ const EXAMPLES: &str = "Examples:
 /// Serve a folder to sync-client
 #[derive(Parser, Clone)]
 #[command(name = "sync-server", version, override_usage = USAGE, before_help = EXAMPLES, args_override_self = true)]
+#[command(max_term_width = 80)]
 pub(crate) struct Args {
     /// The folder, and the port; port 0 picks a free one and prints it
     #[arg(value_name = "DIR PORT", value_hint = ValueHint::DirPath, hide_short_help = true)]
@@ -32,7 +33,7 @@ pub(crate) struct Args {
     /// Let anyone in, unpaired and unencrypted
     #[arg(long)]
     pub insecure: bool,
-    /// Cap the folder, with its history and staged files
+    /// Limit the size of the folder and its history
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     quota: Option<u64>,
     /// Serve the [share.NAME] folders of this file
@@ -51,16 +52,16 @@ pub(crate) struct Args {
     /// With --invite: the client may not change the folder
     #[arg(long, help_heading = "Clients", requires = "invite")]
     pub read_only: bool,
-    /// With --invite: how long the token lasts
+    /// With --invite: how long the token lasts, like 30min, 2h or 7d
     #[arg(long, value_name = "TIME", help_heading = "Clients", value_parser = parse_duration, default_value = "24h", hide_short_help = true)]
     pub expires: Duration,
     /// List the paired clients, with last visit and bytes moved
     #[arg(long, help_heading = "Clients", group = "action")]
     pub clients: bool,
-    /// Take a client's access away, on live connections too
+    /// Take a client's access away at once
     #[arg(long, value_name = "NAME", help_heading = "Clients", group = "action")]
     pub revoke: Option<String>,
-    /// In place of DIR: this folder of the configuration file
+    /// Use the folder of [share.NAME] in the configuration file, in place of DIR
     #[arg(long, value_name = "NAME", help_heading = "Clients", hide_short_help = true)]
     share: Option<String>,
 
@@ -101,7 +102,9 @@ impl Args {
         if self.invite.is_none() && self.revoke.is_none() && !self.clients {
             let number = words.split_off_last().and_then(|word| word.to_str()?.parse().ok());
             port = Some(number.ok_or_else(|| {
-                Problem::failed("the last argument must be a port from 0 to 65535: sync-server DIR PORT")
+                Problem::failed(
+                    "the last argument must be a port from 0 to 65535, as in `sync-server ~/notes 4210`",
+                )
             })?);
         }
         let shares = match words {
@@ -115,7 +118,7 @@ impl Args {
             [] => self.configured_shares(home)?,
             _ => {
                 return Err(Problem::failed(
-                    "give one folder, or a configuration file with several; see --help",
+                    "give just one folder, and neither --config nor --share beside it. To serve several, list each as [share.NAME] in the configuration file",
                 ));
             }
         };
@@ -153,7 +156,7 @@ impl Args {
         if shares.is_empty() {
             let name = self.share.as_deref().unwrap_or("NAME");
             return Err(Problem::failed(format_args!(
-                "no folder is given, and {} has no [share.{name}]",
+                "which folder? Name one, as in `sync-server DIR PORT`, or add [share.{name}] with a line `path = \"DIR\"` to {}",
                 config.path.display()
             )));
         }

@@ -78,7 +78,7 @@ fn stdio(root: &Path, options: Options, silence: Option<std::time::Duration>) ->
     let (input, output) =
         (std::io::stdin().as_fd().try_clone_to_owned()?, std::io::stdout().as_fd().try_clone_to_owned()?);
     let mut link = Link::new(&reactor, input, Some(output))
-        .map_err(|_| Problem::failed("--stdio needs pipes or a socket; sync-client starts it through ssh"))?;
+        .map_err(|_| Problem::failed("--stdio is for sync-client, which starts it through ssh. To serve a folder, run `sync-server DIR PORT`"))?;
     let mut server = Server { wake: Some(reactor.waker()), private: true, ..Server::default() };
     // The client is the one to tell the user.
     match settings::home().and_then(|home| Share::new("", Replica::new(&home, root, options)?)) {

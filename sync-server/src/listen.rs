@@ -36,6 +36,16 @@ pub(crate) async fn listen(
     let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: limit.maximum, ..limit });
     let listeners = bind(reactor, &args.bind, port)?;
     for share in &server.shares {
+        if !share.replica.path().exists() && !share.replica.is_known() {
+            let similar = settings::similar_folder(share.replica.path());
+            let hint = similar
+                .map_or("If that is a typo, stop the server".into(), |name| format!("Did you mean {name}?"));
+            let name = share.replica.name();
+            complain(
+                "sync-server",
+                format_args!("warning: {name} does not exist, so it is created and served empty. {hint}"),
+            );
+        }
         // A disk that is not mounted yet is reported, and to each client, until it is.
         match View::new(&share.replica).open(&Scope::default()) {
             Err(problem) if problem.cause == Cause::Refused && share.replica.is_known() => {
@@ -132,11 +142,10 @@ fn announce(server: &Server, args: &Args, listeners: &[Listener]) -> Result<(), 
         let folder = state::text::shell_quoted(share.replica.name().as_bytes());
         complain(
             "sync-server",
-            "only your own user on this machine can connect so far. To let another machine in, run:",
-        );
-        complain(
-            "sync-server",
-            format_args!("  sync-server --invite NAME {}", String::from_utf8_lossy(&folder)),
+            format_args!(
+                "so far only you can connect, and only from this machine. To let another machine in, run `sync-server --invite NAME {}`",
+                String::from_utf8_lossy(&folder)
+            ),
         );
     }
     Ok(())

@@ -2,7 +2,7 @@
 
 use replica::Outcome;
 use serde_json::json;
-use settings::{format_time, say};
+use settings::{format_time, say, wrapped};
 use state::text::{harmless, size};
 use state::{Problem, RelPath, Step, Time};
 
@@ -55,6 +55,10 @@ impl Tally {
     }
 }
 
+fn write_line(time: Time, text: &str) {
+    say(wrapped(std::io::stdout(), &format!("{} {}", format_time(time, "%F %T"), harmless(text)), 2));
+}
+
 impl Log {
     pub(crate) fn run(self, time: Time, client: &str, share: &str, tally: &Tally) {
         let Tally { written, moved, deleted, adjusted, failed, bytes, paths } = tally;
@@ -89,7 +93,7 @@ impl Log {
                         if more { ", ..." } else { "" }
                     ),
                 };
-                say(harmless(&format!("{} {client} in {share}: {what}", format_time(time, "%F %T"))));
+                write_line(time, &format!("{client} in {share}: {what}"));
             }
         }
     }
@@ -100,7 +104,7 @@ impl Log {
             Self::Json => {
                 say(json!({"op": op, "time": time.unix(), "client": client, "message": problem.text}))
             }
-            Self::Text => say(harmless(&format!("{} {client}: {op}: {problem}", format_time(time, "%F %T")))),
+            Self::Text => write_line(time, &format!("{client}: {op}: {problem}")),
         }
     }
 }

@@ -43,8 +43,10 @@ fn a_token_works_once_only_in_time_and_only_for_its_server() {
     p.sync(&["--pair", &used]).gives(3).says("was used already");
     wait_for("the invitation to lapse", || !p.run(SERVER, &["--clients", "b"]).out.contains("late"));
     p.sync(&["--pair", &expired]).gives(3).says("has expired");
-    p.sync(&["--pair", &invite(&Pair::new(true), "elsewhere", &[])]).gives(3).says("does not hold the key");
-    p.sync(&["--pair", &used[..50]]).gives(3).says("no whole token");
+    p.sync(&["--pair", &invite(&Pair::new(true), "elsewhere", &[])])
+        .gives(3)
+        .says("is not the server that made this token");
+    p.sync(&["--pair", &used[..50]]).gives(3).says("cut short");
 }
 
 #[test]

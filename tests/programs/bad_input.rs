@@ -18,7 +18,7 @@ fn bad_arguments_name_their_cause() {
         (&["a", "a/inner"], "lies inside it"),
         (&["a", "./a"], "one root is the other"),
         (&["a"], "give two roots"),
-        (&["a", "localhost", "99999"], "is no port"),
+        (&["a", "localhost", "99999"], "is not a port"),
         (&["a", "no such host", "4210"], "unknown host"),
         (&["--conflict", "mine", "a", "b"], "invalid value 'mine'"),
         (&["--mirror", "a", "b"], "needs --direction"),

@@ -3,6 +3,7 @@
 mod access;
 mod bad_input;
 mod disks;
+mod habits;
 mod harness;
 mod history;
 mod interruptions;
@@ -11,6 +12,7 @@ mod profiles;
 mod relay;
 mod released;
 mod rules;
+mod slips;
 mod ssh;
 mod syncing;
 mod terminal;

@@ -42,6 +42,12 @@ fn a_slip_stops_the_run_with_file_line_and_fix() {
         ("conflict = 'mine'", "possible values: ask, skip"),
         ("max-size = 'big'", "write a size like"),
         ("ignore = “f”", "use straight quotes"),
+        ("conflict = newer", "write: conflict = \"newer\""),
+        ("ignore = [*.o, tmp]", "write: ignore = [\"*.o\", \"tmp\"]"),
+        ("watch = Yes", "write: watch = true"),
+        ("merge = true", "give --merge on the command line"),
+        ("exclude = ['f']", "did you mean `ignore`?"),
+        ("local = 'twice'", "`local` is given twice"),
         ("[profiles.other]", "settings go under"),
     ];
     for (line, fix) in slips {
@@ -92,6 +98,14 @@ fn the_systemd_unit_starts_a_profile_with_a_dash() {
     let start = unit.lines().find(|line| line.starts_with("ExecStart=")).unwrap();
     let start = start.replace("%i", "my-notes").replace("%I", "my/notes");
     p.spawn(p.command(CLIENT).args(start.split(' ').skip(1))).wait_to_say("In sync");
+}
+
+#[test]
+fn a_profile_is_found_under_the_name_that_systemd_makes_of_it() {
+    let p = Pair::new(false);
+    p.home.write(CONFIG, "[profile.'mon café']\nlocal = '~/../a'\nremote = '~/../b'\n");
+    p.run(CLIENT, &["--profile", r"mon\x20caf\xc3\xa9"]).gives(0);
+    p.run(CLIENT, &["--profile", r"mon\x2"]).gives(3);
 }
 
 #[test]

@@ -2,15 +2,22 @@
 
 use crate::harness::*;
 use rustix::pty::{OpenptFlags, ioctl_tiocgptpeer, openpt, unlockpt};
+use rustix::termios::{Winsize, tcsetwinsize};
 use std::fs::File;
 use std::io::{Read, Write};
 use std::process::Command;
 
 /// Runs `command` at a terminal with `typed` waiting, and gives what the screen showed.
-fn at_terminal(mut command: Command, typed: &str) -> Ran {
+fn at_terminal(command: Command, typed: &str) -> Ran {
+    at_terminal_of(0, command, typed)
+}
+
+/// The same, so many columns wide. With 0 the width is unknown, and nothing is wrapped.
+fn at_terminal_of(columns: u16, mut command: Command, typed: &str) -> Ran {
     let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
     let mut screen = File::from(openpt(flags).unwrap());
     let terminal = unlockpt(&screen).and_then(|()| ioctl_tiocgptpeer(&screen, flags)).unwrap();
+    tcsetwinsize(&terminal, Winsize { ws_row: 24, ws_col: columns, ws_xpixel: 0, ws_ypixel: 0 }).unwrap();
     let end = || terminal.try_clone().unwrap();
     let mut child = command.stdin(end()).stdout(end()).stderr(end()).spawn().unwrap();
     drop((command, terminal));
@@ -98,6 +105,53 @@ fn colour_and_progress_are_for_terminals_only() {
     at_terminal(p.client(&["--bwlimit", "1M"]), "").gives(0).says("copying: ").says("of 1 files").says("/s");
     p.a.write("f", noise(2, MIB));
     assert!(!p.converge(&["--bwlimit", "1M"]).said.contains(['\r', '\x1b']));
+}
+
+#[test]
+fn a_first_sync_of_two_full_folders_shows_its_plan_and_asks() {
+    both_ways(|p| {
+        p.a.write("note", "x");
+        p.b.write("photo", "y");
+        for flags in [&[][..], &["-q"], &["--watch"]] {
+            at_terminal(p.client(flags), "\n").gives(3).says("photo").says("1 to import (2 B). Go on?");
+        }
+        assert_eq!([p.a.names(), p.b.names()], ["note", "photo"]);
+        assert_eq!(at_terminal(p.client(&[]), "y\n").gives(0).said.matches("photo").count(), 1);
+        p.b.write("later", "z");
+        assert!(!at_terminal(p.client(&[]), "").gives(0).said.contains("Go on?"));
+    });
+}
+
+#[test]
+fn the_first_sync_is_asked_about_before_its_conflicts_and_not_when_told_so() {
+    for (flags, typed, status) in [(&[][..], "y\nl\n", 0), (&["--yes"], "l\n", 0), (&["-batch"], "", 1)] {
+        let mut p = Pair::new(false);
+        ["both", "ours"].iter().for_each(|name| p.a.write(name, "ours"));
+        p.b.write("both", "theirs");
+        at_terminal(p.client(flags), typed).gives(status);
+        assert_eq!([p.b.read("ours"), p.b.read("both")], ["ours", ["ours", "theirs"][status as usize]]);
+    }
+}
+
+#[test]
+fn lines_wrap_between_words_on_a_terminal_only_and_advice_comes_once() {
+    let mut p = Pair::new(false);
+    for name in ["one", "a name that is long enough to need a second line of a narrow window"] {
+        p.a.write(name, "ours");
+        p.b.write(name, "theirs");
+    }
+    for flags in [&["--batch"][..], &["--pair", "x"], &["-a"], &["--restore", "none"], &["--status"]] {
+        let mut command = p.client(flags);
+        command.env("NO_COLOR", "1");
+        let (shown, piped) = (at_terminal_of(60, command, "").said, p.sync(flags).said);
+        assert!(shown.lines().all(|line| line.len() <= 60 || !line.trim().contains(' ')), "{shown}");
+        assert!(
+            piped.split_whitespace().all(|word| shown.split_whitespace().any(|whole| whole == word)),
+            "{shown}"
+        );
+    }
+    let piped = p.sync(&[]).gives(1).says("of a narrow window  the two sides").said;
+    assert_eq!(piped.matches("--conflict").count(), 1);
 }
 
 #[test]

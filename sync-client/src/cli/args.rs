@@ -1,6 +1,7 @@
 //! The command line of `sync-client`. Help, the man page, completions and the keys of a profile all
 //! come from this one definition.
 
+use super::habits;
 use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint};
 use protocol::Token;
 use settings::{HistoryArgs, parse_duration, parse_size};
@@ -12,15 +13,14 @@ use std::time::Duration;
 const USAGE: &str = "sync-client [OPTIONS] DIR1 DIR2
        sync-client [OPTIONS] DIR HOST PORT
        sync-client [OPTIONS] DIR [USER@]HOST:PATH
-       sync-client [OPTIONS] --profile NAME";
+       sync-client [OPTIONS] [--profile] NAME";
 
 const EXAMPLES: &str = "Examples:
   sync-client ~/notes /media/stick/notes   keep two folders the same
   sync-client -d ~/notes me@desk:notes     preview a sync over ssh
-  sync-client -w ~/notes desk 4210         follow a sync-server";
+  sync-client -w ~/notes desk 4210         stay in sync with a sync-server";
 
-const STATUSES: &str =
-    "Exit status: 0 in sync, 1 conflicts remain, 2 some paths failed, 3 could not run or a guard refused.";
+const STATUSES: &str = "Exit status: 0 in sync, 1 conflicts remain, 2 some paths failed, 3 the run could not start, was refused or lost its connection.";
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub(crate) enum OnConflict {
@@ -39,25 +39,28 @@ pub(crate) enum Way {
     Pull,
 }
 
-/// Keep two folders the same while both are changed
+/// Keep two folders the same, whichever of them you change
 #[derive(Parser, Clone)]
 #[command(name = "sync-client", version, override_usage = USAGE, before_help = EXAMPLES, after_long_help = STATUSES)]
 #[command(
     args_override_self = true,
     disable_help_flag = true,
     disable_version_flag = true,
-    max_term_width = 100
+    max_term_width = 80
 )]
 pub(crate) struct Args {
-    /// The local folder, and then another folder, HOST PORT, or [USER@]HOST:PATH
+    /// The local folder and then the remote one: a folder, HOST PORT, or [USER@]HOST:PATH. Or the name of a profile
     #[arg(value_name = "ROOTS", value_hint = ValueHint::DirPath, hide_short_help = true)]
     pub roots: Vec<OsString>,
-    /// Print the plan, and write nothing
+    /// Show what would happen, and change nothing (also -n)
     #[arg(short, short_alias = 'n', long)]
     pub dry_run: bool,
-    /// Keep running, and follow both sides
+    /// Keep running, and sync each change as it happens
     #[arg(short, long)]
     pub watch: bool,
+    /// Do not ask before a first sync
+    #[arg(short, long)]
+    pub yes: bool,
     /// ask, skip, keep-both, newer, local or remote
     #[arg(
         long,
@@ -66,21 +69,29 @@ pub(crate) struct Args {
         long_help = "How to settle a conflict: ask, skip, keep-both, newer, local or remote [default: ask on a terminal, else skip]"
     )]
     pub conflict: Option<OnConflict>,
-    /// Leave paths alone, as in .gitignore; repeatable
-    #[arg(long, value_name = "PATTERN", value_parser = pattern)]
+    /// Skip matching paths, as in .gitignore; repeatable
+    #[arg(long, alias = "exclude", value_name = "PATTERN", value_parser = pattern)]
     pub ignore: Vec<String>,
-    /// Show the plan, and ask before acting
-    #[arg(long)]
-    pub confirm: bool,
     /// List what syncs replaced or deleted
+    ///
+    /// A name or a pattern, like '*.pdf', is looked for in every folder. A path with a slash lists only that path
     #[arg(long, value_name = "PATH", num_args = 0..=1, default_missing_value = "", group = "task", value_hint = ValueHint::AnyPath)]
     pub history: Option<OsString>,
-    /// Bring back a path, relative to the roots
+    /// Bring back a deleted or replaced file or folder
+    ///
+    /// PATH starts at the top of the synced folder. It comes back on both sides
     #[arg(long, value_name = "PATH", group = "task", value_hint = ValueHint::AnyPath)]
     pub restore: Option<OsString>,
-    /// Bring back all that the last run took
+    /// Take back the last sync or restore
+    ///
+    /// What it replaced, deleted or renamed comes back. Files that a sync added stay, and so does whatever you have changed since
     #[arg(long, group = "task")]
     pub undo: bool,
+    /// Show each pair's last sync, conflicts and errors
+    ///
+    /// Name a folder, two roots or a profile to see only those pairs
+    #[arg(long, group = "task")]
+    pub status: bool,
     /// Print help; --help has every option
     #[arg(short, long, action = clap::ArgAction::Help, long_help = "Print help; -h is a summary")]
     help: Option<bool>,
@@ -92,6 +103,8 @@ pub(crate) struct Args {
     pub travel: Travel,
     #[command(flatten)]
     pub safety: Safety,
+    #[command(flatten)]
+    pub restoring: Restoring,
     #[command(flatten)]
     pub limits: HistoryArgs,
     #[command(flatten)]
@@ -116,9 +129,9 @@ pub(crate) struct Args {
     /// Sync every pair in the configuration file
     #[arg(long, help_heading = "Profiles", hide_short_help = true)]
     pub all: bool,
-    /// Show each known pair: last sync, open conflicts, last error
-    #[arg(long, help_heading = "Profiles", hide_short_help = true, group = "task")]
-    pub status: bool,
+    /// Drop a pair from --status, and make its next sync a first sync. Files and history stay
+    #[arg(long, help_heading = "Profiles", hide_short_help = true, group = "task", conflicts_with = "all")]
+    pub forget: bool,
     /// The words as given, to be laid over a profile's.
     #[arg(skip)]
     pub given: Vec<OsString>,
@@ -127,22 +140,22 @@ pub(crate) struct Args {
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "What travels")]
 pub(crate) struct Travel {
-    /// Also honour .gitignore files, nested ones too
+    /// Also skip what .gitignore files ignore, in any folder
     #[arg(long)]
     pub gitignore: bool,
-    /// Limit the run to this path in the roots; repeatable
+    /// Sync only this file or folder, named from the top of the synced folder; repeatable
     #[arg(long, value_name = "PATH", value_hint = ValueHint::AnyPath)]
     pub only: Vec<OsString>,
-    /// Leave larger files alone
+    /// Skip files larger than this
     #[arg(long, value_name = "SIZE", value_parser = parse_size)]
     pub max_size: Option<u64>,
     /// push changes only the remote side, pull only the local one
     #[arg(long, value_name = "WAY", default_value = "both")]
     pub direction: Way,
-    /// With push or pull: revert the receiving side's own changes, into its history
+    /// With push or pull: make the receiving side an exact copy. Its own changes go to its history
     #[arg(long)]
     pub mirror: bool,
-    /// Treat matching folders as one thing, never a mixture of both sides; repeatable
+    /// Keep each matching folder in one piece: changes to it on both sides are one conflict, and are never mixed; repeatable
     #[arg(long, value_name = "PATTERN", value_parser = pattern)]
     pub atomic: Vec<String>,
 }
@@ -150,22 +163,33 @@ pub(crate) struct Travel {
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Safety")]
 pub(crate) struct Safety {
-    /// Consent to the deletions that a guard refused
+    /// Show the plan, and ask before changing anything
+    #[arg(long)]
+    pub confirm: bool,
+    /// Behave as in a script, even at a terminal: skip conflicts, and do not ask about a first sync or a refused run
+    #[arg(long)]
+    pub batch: bool,
+    /// Go ahead with a run that was refused because it deletes many files, or because one side was restored from a backup. The other side loses those files or versions too
     #[arg(long)]
     pub allow_mass_delete: bool,
-    /// Start over as a first sync: copy what either side lacks, and delete nothing
+    /// Start over with a first sync: copy what either side lacks, and delete nothing. This is the safe answer when a run is refused because files are missing or were restored from a backup
     #[arg(long, conflicts_with = "only")]
     pub merge: bool,
     /// Read every file on both sides, and report corruption
     #[arg(long)]
     pub verify: bool,
-    /// Verify, and replace each corrupt file with the other side's
+    /// Like --verify, but replace each corrupt file with the other side's copy
     #[arg(long)]
     pub repair: bool,
-    /// With --restore: the version that this run took, or that stood at this time (2026-12-18 10:30, or 2h ago as 2h)
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "History")]
+pub(crate) struct Restoring {
+    /// With --restore: go back to this time ('2026-12-18 10:30', yesterday, '2h ago', 1w), or to just before this run from --history
     #[arg(long, value_name = "RUN|TIME", requires = "restore")]
     pub at: Option<String>,
-    /// With --restore: put it here instead; a relative path starts from the root
+    /// With --restore: put the old version here, and overwrite nothing. A relative PATH starts in the local folder
     #[arg(long, value_name = "PATH", requires = "restore", value_hint = ValueHint::AnyPath)]
     pub to: Option<PathBuf>,
 }
@@ -173,7 +197,7 @@ pub(crate) struct Safety {
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Watching")]
 pub(crate) struct Watching {
-    /// With --watch: scan this often instead of using inotify
+    /// With --watch: look for changes this often, instead of being told of them by the system
     #[arg(long, value_name = "SECONDS", value_parser = parse_duration)]
     pub poll: Option<Duration>,
     /// Run this in sh for each new conflict, with its path in $TLVSYNC_PATH
@@ -184,31 +208,31 @@ pub(crate) struct Watching {
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Servers")]
 pub(crate) struct Network {
-    /// Pair with a server, by a token from sync-server --invite
+    /// Pair with a server, using the token from sync-server --invite. Needed only once
     #[arg(long, value_name = "TOKEN")]
     pub pair: Option<Token>,
     /// Use this folder of a server that offers several
     #[arg(long, value_name = "NAME")]
     pub share: Option<String>,
-    /// Show the server's name, key and folders, or the tree at PATH with fingerprints
+    /// Show the server's name, key and folders. With PATH, list the files there and their fingerprints
     #[arg(long, value_name = "PATH", num_args = 0..=1, default_missing_value = "", group = "task")]
     pub list: Option<OsString>,
     /// Fetch one file or folder into the local folder, without syncing
     #[arg(long, value_name = "PATH|FINGERPRINT", group = "task")]
     pub get: Option<OsString>,
-    /// Talk in the clear to an unpaired server beyond this machine
+    /// Connect to a server on another machine without pairing or encryption
     #[arg(long)]
     pub insecure: bool,
-    /// The remote shell for HOST:PATH
+    /// The command that logs in for HOST:PATH, like 'ssh -p 2222'
     #[arg(long, value_name = "COMMAND", default_value = "ssh", value_hint = ValueHint::CommandString)]
     pub rsh: OsString,
-    /// How the remote shell starts the server
+    /// Where sync-server is on the other machine, for HOST:PATH
     #[arg(long, value_name = "COMMAND", default_value = "sync-server")]
     pub server_command: OsString,
-    /// Send data as it is
+    /// Do not compress what is sent
     #[arg(long)]
     pub no_compress: bool,
-    /// The most to move each second in each direction; a bare number is KiB, as in rsync
+    /// Transfer at most this much a second in each direction. A bare number means KiB, as in rsync
     #[arg(long, value_name = "SIZE", value_parser = rate)]
     pub bwlimit: Option<u64>,
     /// Give up on a server that is silent this long
@@ -222,12 +246,15 @@ pub(crate) struct Output {
     /// List every path, instead of one line for a whole folder
     #[arg(short, long, overrides_with = "quiet")]
     pub verbose: bool,
-    /// Print only trouble
+    /// Print only errors, and warnings and conflicts that are new
     #[arg(short, long)]
     pub quiet: bool,
     /// Print one JSON object a line
     #[arg(long)]
     pub json: bool,
+    /// Accepted for rsync's sake: progress shows on a terminal without it
+    #[arg(long)]
+    pub progress: bool,
 }
 
 fn pattern(text: &str) -> Result<String, String> {
@@ -255,19 +282,19 @@ pub fn command() -> clap::Command {
 
 /// Whether a flag describes a pair, and not one thing to do to it.
 pub fn fits_a_profile(flag: &clap::Arg) -> bool {
-    let one_off =
-        ["history", "restore", "undo", "at", "to", "merge", "pair", "list", "get", "help", "version"];
+    let one_off = [
+        "history", "restore", "undo", "at", "to", "merge", "status", "pair", "list", "get", "help", "version",
+    ];
     flag.get_help_heading() != Some("Profiles")
         && flag.get_long().is_some_and(|name| !one_off.contains(&name))
 }
 
 impl Args {
-    pub(crate) fn read(mut given: Vec<OsString>) -> Result<Self, clap::Error> {
-        for word in given.iter_mut().take_while(|word| *word != "--").filter(|word| *word == "-dry-run") {
-            *word = "--dry-run".into();
-        }
+    pub(crate) fn read(given: Vec<OsString>) -> Result<Self, clap::Error> {
+        let given = habits::respell(given);
         let words = settings::flags_over(&command(), given.clone());
-        let matches = command().arg_required_else_help(true).try_get_matches_from(words)?;
+        let matches = command().arg_required_else_help(true).try_get_matches_from(words);
+        let matches = matches.map_err(|error| habits::advise(&command(), &given, error))?;
         Ok(Self { given, ..Self::from_arg_matches(&matches)? })
     }
 }

@@ -1,6 +1,8 @@
 //! From a command line to jobs with their front ends, and back to an exit status.
 
 pub(crate) mod args;
+mod habits;
+mod profile_name;
 mod resolve;
 
 use crate::context::Context;
@@ -42,15 +44,15 @@ pub fn main(words: Vec<OsString>) -> ExitCode {
 fn run(args: &Args) -> Result<u8, Problem> {
     let context = Context { reactor: Reactor::new()?, home: settings::home()?, paired: Cell::default() };
     if args.status {
-        let mut pairs = status::read(&context.home, resolve::profiles(args)?)?;
-        pairs.retain(|pair| args.profile.as_ref().is_none_or(|name| pair.notes.get("profile") == Some(name)));
+        let pairs = resolve::selection(args)?.pick(status::read(&context.home, resolve::profiles(args)?)?)?;
         front::status::show(&pairs, args.output.json);
         return Ok(0);
     }
     let jobs = resolve::resolve(args)?;
     let alone = jobs.len() == 1;
-    let uis: Vec<_> =
+    let mut uis: Vec<_> =
         jobs.iter().map(|(job, args)| ui(args, job, job.profile.as_deref().filter(|_| !alone))).collect();
+    Ui::take_turns(&mut uis);
     let (watches, others): (Vec<_>, Vec<_>) =
         jobs.into_iter().map(|(job, _)| job).zip(&uis).partition(|(job, _)| job.watch);
     let worst = Cell::new(0);
@@ -80,25 +82,28 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
         has_progress_line: Cell::default(),
     });
     let mut ui = Ui::new((output.verbose || output.json) && !output.quiet, job.watch);
+    ui.hides_known_conflicts = output.quiet && !stdout().is_terminal();
     ui.add_front(console.clone());
     match output.json {
         true => ui.add_front(Json { console: console.clone() }),
-        false => ui.add_front(Text { console: console.clone(), verbose: output.verbose }),
+        false => ui.add_front(Text::new(&console, output.verbose)),
     }
     if is_capable && stderr().is_terminal() && !output.quiet && !output.json {
         ui.add_front(ProgressLine { console: console.clone(), progress: ui.progress.clone() });
+    } else if output.progress {
+        ui.remark("--progress has no effect here: progress is shown only on a terminal, and not with --json");
     }
     if let Some(command) = job.on_conflict.as_ref().filter(|_| !args.dry_run) {
         ui.add_front(ConflictHook::new(&console, command, job));
     }
-    if !job.watch {
-        let is_attended = stdin().is_terminal() && stderr().is_terminal() && !output.json;
-        ui.set_asker(Prompt {
-            console,
-            roots: Sides([printable(job.local.as_os_str().as_encoded_bytes()), job.target.to_string()]),
-            settles_conflicts: is_attended || args.conflict == Some(OnConflict::Ask),
-            overrules_guards: is_attended && !args.dry_run,
-        });
-    }
+    let is_attended = stdin().is_terminal() && stderr().is_terminal() && !output.json && !args.safety.batch;
+    let is_told_to_ask = args.conflict == Some(OnConflict::Ask) && !args.safety.batch;
+    ui.set_asker(Prompt {
+        console,
+        roots: Sides([printable(job.local.as_os_str().as_encoded_bytes()), job.target.to_string()]),
+        settles_conflicts: (is_attended || is_told_to_ask) && !job.watch,
+        overrules_guards: is_attended && !args.dry_run && !job.watch,
+        checks_first_sync: is_attended && stdout().is_terminal() && !args.yes,
+    });
     ui
 }

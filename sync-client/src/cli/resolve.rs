@@ -1,9 +1,10 @@
 //! Flags and profiles, resolved once into what a run needs.
 
 use super::args::{Args, OnConflict, Way, command, fits_a_profile};
+use super::profile_name;
 use crate::job::{At, Job, Restore, Task, inside};
 use crate::target::{self, Target};
-use crate::tasks::status::Profile;
+use crate::tasks::status::{Profile, Selection};
 use replica::{Linux, Run, Scope};
 use settings::{Config, Section};
 use state::{Direction, Policy, Problem, RelPath, RuleSource, Rules, Side};
@@ -23,32 +24,47 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
         Args::read([&args.given[..1], &inherited, &args.given[1..]].concat())
             .map_err(|error| Problem::failed(settings::gist(&error)))
     };
-    let by_profile = args.all || args.profile.is_some();
-    let (mut jobs, mut names) = (Vec::new(), Vec::new());
+    let chosen = profile_name::chosen(args, &config)?;
+    let mut jobs = Vec::new();
     // Every profile is checked, so that a slip shows at once and not on the day it is needed.
     for section in &config.profiles {
         let (own, roots) = (flags(section, &["local", "remote", "host", "port"])?, profile_roots(section)?);
-        if args.all || args.profile.as_ref() == Some(&section.name) {
-            let args = over(own)?;
+        if args.all || chosen == Some(&*section.name) {
+            let mut args = over(own)?;
+            if args.profile.is_none() && args.roots.is_empty() && !args.all {
+                // `--history` took the profile's name for its PATH.
+                args.history = Some(OsString::new());
+            }
+            args.profile = Some(section.name.clone());
             let job = job(&args, roots).map_err(|problem| problem.during(&section.place))?;
             jobs.push((Job { profile: Some(section.name.clone()), ..job }, args));
         }
-        names.push(&*section.name);
     }
-    if !by_profile {
+    if !args.all && chosen.is_none() {
         let mut args = over(Vec::new())?;
         let roots = roots(&mut args)?;
         return Ok(vec![(job(&args, roots)?, args)]);
     }
-    if !args.roots.is_empty() {
-        return Err(Problem::failed("a profile names its own roots; give no others"));
-    }
     if jobs.is_empty() {
-        let (name, file) = (args.profile.as_deref().unwrap_or("NAME"), config.path.display());
-        let others = if names.is_empty() { String::new() } else { format!("; it has {}", names.join(", ")) };
-        return Err(Problem::failed(format_args!("{file} has no [profile.{name}]{others}")));
+        return Err(profile_name::unknown("NAME", &config));
     }
     Ok(jobs)
+}
+
+/// The pairs that `--status` is asked about.
+pub(super) fn selection(args: &Args) -> Result<Selection, Problem> {
+    let config = Config::load(args.config.as_deref())?;
+    if let Some(name) = profile_name::chosen(args, &config)? {
+        return Ok(Selection::Profile(name.into()));
+    }
+    Ok(match &args.roots[..] {
+        [] => Selection::All,
+        [root] => Selection::Root(Target::parse(root)?),
+        _ => {
+            let (local, target) = roots(&mut args.clone())?;
+            Selection::Pair { local, target, share: args.network.share.clone().unwrap_or_default() }
+        }
+    })
 }
 
 /// The pairs that the configuration file names.
@@ -66,7 +82,9 @@ fn profile_roots(section: &Section) -> Result<(PathBuf, Target), Problem> {
     let is_server = section.text("host")?.or(section.text("port")?).is_some();
     let target = match section.text("remote")? {
         Some(_) if is_server => {
-            return Err(here(Problem::failed("give either `remote`, or `host` and `port`")));
+            return Err(here(Problem::failed(
+                "give either `remote` (for a folder or ssh) or `host` and `port` (for a sync-server), not both",
+            )));
         }
         None if is_server => {
             Target::server(section.required("host")?.as_ref(), section.required("port")?.as_ref())
@@ -105,21 +123,21 @@ fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
     }
     match &args.roots[..] {
         words if words.iter().any(|word| word.is_empty()) => {
-            Err(Problem::failed("a root is the empty string"))
+            Err(Problem::failed("one of the folders is an empty word; is a shell variable not set?"))
         }
         [first, _] if matches!(Target::parse(first)?, Target::Shell { .. }) => Err(Problem::failed(
-            "the first root is the local one; put HOST:PATH second, or write ./ before a name with a colon",
+            "the first folder must be on this machine, so put HOST:PATH second: a sync goes both ways. If you mean a folder with a colon in its name, write ./ before it",
         )),
         [local, remote] => Ok((local.into(), Target::parse(remote)?)),
         [local, host, port] => Ok((local.into(), Target::server(host, port)?)),
         _ => Err(Problem::failed(
-            "give two roots (DIR1 DIR2, DIR HOST PORT or DIR HOST:PATH), or --profile NAME; -h has examples",
+            "give two roots (`DIR1 DIR2`, `DIR HOST PORT` or `DIR HOST:PATH`), or the name of a profile. `sync-client -h` has examples",
         )),
     }
 }
 
 fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> {
-    let Args { travel, safety, watching, network, .. } = args;
+    let Args { travel, safety, restoring, watching, network, .. } = args;
     let path = |word: &OsString| inside(&local, word);
     let rules = |origin: &str, patterns: &[String]| RuleSource {
         origin: origin.into(),
@@ -130,8 +148,8 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         (Some(word), ..) => Task::History(path(word)?),
         (_, Some(word), ..) => Task::Restore(Restore {
             path: path(word)?,
-            at: safety.at.as_deref().map(at).transpose()?,
-            to: safety.to.clone(),
+            at: restoring.at.as_deref().map(at).transpose()?,
+            to: restoring.to.clone(),
         }),
         (_, _, Some(word), _) => Task::List(
             (!word.is_empty())
@@ -140,6 +158,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         ),
         (.., Some(word)) => Task::Get(path(word)?),
         _ if args.undo => Task::Undo,
+        _ if args.forget => Task::Forget,
         _ => Task::Sync,
     };
     let direction = match (travel.direction, travel.mirror) {
@@ -153,15 +172,20 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         }
     };
     let watch = args.watch && !args.dry_run && matches!(task, Task::Sync);
-    if watch
-        && (args.confirm || args.conflict == Some(OnConflict::Ask))
-        && args.profile.is_none()
-        && !args.all
-    {
-        return Err(Problem::failed("a watch cannot ask; drop --confirm or --conflict ask"));
+    if watch && (safety.confirm || args.conflict == Some(OnConflict::Ask)) && args.profile.is_none() {
+        return Err(Problem::failed(
+            "--watch runs unattended, so it cannot be used with --confirm or `--conflict ask`",
+        ));
     }
-    if network.pair.is_some() && (args.dry_run || !matches!(target, Target::Server { .. })) {
-        return Err(Problem::failed("--pair needs DIR HOST PORT, and is no dry run: it uses the token up"));
+    if network.pair.is_some() && !matches!(target, Target::Server { .. }) {
+        return Err(Problem::failed(
+            "--pair is for a sync-server, so give its host and port as two words: `sync-client --pair TOKEN DIR HOST PORT`. A local folder or ssh needs no token",
+        ));
+    }
+    if network.pair.is_some() && args.dry_run {
+        return Err(Problem::failed(
+            "--pair uses the token up, so it cannot be part of a dry run. To pair and see the plan before anything changes, use --confirm instead",
+        ));
     }
     if let Target::Folder(path) = &target
         && let Some(name) = path.file_name().and_then(OsStr::to_str).filter(|_| !path.exists())
@@ -171,7 +195,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
             .is_some_and(|host| host == "localhost" || host.parse::<std::net::IpAddr>().is_ok())
     {
         return Err(Problem::failed(format_args!(
-            "{name} looks like a server: give DIR HOST PORT, or `host` and `port` in a profile. If it is a folder, make it first"
+            "{name} looks like a server, which needs a port: write `DIR HOST PORT`, or set `host` and `port` in a profile. If you mean a folder of that name, create it first"
         )));
     }
     let mut atomic = Rules::default();
@@ -202,7 +226,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         deltas: !matches!(target, Target::Folder(_)),
         profile: None,
         repair: safety.repair,
-        confirm: args.confirm && !watch,
+        confirm: safety.confirm && !watch,
         poll: watching.poll,
         on_conflict: watching.on_conflict.clone(),
         token: network.pair.clone(),

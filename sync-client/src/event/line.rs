@@ -96,9 +96,9 @@ impl Line {
 pub(crate) fn reason(conflict: &Conflict) -> String {
     let present = Side::BOTH.map(|side| conflict.versions[side].is_some());
     match Side::BOTH.into_iter().find(|&side| !present[side as usize]) {
-        _ if conflict.mode_only => "each side has other permissions".into(),
+        _ if conflict.mode_only => "the two sides have different permissions".into(),
         Some(side) => format!("deleted on the {side} side, changed on the other"),
-        None if conflict.base.is_none() => "each side has its own version".into(),
+        None if conflict.base.is_none() => "the two sides have different versions".into(),
         None => "changed on both sides".into(),
     }
 }

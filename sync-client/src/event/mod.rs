@@ -1,6 +1,7 @@
 //! What a run reports and asks, as plain data. A run never prints, and a front end never touches a tree.
 
 pub(crate) mod line;
+pub(crate) mod news;
 pub(crate) mod progress;
 pub(crate) mod summary;
 pub(crate) mod ui;
@@ -17,8 +18,10 @@ pub(crate) type Later<'a, T> = Pin<Box<dyn Future<Output = T> + 'a>>;
 /// Something for the user to know.
 #[derive(Clone, Copy)]
 pub(crate) enum Event<'a> {
-    /// What happened to one path. It `is_repeat` if the user has just confirmed that very line.
+    /// What happened to one path. It `is_repeat` if the user has seen that very line already.
     Line { line: &'a Line, is_repeat: bool },
+    /// A line of the plan that the user is about to be asked about.
+    Proposed(&'a Line),
     /// Neither a change nor a failure.
     Notice(&'a str),
     /// A notice that a quiet run leaves out.
@@ -29,6 +32,8 @@ pub(crate) enum Event<'a> {
     Failed { problem: &'a Problem, summary: &'a Summary, is_repeat: bool },
     /// The last event of a run.
     Ended { summary: &'a Summary, ending: Ending, dry_run: bool },
+    /// The answer to `--forget`, with the pair's roots as `--status` has them.
+    Forgotten { roots: &'a [String; 2], dry_run: bool },
     /// The answer to `--history`.
     History(&'a History),
     /// The answer to `--list`.
@@ -99,6 +104,8 @@ pub(crate) trait Front {
 pub(crate) enum Question<'a> {
     /// Whether to carry out the lines that were just shown, with these totals.
     Confirm(&'a Summary),
+    /// The same, for the first sync of two folders that both hold files.
+    FirstSync(&'a Summary),
     /// Whether to overrule a guard.
     Consent(Guard, &'a Problem),
     /// How to settle one of `total` conflicts. `contents` come after the answer [`Answer::ShowDiff`].
@@ -129,5 +136,7 @@ pub(crate) trait Asker {
     fn settles_conflicts(&self) -> bool;
     /// Whether a guard's refusal is put to the user.
     fn overrules_guards(&self) -> bool;
+    /// Whether the plan of a first sync is put to the user.
+    fn checks_first_sync(&self) -> bool;
     fn ask<'a>(&'a self, question: Question<'a>) -> Later<'a, Answer>;
 }

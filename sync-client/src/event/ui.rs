@@ -1,6 +1,7 @@
 //! Where a run's events and questions go. It keeps the totals, and sees that a watch says a thing once.
 
 use super::line::{Line, Op};
+use super::news::News;
 use super::progress::{Phase, Progress};
 use super::summary::Summary;
 use super::{Answer, Asker, Ending, Event, Front, Question};
@@ -19,7 +20,14 @@ pub struct Ui {
     asker: Option<Box<dyn Asker>>,
     /// Whether each path gets a line, and not only the top of a new or deleted folder.
     pub(crate) lists_every_path: bool,
+    /// Whether a conflict is left out once such a run has reported it, as for the mail of a cron job.
+    pub(crate) hides_known_conflicts: bool,
+    pub(crate) news: RefCell<News>,
     is_watch: bool,
+    /// Set while the lines are those of a plan.
+    is_proposing: Cell<bool>,
+    /// Set while any job of this process waits for the answer to its plan.
+    is_terminal_taken: Rc<Cell<bool>>,
     pub(crate) progress: Rc<Progress>,
     summary: RefCell<Summary>,
     /// Set while the lines, or the failure, are those that the user has just been asked about.
@@ -42,6 +50,12 @@ impl Ui {
 
     pub(crate) fn set_asker(&mut self, asker: impl Asker + 'static) {
         self.asker = Some(Box::new(asker));
+    }
+
+    /// Has jobs that run side by side ask one after another.
+    pub(crate) fn take_turns(uis: &mut [Self]) {
+        let shared = Rc::<Cell<bool>>::default();
+        uis.iter_mut().for_each(|ui| ui.is_terminal_taken = shared.clone());
     }
 
     /// Runs a job, with the front ends' own work beside it.
@@ -67,6 +81,10 @@ impl Ui {
     /// Counts a line, and reports it unless the last run has.
     pub(crate) fn line(&self, line: Line) {
         self.summary.borrow_mut().count(&line);
+        if self.is_proposing.get() {
+            return self.report(Event::Proposed(&line));
+        }
+        let is_known = line.op == Op::Conflict && self.is_known_conflict(&line.path);
         if line.op.stands() {
             let ([before, now], key) = (&mut *self.standing.borrow_mut(), (line.op, line.path.clone()));
             if now.insert(key.clone()) && before.contains(&key) {
@@ -74,7 +92,16 @@ impl Ui {
             }
         }
         self.summary.borrow_mut().has_news = true;
-        self.report(Event::Line { line: &line, is_repeat: self.is_repeating.get() });
+        self.report(Event::Line { line: &line, is_repeat: self.is_repeating.get() || is_known });
+    }
+
+    fn is_known_conflict(&self, path: &RelPath) -> bool {
+        let (mut news, thing) = (self.news.borrow_mut(), [b"conflict ", path.bytes()].concat());
+        let is_known = news.is_known(&thing);
+        if is_known || self.hides_known_conflicts {
+            news.note(&thing);
+        }
+        is_known && self.hides_known_conflicts
     }
 
     /// Ends the lines that say what was done.
@@ -87,8 +114,18 @@ impl Ui {
         given.len() < REMEMBERED && given.insert(text.into())
     }
 
-    /// Says something once that is neither a change nor a failure.
+    /// Says something once that is neither a change nor a failure. If the pair's last run said it
+    /// too, it is only a remark.
     pub(crate) fn notice(&self, text: &str) {
+        if self.is_new(text) {
+            let is_known = self.news.borrow().is_known(text.as_bytes());
+            self.news.borrow_mut().note(text.as_bytes());
+            self.report(if is_known { Event::Remark(text) } else { Event::Notice(text) });
+        }
+    }
+
+    /// A [`Self::notice`] of something that has just happened, and so is news even in the same words.
+    pub(crate) fn alert(&self, text: &str) {
         if self.is_new(text) {
             self.report(Event::Notice(text));
         }
@@ -105,17 +142,37 @@ impl Ui {
         self.asker.as_ref().is_some_and(|asker| asker.settles_conflicts())
     }
 
+    /// A watch asks only before its first run: later, nobody may be looking.
+    pub(crate) fn checks_first_sync(&self) -> bool {
+        !self.has_run.get() && self.asker.as_ref().is_some_and(|asker| asker.checks_first_sync())
+    }
+
     pub(crate) async fn ask(&self, question: Question<'_>) -> Option<Answer> {
+        // The answer may change a plan that was shown.
+        self.is_repeating.set(false);
         self.progress.set_phase(Phase::Idle);
         Some(self.asker.as_ref()?.ask(question).await)
     }
 
     /// Has `show` list what is planned, and asks whether to carry it out.
     pub(crate) async fn confirm(&self, show: impl FnOnce(&Self)) -> bool {
+        self.propose(show, |planned| Question::Confirm(planned)).await
+    }
+
+    /// [`Self::confirm`] with a question of the caller's choice.
+    pub(crate) async fn propose(
+        &self,
+        show: impl FnOnce(&Self),
+        question: fn(&Summary) -> Question<'_>,
+    ) -> bool {
+        turn::until(|| !self.is_terminal_taken.replace(true)).await;
         let before = self.summary.take();
+        self.is_proposing.set(true);
         show(self);
+        self.is_proposing.set(false);
         let planned = self.summary.replace(before);
-        let is_confirmed = self.ask(Question::Confirm(&planned)).await == Some(Answer::Yes);
+        let is_confirmed = self.ask(question(&planned)).await == Some(Answer::Yes);
+        self.is_terminal_taken.set(false);
         self.is_repeating.set(is_confirmed);
         is_confirmed
     }

@@ -3,18 +3,27 @@
 use super::console::Console;
 use super::text::{amount, counts};
 use crate::event::line::{kind, reason};
+use crate::event::summary::Summary;
 use crate::event::{Answer, Asker, Later, Question};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use settings::tell;
+use rustix::process::getpgrp;
+use rustix::termios::tcgetpgrp;
+use settings::{tell, wrapped};
 use state::text::{harmless, printable};
 use state::{Conflict, Entry, Guard, Kind, Policy, Problem, RuleSource, Side, Sides};
-use std::io::stdin;
+use std::io::{stderr, stdin};
 use std::rc::Rc;
 use std::time::Duration;
 
+/// One line that leads up to a question.
+fn explain(line: &str) {
+    let indent = line.len() - line.trim_start().len();
+    tell(format_args!("{}\n", wrapped(stderr(), line, indent)));
+}
+
 /// One line from standard input. `None` at its end, or on a signal.
 async fn answer(prompt: &str) -> Option<String> {
-    tell(format_args!("{prompt} "));
+    tell(format_args!("{} ", wrapped(stderr(), prompt, 0)));
     let (input, mut line) = (stdin(), Vec::new());
     while !turn::stopping() && line.len() < 1024 {
         if poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&Timespec::default())).unwrap_or(0) == 0 {
@@ -34,6 +43,11 @@ async fn answer(prompt: &str) -> Option<String> {
 
 fn is_yes(answer: Option<&str>) -> bool {
     answer.is_some_and(|answer| matches!(&*answer.to_lowercase(), "y" | "yes"))
+}
+
+async fn go_on(planned: &Summary) -> Answer {
+    let reply = answer(&format!("{}. Go on? [y/N]", counts(planned, true))).await;
+    if is_yes(reply.as_deref()) { Answer::Yes } else { Answer::No }
 }
 
 fn describe(entry: Option<&Entry>) -> String {
@@ -57,6 +71,7 @@ pub(crate) struct Prompt {
     pub roots: Sides<String>,
     pub settles_conflicts: bool,
     pub overrules_guards: bool,
+    pub checks_first_sync: bool,
 }
 
 impl Asker for Prompt {
@@ -68,13 +83,22 @@ impl Asker for Prompt {
         self.overrules_guards
     }
 
+    /// A job that the shell has put in the background would hang on the question.
+    fn checks_first_sync(&self) -> bool {
+        self.checks_first_sync && !tcgetpgrp(stdin()).is_ok_and(|foreground| foreground != getpgrp())
+    }
+
     fn ask<'a>(&'a self, question: Question<'a>) -> Later<'a, Answer> {
         Box::pin(async move {
             self.console.clear_progress();
             match question {
-                Question::Confirm(planned) => {
-                    let reply = answer(&format!("{}. Go on? [y/N]", counts(planned, true))).await;
-                    if is_yes(reply.as_deref()) { Answer::Yes } else { Answer::No }
+                Question::Confirm(planned) => go_on(planned).await,
+                Question::FirstSync(planned) => {
+                    explain("Both folders already hold files, and --undo does not remove what a sync adds.");
+                    Side::BOTH
+                        .into_iter()
+                        .for_each(|side| explain(&format!("  {side:6}  {}", self.roots[side])));
+                    go_on(planned).await
                 }
                 Question::Consent(guard, problem) => self.consent(guard, problem).await,
                 Question::Conflict { conflict, index, total, contents } => {
@@ -82,7 +106,10 @@ impl Asker for Prompt {
                         Some(contents) => self.show_diff(contents),
                         None => self.introduce(conflict, index, total),
                     }
-                    choose(conflict, index + 1 < total).await
+                    if index == 0 && total > 1 && contents.is_none() {
+                        explain("Answer with a capital letter to settle all the rest the same way.");
+                    }
+                    choose(conflict).await
                 }
             }
         })
@@ -93,7 +120,7 @@ impl Prompt {
     async fn consent(&self, guard: Guard, problem: &Problem) -> Answer {
         self.console.warn(problem);
         let prompt = match guard {
-            Guard::MissingRoot => "Make it anew from the other side? [y/N]",
+            Guard::MissingRoot => "Create it again, and fill it from the other side? [y/N]",
             Guard::Rollback => {
                 "Roll the other side back too? [y]es, [m]erge to keep its work instead, or [N]o:"
             }
@@ -107,13 +134,15 @@ impl Prompt {
     }
 
     fn introduce(&self, conflict: &Conflict, index: usize, total: usize) {
-        tell(format_args!("\nConflict {} of {total}: {} ({})\n", index + 1, conflict.path, reason(conflict)));
+        explain("");
+        explain(&format!("Conflict {} of {total}: {} ({})", index + 1, conflict.path, reason(conflict)));
         let time = |side: Side| Some(conflict.versions[side].as_ref()?.file()?.time);
         for side in Side::BOTH {
             let is_newer = time(side.other()).is_some() && time(side) > time(side.other());
             let (version, newer) =
                 (describe(conflict.versions[side].as_ref()), if is_newer { "  (newer)" } else { "" });
-            tell(format_args!("  {side:6}  in {}\n          {version}{newer}\n", self.roots[side]));
+            explain(&format!("  {side:6}  in {}", self.roots[side]));
+            explain(&format!("          {version}{newer}"));
         }
     }
 
@@ -124,7 +153,7 @@ impl Prompt {
                 Ok(bytes) if !bytes.contains(&0) => texts.push(String::from_utf8_lossy(bytes).into_owned()),
                 Ok(_) => tell(format_args!("The {side} version is not text.\n")),
                 Err(problem) => {
-                    tell(format_args!("Cannot read the {side} version: {}\n", harmless(&problem.text)))
+                    explain(&format!("Cannot read the {side} version: {}", harmless(&problem.text)))
                 }
             }
         }
@@ -141,7 +170,7 @@ impl Prompt {
     }
 }
 
-async fn choose(conflict: &Conflict, has_more: bool) -> Answer {
+async fn choose(conflict: &Conflict) -> Answer {
     let is_small = |entry: &Option<Entry>| {
         entry
             .as_ref()
@@ -150,11 +179,9 @@ async fn choose(conflict: &Conflict, has_more: bool) -> Answer {
     };
     let has_diff = conflict.versions.0.iter().all(is_small) && !conflict.mode_only;
     let diff = if has_diff { ", or see the [d]iff" } else { "" };
-    let rest = if has_more { " A capital letter answers for all the rest." } else { "" };
     loop {
-        let reply = answer(&format!("Keep [l]ocal, [r]emote or [b]oth, [s]kip{diff}?{rest}"))
-            .await
-            .unwrap_or("S".into());
+        let reply =
+            answer(&format!("Keep [l]ocal, [r]emote or [b]oth, [s]kip{diff}?")).await.unwrap_or("S".into());
         let policy = match &*reply.to_lowercase() {
             "l" | "local" => Policy::Prefer(Side::Local),
             "r" | "remote" => Policy::Prefer(Side::Remote),
@@ -162,8 +189,8 @@ async fn choose(conflict: &Conflict, has_more: bool) -> Answer {
             "s" | "skip" | "" => Policy::Skip,
             "d" | "diff" if has_diff => return Answer::ShowDiff,
             _ => {
-                tell(
-                    "Type one of the letters in brackets. The version that loses goes to the history; Ctrl-C leaves all as it is.\n",
+                explain(
+                    "Type one of the letters in brackets. The version that you do not keep goes to the history. Ctrl-C stops without changing anything.",
                 );
                 continue;
             }

@@ -1,9 +1,10 @@
 //! The two output streams, which the front ends of one job share.
 
 use crate::event::{Event, Front};
-use settings::{complain, say};
+use settings::{complain, say, wrapped};
 use std::cell::Cell;
 use std::fmt::Display;
+use std::io::stdout;
 use std::rc::Rc;
 
 pub(crate) struct Console {
@@ -25,20 +26,28 @@ impl Console {
 
     /// One line on standard output.
     pub(super) fn print(&self, text: impl Display) {
+        self.print_hanging(text, 2);
+    }
+
+    /// The same. If a terminal is too narrow for the line, the rest starts in the column `indent`.
+    pub(super) fn print_hanging(&self, text: impl Display, indent: usize) {
         self.clear_progress();
-        match &self.label {
-            Some(label) => say(format_args!("{label}: {text}")),
-            None => say(text),
-        }
+        say(wrapped(stdout(), &self.labelled(text), indent));
+    }
+
+    /// Whether a line can be printed without being wrapped.
+    pub(super) fn fits(&self, text: &str) -> bool {
+        !wrapped(stdout(), &self.labelled(text), 0).contains('\n')
+    }
+
+    fn labelled(&self, text: impl Display) -> String {
+        self.label.as_ref().map_or_else(|| text.to_string(), |label| format!("{label}: {text}"))
     }
 
     /// One line on standard error.
     pub(super) fn warn(&self, text: impl Display) {
         self.clear_progress();
-        match &self.label {
-            Some(label) => complain("sync-client", format_args!("{label}: {text}")),
-            None => complain("sync-client", text),
-        }
+        complain("sync-client", self.labelled(text));
     }
 
     /// `text` in an ANSI colour, where that is wanted.
@@ -54,7 +63,7 @@ impl Front for Rc<Console> {
             Event::Notice(text) => self.warn(text),
             Event::Remark(text) if !self.quiet => self.warn(text),
             Event::Paused(problem) => {
-                self.warn(format_args!("{problem} (paused; the watch goes on when that is mended)"))
+                self.warn(format_args!("{problem} (the watch is paused, and goes on by itself when it can)"))
             }
             Event::Failed { problem, is_repeat: false, .. } => self.warn(problem),
             _ => {}

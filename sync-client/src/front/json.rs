@@ -21,6 +21,8 @@ impl Front for Json {
             Event::Line { line, .. } if line.op.is_trouble() || !self.console.quiet => {
                 self.print(of_line(line))
             }
+            Event::Proposed(line) if !self.console.quiet => self.print(of_line(line)),
+            Event::Forgotten { roots, dry_run } => self.print(of_forgotten(roots, dry_run)),
             Event::Paused(problem) => self.print(json!({"op": "paused", "message": problem.text})),
             Event::Failed { problem, summary, .. } => {
                 self.print(json!({"op": "error", "message": problem.text}));
@@ -128,6 +130,14 @@ fn of_line(line: &Line) -> Value {
         ("message", json!(message)),
     ];
     extras.into_iter().filter(|(_, value)| !value.is_null()).for_each(|(field, value)| object[field] = value);
+    object
+}
+
+fn of_forgotten(roots: &[String; 2], dry_run: bool) -> Value {
+    let mut object = json!({"op": "forgotten", "dry_run": dry_run});
+    for (field, root) in ["local", "remote"].into_iter().zip(roots) {
+        put_path(&mut object, field, &super::stored_name::unescaped(root));
+    }
     object
 }
 

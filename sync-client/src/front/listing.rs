@@ -50,7 +50,7 @@ pub(super) fn history(console: &Console, History { path, runs, sizes }: &History
         match totals.files {
             0 => console.print(title),
             files => {
-                console.print(format_args!("{title}  took {}, {}", count(files, "file"), size(totals.bytes)))
+                console.print(format_args!("{title}  kept {}, {}", count(files, "file"), size(totals.bytes)))
             }
         }
         for (side, Record { kept: Kept { path, entry, .. }, deed, .. }) in run.records.iter().take(shown) {
@@ -61,7 +61,10 @@ pub(super) fn history(console: &Console, History { path, runs, sizes }: &History
                     (amount(kind(entry), entry.totals()), saved.unwrap_or_default(), name(path, entry))
                 }
             };
-            console.print(format_args!("  {side:6}  {:10}  {size:>10}  {saved:19}  {name}", why(deed)));
+            console.print_hanging(
+                format_args!("  {side:6}  {:10}  {size:>10}  {saved:19}  {name}", why(deed)),
+                10,
+            );
         }
         if run.records.len() > shown {
             console.print(format_args!("  and {} more; -v lists them", run.records.len() - shown));
@@ -69,7 +72,7 @@ pub(super) fn history(console: &Console, History { path, runs, sizes }: &History
     }
     let [local, remote] = sizes.0.map(size);
     console
-        .print(format_args!("The history takes {local} on the local side and {remote} on the remote side."));
+        .print(format_args!("The history uses {local} on the local side and {remote} on the remote side."));
 }
 
 pub(super) fn offer(console: &Console, Offer { name, key, shares }: &Offer) {

@@ -7,4 +7,5 @@ pub(crate) mod json;
 mod listing;
 pub(crate) mod progress;
 pub(crate) mod status;
+mod stored_name;
 pub(crate) mod text;

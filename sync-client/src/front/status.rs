@@ -1,45 +1,14 @@
 //! The output of `--status`.
 
 use super::json::say_json;
+use super::stored_name::unescaped;
 use crate::tasks::status::PairStatus;
 use serde_json::{Value, json};
-use settings::{format_time, say};
+use settings::{format_time, say, wrapped};
 use state::text::{count, harmless, hex};
 
 /// How many open conflicts the text names. JSON has all that are stored.
 const NAMED: usize = 100;
-
-/// The inverse of [`state::text::printable`], in which form names are stored.
-fn unescaped(mut text: &str) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    while let Some((plain, escape)) = text.split_once('\\') {
-        let (meaning, rest) = read_escape(escape).unwrap_or((b"\\".into(), escape));
-        bytes.extend(plain.bytes().chain(meaning));
-        text = rest;
-    }
-    bytes.extend(text.bytes());
-    bytes
-}
-
-/// From the text after a backslash: the bytes that it stands for, and what follows.
-fn read_escape(text: &str) -> Option<(Vec<u8>, &str)> {
-    let (kind, rest) = text.split_at_checked(1)?;
-    Some(match kind {
-        "\\" => (b"\\".into(), rest),
-        "n" => (b"\n".into(), rest),
-        "r" => (b"\r".into(), rest),
-        "t" => (b"\t".into(), rest),
-        "x" => {
-            let (digits, rest) = rest.split_at_checked(2)?;
-            (state::text::unhex::<1>(digits)?.into(), rest)
-        }
-        "u" => {
-            let (digits, rest) = rest.strip_prefix('{')?.split_once('}')?;
-            (char::from_u32(u32::from_str_radix(digits, 16).ok()?)?.to_string().into(), rest)
-        }
-        _ => return None,
-    })
-}
 
 /// Sets a field to a stored name, or to a list of them. If any is not UTF-8, a second field of the
 /// same shape has the bytes in hex.
@@ -54,12 +23,12 @@ fn put_names(object: &mut Value, field: &str, stored: &[String], shape: fn(Vec<S
 /// Shows how each pair's last run went.
 pub(crate) fn show(pairs: &[PairStatus], as_json: bool) {
     if pairs.is_empty() && !as_json {
-        say("No pair has been synchronized yet.");
+        say("No folders have been synced yet.");
     }
     pairs.iter().for_each(|pair| show_pair(pair, as_json));
 }
 
-fn show_pair(PairStatus { notes, synced }: &PairStatus, as_json: bool) {
+fn show_pair(PairStatus { notes, synced, .. }: &PairStatus, as_json: bool) {
     let [local, remote, profile, error] = ["local", "remote", "profile", "error"].map(|key| notes.get(key));
     let (open, paths): (u64, Vec<String>) =
         notes.get("conflicts").and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();
@@ -75,6 +44,7 @@ fn show_pair(PairStatus { notes, synced }: &PairStatus, as_json: bool) {
         return say_json(&object);
     }
     let text = |note: Option<&String>| note.map(|note| harmless(note)).unwrap_or_default();
+    let say = |line: std::fmt::Arguments<'_>| say(wrapped(std::io::stdout(), &line.to_string(), 14));
     say(format_args!(
         "{}{} <-> {}",
         profile.map(|name| format!("{}: ", harmless(name))).unwrap_or_default(),

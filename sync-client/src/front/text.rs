@@ -5,26 +5,75 @@ use super::listing;
 use crate::event::line::{Line, Op};
 use crate::event::summary::Summary;
 use crate::event::{Ending, Event, Front};
+use settings::padded;
 use state::text::{count, harmless, printable, size};
 use state::{RelPath, Totals};
+use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 
 /// Paths are padded to this, so that most details line up.
 const PATH_WIDTH: usize = 36;
+/// The column in which paths start.
+const PATH_COLUMN: usize = 14;
 
 pub(crate) struct Text {
-    pub console: Rc<Console>,
-    pub verbose: bool,
+    console: Rc<Console>,
+    verbose: bool,
+    /// The kinds of line shown so far, and whether the advice on each has been given.
+    advised: RefCell<BTreeMap<Op, bool>>,
+}
+
+impl Text {
+    pub(crate) fn new(console: &Rc<Console>, verbose: bool) -> Self {
+        Self { console: console.clone(), verbose, advised: RefCell::default() }
+    }
+
+    /// Operation, path and details. Details that a terminal has no room for go below the path.
+    fn line(&self, line: &Line) {
+        let console = &*self.console;
+        let op = console.paint(colour(line.op), padded(&line.op.name(), PATH_COLUMN - 1));
+        let (paths, details) = (paths(line), details(line));
+        if !details.is_empty() {
+            let whole = format!("{op} {}  {details}", padded(&paths, PATH_WIDTH));
+            if console.fits(&whole) {
+                return console.print(whole);
+            }
+        }
+        console.print_hanging(format_args!("{op} {paths}"), PATH_COLUMN);
+        if !details.is_empty() {
+            console.print_hanging(format_args!("{:PATH_COLUMN$}  {details}", ""), PATH_COLUMN + 2);
+        }
+    }
+
+    /// Says what to do about the lines above, once for each kind.
+    fn advise(&self) {
+        for (op, is_given) in self.advised.borrow_mut().iter_mut() {
+            if let Some(advice) = advice(*op).filter(|_| !std::mem::replace(is_given, true)) {
+                self.console.print_hanging(advice, 0);
+            }
+        }
+    }
 }
 
 impl Front for Text {
     fn show(&self, event: Event<'_>) {
         let console = &*self.console;
+        if matches!(event, Event::Ended { .. }) {
+            self.advise();
+        }
         match event {
             Event::Line { line, is_repeat: false } if line.op == Op::Error => console.warn(line.sentence()),
             Event::Line { line, is_repeat: false } if line.op.is_trouble() || !console.quiet => {
-                let op = console.paint(colour(line.op), format!("{:13}", line.op.name()));
-                console.print(format_args!("{op} {}", columns(line)));
+                self.line(line);
+                self.advised.borrow_mut().entry(line.op).or_default();
+            }
+            Event::Proposed(line) => self.line(line),
+            Event::Forgotten { roots: [local, remote], dry_run } if !console.quiet => {
+                let verb = if dry_run { "Dry run: would forget" } else { "Forgot" };
+                console.print(harmless(&format!(
+                    "{verb} the pair {local} <-> {remote}. Its files and history stay."
+                )));
             }
             Event::Ended { summary, ending: Ending::Sync, dry_run } if !console.quiet => {
                 console.print(
@@ -64,21 +113,35 @@ pub(super) fn amount(kind: &str, totals: Totals) -> String {
     }
 }
 
-/// All but the operation.
-fn columns(line: &Line) -> String {
+fn advice(op: Op) -> Option<&'static str> {
+    Some(match op {
+        Op::Conflict => "To settle conflicts, run with --conflict keep-both, newer, local, remote or ask.",
+        Op::Corrupt => {
+            "To replace corrupt files with the other side's copies, run with --repair. To keep one as it is, touch it."
+        }
+        Op::Held => {
+            "Held changes go against --direction, so they stay where they are. --mirror would revert them."
+        }
+        Op::Spared => "To get the old version of a spared path too, use `--restore PATH --to NEW-PATH`.",
+        _ => return None,
+    })
+}
+
+fn paths(line: &Line) -> String {
     let name = |path: &RelPath| {
         format!("{}{}", printable(path.bytes()), if line.kind == Some("folder") { "/" } else { "" })
     };
-    let paths = line
-        .from
+    line.from
         .as_ref()
-        .map_or_else(|| name(&line.path), |from| format!("{} -> {}", name(from), name(&line.path)));
+        .map_or_else(|| name(&line.path), |from| format!("{} -> {}", name(from), name(&line.path)))
+}
+
+fn details(line: &Line) -> String {
     let details = [
         amount(line.kind.filter(|_| line.totals.files > 0).unwrap_or_default(), line.totals),
         harmless(&line.message),
     ];
-    let details = details.iter().filter(|detail| !detail.is_empty()).cloned().collect::<Vec<_>>().join(", ");
-    if details.is_empty() { paths } else { format!("{paths:PATH_WIDTH$}  {details}") }
+    details.into_iter().filter(|detail| !detail.is_empty()).collect::<Vec<_>>().join(", ")
 }
 
 /// The counts, as in `2 exported, 1 deleted (3.0 KiB); 1 conflict`.

@@ -24,7 +24,7 @@ impl Pins {
         if ledger.is_damaged() {
             let path = store.path.join("servers");
             return Err(Problem::failed(format_args!(
-                "the pinned keys in {} are damaged; restore the file, or remove it and pair again",
+                "the list of paired servers in {} is damaged. Restore that file from a backup, or delete it and pair again",
                 path.display()
             )));
         }
@@ -90,8 +90,10 @@ pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16)
         }
     };
     if let Some(token) = job.token.as_ref().filter(|_| !context.paired.get()) {
-        let wrong_key =
-            format!("{} does not hold the key that the token names. Check the host and the port", job.target);
+        let wrong_key = format!(
+            "{} is not the server that made this token: it has another key. Check the host and the port",
+            job.target
+        );
         redeem(secure(vec![token.server], wrong_key).await?, token, job).await?;
         pins.pin(token.server)?;
         context.paired.set(true);
@@ -126,9 +128,9 @@ fn not_paired(job: &Job, host: &str, port: u16) -> String {
     let quoted = |word: &[u8]| String::from_utf8_lossy(&state::text::shell_quoted(word)).into_owned();
     let [folder, host] = [job.local.as_os_str().as_encoded_bytes(), host.as_bytes()].map(quoted);
     format!(
-        "this client is not paired with {}. On the server, run: sync-server --invite NAME DIR \
-         and then here, with the token that it prints: sync-client --pair TOKEN {folder} {host} {port} \
-         (or use --insecure on both sides to talk in the clear)",
+        "this client is not paired with {}. On the server, run `sync-server --invite NAME DIR` to get a token. \
+         Then run `sync-client --pair TOKEN {folder} {host} {port}` here. \
+         To do without pairing and encryption, give --insecure on both sides",
         job.target
     )
 }

@@ -99,7 +99,7 @@ pub(super) fn shell_problem(job: &Job, host: &OsStr, exit: Option<i32>, problem:
         Cause::Lost,
         match (problem.cause, exit) {
             (Cause::Failed, _) => format!(
-                "{host}: {problem}. A login script there, such as ~/.bashrc, is probably printing; keep it quiet when there is no terminal"
+                "{host}: {problem}. A login script there, such as ~/.bashrc, is probably printing; make it print nothing when there is no terminal"
             ),
             (_, Some(126 | 127)) => format!(
                 "{server} was not found on {host}, or {rsh} was not found here. Install tlvsync there, or give its path with --server-command"

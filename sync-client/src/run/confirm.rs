@@ -1,10 +1,38 @@
-//! `--confirm`: no round of a run does more than the user has seen.
+//! Asking before a plan is carried out: for a first sync, and with `--confirm`, under which no round
+//! of a run does more than the user has seen.
 
+use super::base::Base;
 use super::decide::Decision;
 use super::ends::Ends;
 use super::report;
-use state::{Action, Effect, Problem, RelPath, Side};
+use crate::event::Question;
+use crate::event::ui::Ui;
+use state::{Action, Cause, Effect, Problem, RelPath, Side};
 use std::collections::BTreeMap;
+
+/// Whether the run would mix two folders that may have nothing to do with each other, and someone is
+/// there to be asked. `--undo` could not part them again, as it removes nothing that a sync added.
+pub(super) fn is_risky_first_sync(Ends { job, ui, .. }: &Ends<'_>, base: &Base, decision: &Decision) -> bool {
+    let is_asked_for = job.scope.merge || job.scope.dry_run || job.confirm;
+    !base.is_trusted()
+        && !is_asked_for
+        && decision.files.0.iter().all(|&files| files > 0)
+        && decision.changes_something()
+        && ui.checks_first_sync()
+}
+
+/// Shows the plan of a first sync, and ends the job unless the user agrees.
+pub(super) async fn first_sync(ends: &mut Ends<'_>, decision: &Decision) -> Result<(), Problem> {
+    let show = |ui: &Ui| {
+        report::changes(ui, decision, None);
+        report::conflicts(ui, &decision.plan);
+    };
+    if ends.ui.propose(show, |planned| Question::FirstSync(planned)).await {
+        return Ok(());
+    }
+    ends.close().await?;
+    Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"))
+}
 
 /// What an action does to what is there.
 #[derive(Clone, Copy, PartialEq, Eq)]

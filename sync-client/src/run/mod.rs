@@ -164,6 +164,11 @@ impl<'a> Pair<'a> {
             survey = self.survey(&scope, Scan::Places(decision.plan.atomic), locking).await?;
             decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
         }
+        if confirm::is_risky_first_sync(&self.ends, &self.base, &decision)
+            && self.guard(&survey, &decision, round).is_none()
+        {
+            confirm::first_sync(&mut self.ends, &decision).await?;
+        }
         // A refusal would throw the answers away.
         if rounds.answers.are_wanted(&self.ends, &decision) && self.guard(&survey, &decision, round).is_none()
         {

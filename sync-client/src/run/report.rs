@@ -152,27 +152,28 @@ pub(super) fn changes(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>
     ui.end_of_changes();
 }
 
+pub(super) fn conflicts(ui: &Ui, plan: &Plan) {
+    plan.conflicts
+        .iter()
+        .for_each(|conflict| ui.line(Line::about(Op::Conflict, &conflict.path, reason(conflict))));
+}
+
 /// Lists what the run leaves as it is.
 pub(super) fn leftovers(ui: &Ui, plan: &Plan, failures: &[Failure]) {
-    for conflict in &plan.conflicts {
-        let message =
-            format!("{}; settle with --conflict keep-both, newer, local or remote", reason(conflict));
-        ui.line(Line::about(Op::Conflict, &conflict.path, message));
-    }
+    conflicts(ui, plan);
     for (side, path, trouble) in &plan.troubles {
         let (op, message) = match trouble {
             Trouble::Unreadable(reason) => {
                 (Op::Error, format!("cannot read it, so it is left alone: {reason}"))
             }
-            Trouble::Corrupt => (
-                Op::Corrupt,
-                format!(
-                    "the {side} content changed under an unchanged stamp; --repair takes the other side's, or touch it to keep it"
-                ),
-            ),
+            Trouble::Corrupt => {
+                (Op::Corrupt, format!("the {side} content changed, though its size and times did not"))
+            }
             Trouble::GoodCopy(corrupt) => (
                 Op::Skip,
-                format!("the {side} side keeps it as the good copy of {corrupt}; copy it over that file"),
+                format!(
+                    "kept on the {side} side as the good copy of {corrupt}, which is corrupt; copy it over that file"
+                ),
             ),
             Trouble::TooLarge => (Op::Skip, format!("larger than --max-size on the {side} side")),
             Trouble::Remains => (
@@ -183,12 +184,10 @@ pub(super) fn leftovers(ui: &Ui, plan: &Plan, failures: &[Failure]) {
             ),
             Trouble::Incomplete => (
                 Op::Skip,
-                "has to stay in one piece, and not all of it is in this run, so none of it is changed".into(),
+                "it syncs only as a whole, and a part is unreadable or left out, so none of it is changed"
+                    .into(),
             ),
-            Trouble::Held => (
-                Op::Held,
-                format!("changed on the {side} side, against --direction; --mirror would revert it"),
-            ),
+            Trouble::Held => (Op::Held, format!("changed on the {side} side")),
         };
         ui.line(Line { side: Some(*side), ..Line::about(op, path, message) });
     }

@@ -116,12 +116,17 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
     if let Some(reason) = first_sync.filter(|_| matches!(job.task, Task::Sync)) {
         let may_delete = matches!(survey.direction(job), Direction::Mirror(_))
             || matches!(job.policy, Some(Policy::Prefer(_)));
-        let text = format!("first sync ({reason}){}", if may_delete { "" } else { ": nothing is deleted" });
+        let promise = if may_delete { "" } else { ": nothing is deleted" };
         // One where none was expected is worth a warning even under `-q`.
         if base.is_stored() || base.is_damaged() {
-            ui.notice(&format!("warning: {text}"))
+            ui.alert(&format!("warning: first sync ({reason}){promise}"))
         } else {
-            ui.remark(&text)
+            ui.remark(&format!("this is the first sync of these folders{promise}"));
+            if let Some((outer, name)) = holds_namesake(job, &survey.trees) {
+                ui.remark(&format!(
+                    "the {outer} folder has a folder called {name} in it. If you meant that one, add /{name} to the {outer} path"
+                ));
+            }
         }
     }
     for path in &job.scope.only {
@@ -129,6 +134,16 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
             ui.notice(&format!("warning: neither side has the --only path {path}"));
         }
     }
+}
+
+/// The side that alone has a folder named like the other root, as `stick` has for `notes stick`.
+fn holds_namesake(job: &Job, trees: &Sides<Entry>) -> Option<(Side, RelPath)> {
+    let names = Sides([job.local.file_name(), job.target.folder_name()]);
+    Side::BOTH.into_iter().filter(|_| names[Side::Local] != names[Side::Remote]).find_map(|outer| {
+        let name = RelPath::parse(names[outer.other()]?.as_encoded_bytes()).ok()?;
+        (trees[outer].at(&name)?.is_folder() && trees[outer.other()].at(&name).is_none())
+            .then_some((outer, name))
+    })
 }
 
 impl Survey {

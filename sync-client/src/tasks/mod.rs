@@ -1,9 +1,12 @@
 //! The things that a job can be: one sync, a watch, a look at the history, a restore, a fetch.
 
 mod fetch;
+mod forget;
 mod history;
 mod look;
+mod root_name;
 mod session;
+mod slips;
 pub(crate) mod status;
 pub(crate) mod watch;
 
@@ -19,16 +22,33 @@ use state::{Guard, Problem};
 
 /// Does a job once; or again, if a guard refuses and the user consents. Gives the exit status.
 pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
+    if matches!(job.task, Task::Forget) {
+        return forget::forget(context, &job, ui).await.map_or_else(|problem| ui.fail(&problem), |()| 0);
+    }
+    prepare(context, &job, ui);
     loop {
-        let result = with_pair(context, &job, ui, async |pair| perform(pair).await).await;
+        let mut key = None;
+        let work = async |pair: &mut Pair<'_>| {
+            let result = perform(pair).await;
+            key = status::key(pair);
+            result
+        };
+        let result = with_pair(context, &job, ui, work).await;
         if let Err(Halt { problem, guard: Some(guard), .. }) = &result
             && overrule(&mut job, ui, *guard, problem).await
         {
             continue;
         }
         let result = result.map_err(|halt| halt.problem);
-        status::record(&context.home, &job, &result);
+        status::record(&context.home, &job, ui, key, &result);
         return result.map_or_else(|problem| ui.fail(&problem), |summary| summary.status());
+    }
+}
+
+/// Tells `ui` what the pair's last run has said. For a pair that is new, warns of likely slips.
+fn prepare(context: &Context, job: &Job, ui: &Ui) {
+    if !status::recall(&context.home, job, ui) {
+        slips::find(&context.home, job).iter().for_each(|slip| ui.alert(&format!("warning: {slip}")));
     }
 }
 
@@ -37,6 +57,7 @@ async fn perform(pair: &mut Pair<'_>) -> Result<Summary, Halt> {
         Task::Sync => pair.run(Scan::Everything).await?,
         Task::History(what) => history::show::show(&mut pair.ends, &pair.base.store, what).await?,
         Task::Restore(request) => history::restore::restore(pair, request).await?,
+        Task::Forget => Summary::default(),
         Task::Undo => pair.undo().await?,
         Task::List(None) => look::overview(pair).await?,
         Task::List(Some(path)) => look::list(pair, path).await?,

@@ -41,7 +41,11 @@ pub(super) async fn with_pair<T>(
             pair.ends.wake = Some(context.reactor.waker());
         }
         if let Some(root) = new_root {
-            ui.remark(&format!("{} does not exist yet; a first sync creates it", root.name()));
+            let similar = settings::similar_folder(root.path()).filter(|name| {
+                *name != replica.name() && other.as_ref().is_none_or(|other| *name != other.name())
+            });
+            let hint = similar.map(|name| format!(". Did you mean {name}?")).unwrap_or_default();
+            ui.remark(&format!("{} does not exist yet; a first sync creates it{hint}", root.name()));
         }
         work(&mut pair).await.map_err(|halt| {
             guard = halt.guard.or(pair.ends.take_guard()).filter(|_| halt.problem.cause == Cause::Refused);

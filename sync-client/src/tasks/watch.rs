@@ -26,6 +26,7 @@ const DUTY: u32 = 10;
 /// touches another. Only if it is `alone` does a watch give up, on bad input before its first run.
 pub(crate) async fn watch(context: &Context, job: Job, ui: &Ui, alone: bool) -> u8 {
     let (mut has_recorded, mut wait) = (false, BACK_OFF.0);
+    super::prepare(context, &job, ui);
     while !turn::stopping() {
         let (began, mut has_run) = (turn::now(), false);
         let followed = with_pair(context, &job, ui, async |pair| {
@@ -35,8 +36,9 @@ pub(crate) async fn watch(context: &Context, job: Job, ui: &Ui, alone: bool) -> 
             result
         });
         let Some(Halt { problem, .. }) = followed.await.err().filter(|_| !turn::stopping()) else { break };
-        status::record(&context.home, &job, &Err(problem.clone()));
-        if alone && !has_recorded && problem.cause == Cause::Failed {
+        status::record(&context.home, &job, ui, None, &Err(problem.clone()));
+        let is_declined = problem.cause == Cause::Stopped && !has_recorded;
+        if is_declined || (alone && !has_recorded && problem.cause == Cause::Failed) {
             return ui.fail(&problem);
         }
         ui.pause(&problem);
@@ -64,7 +66,8 @@ async fn follow(context: &Context, pair: &mut Pair<'_>, has_run: &mut bool) -> R
         if turn::stopping() {
             return Ok(());
         }
-        status::record(&context.home, job, &result.as_ref().cloned().map_err(|halt| halt.problem.clone()));
+        let outcome = result.as_ref().cloned().map_err(|halt| halt.problem.clone());
+        status::record(&context.home, job, ui, status::key(pair), &outcome);
         let mut interval = match result {
             // Any change may lift the refusal of a plan.
             Err(Halt { problem, is_connected: true, .. }) => {

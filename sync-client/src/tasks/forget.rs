@@ -1,0 +1,68 @@
+//! `--forget`: dropping what is stored about a pair. No file in a root or a history is touched.
+
+use super::session::with_pair;
+use super::status::{self, PairStatus};
+use crate::context::Context;
+use crate::event::Event;
+use crate::event::ui::Ui;
+use crate::job::Job;
+use crate::peer::Scan;
+use crate::run::base::{Base, Locking};
+use replica::{Scope, Store};
+use state::Problem;
+use std::collections::BTreeSet;
+
+pub(super) async fn forget(context: &Context, job: &Job, ui: &Ui) -> Result<(), Problem> {
+    let (home, roots) = (&context.home, status::roots(job));
+    let (own, others): (Vec<_>, Vec<_>) =
+        status::read(home, Vec::new())?.into_iter().partition(|pair| pair.is_of(&roots));
+    let mut keys: BTreeSet<String> = own.iter().flat_map(PairStatus::keys).map(String::from).collect();
+    if keys.is_empty() {
+        keys.extend(ask_for_key(context, job, ui).await);
+    }
+    if own.is_empty() && keys.is_empty() {
+        let [local, remote] = &roots;
+        return Err(Problem::failed(format_args!(
+            "{local} and {remote} have not been synced, so there is nothing to forget. --status lists the pairs"
+        )));
+    }
+    // A root that was moved has a record under each path, and only one base.
+    for pair in &others {
+        if pair.keys().filter(|key| keys.remove(*key)).count() > 0 {
+            let [local, remote] = pair.roots();
+            ui.remark(&format!(
+                "these folders are also known as {local} <-> {remote}, and that pair is kept"
+            ));
+        }
+    }
+    if !job.scope.dry_run {
+        for key in keys {
+            let mut base = Base::new(home, key);
+            base.lock(Locking::Always).await?;
+            remove(&base.store)?;
+        }
+        own.iter().try_for_each(|pair| remove(&pair.store))?;
+    }
+    ui.report(Event::Forgotten { roots: &roots, dry_run: job.scope.dry_run });
+    if let Some(name) = &job.profile {
+        ui.remark(&format!(
+            "the profile {name} is still in the configuration file, so --status and --all include it"
+        ));
+    }
+    Ok(())
+}
+
+/// The key of the pair's base, if it has one and both roots can be reached. Records from release
+/// 0.1 do not hold it.
+async fn ask_for_key(context: &Context, job: &Job, ui: &Ui) -> Option<String> {
+    let scope = Scope { dry_run: true, ..Scope::default() };
+    let key = with_pair(context, job, ui, async |pair| {
+        let roots = pair.ends.open(&scope, Scan::Everything).await?;
+        Ok(Base::key(roots.sides.0.each_ref().map(|root| &*root.id)))
+    });
+    key.await.ok().filter(|key| Base::new(&context.home, key.clone()).store.path.exists())
+}
+
+fn remove(store: &Store) -> Result<(), Problem> {
+    std::fs::remove_dir_all(&store.path).map_err(|error| store.problem("remove", error))
+}
