@@ -11,7 +11,7 @@ PROGRAMS := sync-client sync-server
 UNITS := tlvsync@.service tlvsync-server@.service
 SHARE := $(DESTDIR)$(PREFIX)/share
 
-.PHONY: build test install uninstall deb dist check-install generate bench soak fuzz
+.PHONY: build test install uninstall deb dist check-install generate picture bench soak fuzz
 
 build:
 	cargo build --release --locked
@@ -25,7 +25,7 @@ install: $(if $(shell command -v cargo),build)
 	install -Dm644 -t "$(SHARE)/man/man1" man/*.1
 	install -Dm644 -t "$(SHARE)/man/man5" man/*.5
 	install -Dm644 -t "$(SHARE)/doc/tlvsync" README.md LICENSE-*
-	install -Dm644 -t "$(SHARE)/doc/tlvsync/docs" docs/*.md
+	install -Dm644 -t "$(SHARE)/doc/tlvsync/docs" docs/*.md docs/*.svg
 	install -Dm644 -t "$(SHARE)/fish/vendor_completions.d" packaging/completions/*.fish
 	install -Dm644 -t "$(SHARE)/zsh/$(ZSH_FOLDER)" packaging/completions/_*
 	set -e; for name in $(PROGRAMS); do \
@@ -59,6 +59,11 @@ check-install:
 # Rewrites the option lists of the man pages, and the completions.
 generate:
 	REGENERATE=1 cargo test --locked --test programs manual::generated
+
+# Draws the README's picture from a real run.
+picture:
+	cargo build --locked
+	python3 docs/picture.py $(or $(CARGO_TARGET_DIR),target)/debug > docs/terminal.svg
 
 bench: build
 	python3 bench/run.py $(BENCH)

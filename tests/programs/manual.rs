@@ -21,13 +21,19 @@ fn shape(text: &str) -> Vec<String> {
     text.lines().map(line).collect()
 }
 
-/// Runs the `console` blocks of a page in one shell, and compares what each command prints.
+/// The text of all code blocks in this language.
+fn blocks(page: &str, language: &str) -> String {
+    page.split(&format!("```{language}\n")).skip(1).map(|block| block.split_once("```").unwrap().0).collect()
+}
+
+/// Runs the `console` blocks of a page in one shell, with its `toml` blocks as the configuration,
+/// and compares what each command prints.
 #[test]
 fn the_commands_of_the_readme_and_the_guide_print_what_they_show() {
     for page in ["README.md", "docs/guide.md"] {
         let (p, text) = (Pair::new(false), project().read(page));
-        let shown: String =
-            text.split("```console\n").skip(1).map(|block| block.split_once("```").unwrap().0).collect();
+        let shown = blocks(&text, "console");
+        p.home.write(".config/tlvsync/config.toml", blocks(&text, "toml"));
         let commands = shown.lines().filter_map(|line| line.strip_prefix("$ "));
         let quoted = |line: &str| String::from_utf8(state::text::shell_quoted(line.as_bytes())).unwrap();
         let script: String = commands.map(|line| format!("echo $ {}\n{line}\n", quoted(line))).collect();
@@ -37,6 +43,18 @@ fn the_commands_of_the_readme_and_the_guide_print_what_they_show() {
         assert!(shown.lines().count() > 10, "{page} shows nothing");
         assert_eq!(shape(&printed), shape(&shown), "{page} really prints:\n{printed}");
     }
+}
+
+#[test]
+fn the_guides_ignore_file_and_service_recipe_work_as_written() {
+    let (mut p, guide) = (Pair::new(true), project().read("docs/guide.md"));
+    p.home.write(".config/tlvsync/config.toml", blocks(&guide, "toml"));
+    p.b = p.home.folder("work");
+    p.adopt_server(p.spawn(p.command(SERVER).args(["--bind", "127.0.0.1", "0"])));
+    p.a.write(".syncignore", blocks(&guide, "gitignore"));
+    ["media/music/song", "media/film", "x.tmp"].iter().for_each(|name| p.a.write(name, "x"));
+    assert_eq!(p.sync(&["-q"]).gives(0).said, "");
+    assert_eq!(p.b.names(), ".syncignore media media/music media/music/song");
 }
 
 fn roff(text: &str) -> String {

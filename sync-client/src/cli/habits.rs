@@ -94,8 +94,13 @@ fn join_token(words: &mut Vec<OsString>, start: usize) {
     }
 }
 
-/// Replaces clap's complaint about an unknown option, if we know what the user is after.
+/// Replaces clap's complaint about an unknown or a missing option, if we know what the user is after.
 pub(super) fn advise(command: &Command, words: &[OsString], error: clap::Error) -> clap::Error {
+    // `--restore` is the only option that another requires.
+    if error.kind() == ErrorKind::MissingRequiredArgument {
+        let text = "--at and --to say how to restore, so they need `--restore PATH` too. For the whole folder, write `--restore .`\n";
+        return clap::Error::raw(error.kind(), text);
+    }
     let unknown = error.get(ContextKind::InvalidArg).filter(|_| error.kind() == ErrorKind::UnknownArgument);
     let Some(unknown) = unknown.map(ToString::to_string) else { return error };
     let our_way = |option: &str| {

@@ -28,12 +28,7 @@ pub(super) fn chosen<'a>(args: &Args, config: &'a Config) -> Result<Option<&'a s
         _ => return Ok(None),
     };
     match word.to_str().map(|name| (name, find(name))) {
-        Some((name, None))
-            if !args.status
-                && !config.profiles.is_empty()
-                && !name.contains(['/', ':'])
-                && !is_folder(word) =>
-        {
+        Some((name, None)) if !args.status && !name.contains(['/', ':']) && !is_folder(word) => {
             Err(unknown(name, config).during("give two roots, or the name of a profile"))
         }
         found => Ok(found.and_then(|(_, profile)| profile)),

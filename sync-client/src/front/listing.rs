@@ -54,17 +54,14 @@ pub(super) fn history(console: &Console, History { path, runs, sizes }: &History
             }
         }
         for (side, Record { kept: Kept { path, entry, .. }, deed, .. }) in run.records.iter().take(shown) {
-            let (size, saved, name) = match deed {
-                Deed::Moved(to) => (String::new(), String::new(), format!("{path} -> {to}")),
+            let what = match deed {
+                Deed::Moved(to) => format!("{path} -> {to}"),
                 _ => {
-                    let saved = entry.file().map(|file| format_time(file.time, "%F %T"));
-                    (amount(kind(entry), entry.totals()), saved.unwrap_or_default(), name(path, entry))
+                    let saved = entry.file().map(|file| format_time(file.time, "%F %T")).unwrap_or_default();
+                    format!("{:>10}  {saved:19}  {}", amount(kind(entry), entry.totals()), name(path, entry))
                 }
             };
-            console.print_hanging(
-                format_args!("  {side:6}  {:10}  {size:>10}  {saved:19}  {name}", why(deed)),
-                10,
-            );
+            console.print_hanging(format_args!("  {side:6}  {:10}  {what}", why(deed)), 22);
         }
         if run.records.len() > shown {
             console.print(format_args!("  and {} more; -v lists them", run.records.len() - shown));
