@@ -48,7 +48,9 @@ impl Acl {
         self.set_rights(Self::OWNER, new >> 6);
         self.set_rights(Self::OTHERS, new);
         if old & GROUP_BITS != new & GROUP_BITS {
-            self.set_rights(Self::MASK, self.rights(Self::MASK) & !(old >> 3) | new >> 3);
+            // Release 0.1 reported the mask, so `old` may have bits that the group never had.
+            let had = old >> 3 & self.rights(Self::GROUP);
+            self.set_rights(Self::MASK, self.rights(Self::MASK) & !had | new >> 3);
             self.set_rights(Self::GROUP, new >> 3);
         }
     }
@@ -61,7 +63,7 @@ impl Acl {
 }
 
 /// The mode to report for the entry `name`, whose mode was `remembered`. The list is read only
-/// when the group's bits have moved.
+/// when `stat` shows another.
 pub(crate) fn mode_at(
     folder: &Handle,
     name: &[u8],
@@ -70,7 +72,7 @@ pub(crate) fn mode_at(
     remembered: Mode,
 ) -> Result<Mode> {
     let (mode, mask) = (abilities.mode(stat, remembered), stat.mode & GROUP_BITS);
-    if !abilities.modes || mask == 0 || remembered.is_some_and(|old| old & GROUP_BITS == mask) {
+    if !abilities.modes || mask == 0 || remembered.is_some_and(|old| old & 0o777 == stat.mode & 0o777) {
         return Ok(mode);
     }
     let Some(acl) = Acl::read(folder, name)? else { return Ok(mode) };

@@ -2,7 +2,7 @@
 
 use crate::disk::{Handle, Open, Type};
 use state::text::count;
-use state::{Entry, Guard, Problem};
+use state::{Entry, File, Guard, Problem};
 
 /// Why a root cannot be used, and the guard behind that if the user can overrule it.
 pub(crate) struct Refusal {
@@ -49,6 +49,23 @@ pub(crate) fn count_present(folder: &Handle, known: &Entry, enough: u64) -> u64 
         };
     }
     present
+}
+
+/// Whether `folder` has every file and link in `known`, and no file in a version from before.
+pub(crate) fn is_up_to_date(folder: &Handle, known: &Entry) -> bool {
+    known.children().iter().filter(|child| child.totals().files > 0).all(|child| {
+        if child.is_folder() {
+            return folder.open(&child.name, Open::Folder).is_ok_and(|inner| is_up_to_date(&inner, child));
+        }
+        folder.stat_at(&child.name).is_ok_and(|stat| {
+            let is_earlier = |file: &File| {
+                let is_rounded = file.coarse || stat.modified.nanos == 0;
+                stat.modified < file.time
+                    && !(stat.size == file.size && stat.modified.could_stand_for(file.time, is_rounded))
+            };
+            stat.kind != Type::Folder && !child.file().is_some_and(is_earlier)
+        })
+    })
 }
 
 /// Whether `known` has files, and `folder` holds none of them.

@@ -197,13 +197,17 @@ impl Directory<'_> {
         if matches!(evidence, Evidence::Moved | Evidence::Successor) {
             Ledger::load(&address.store(self.replica), "root")?.set_note(SERVES, Some(self.path()))?;
         }
-        // The id is stored first, or a mark could name a replica that a crash has left without one.
+        // These are stored first, or after a crash a mark could name a replica that has no id, or
+        // one that cannot tell itself from its copies.
         index.borrow_mut().update(|contents| {
             prepare(contents);
             contents
                 .notes
                 .entry("id".into())
                 .or_insert_with(|| format!("{:016x}{:016x}", disk.random(), disk.random()));
+            if !contents.notes.contains_key(PATH) {
+                contents.notes.extend([(PATH.into(), self.path()), (BIRTH.into(), self.birth()?)]);
+            }
             Ok(())
         })?;
         if *evidence != Evidence::Mark {
@@ -214,7 +218,7 @@ impl Directory<'_> {
                 {
                     mark::remove(self.handle, &mark.id);
                 }
-                // Only now, since marking a folder in an overlay makes it anew.
+                // Again, since marking a folder in an overlay makes it anew.
                 contents.notes.extend([(PATH.into(), self.path()), (BIRTH.into(), self.birth()?)]);
                 Ok(())
             })?;

@@ -19,8 +19,6 @@ use std::rc::Rc;
 pub(crate) const FEW: usize = 16;
 const MOUNT: &str = "mount:";
 pub(crate) const PEER: &str = "peer:";
-/// So many files that go back to earlier versions at once are taken for a restored backup.
-pub(crate) const SEVERAL: usize = 3;
 /// The note of what other machines' marks last said about their restores.
 pub(crate) const REWOUND: &str = "rewound elsewhere";
 
@@ -100,7 +98,7 @@ pub(crate) async fn save(
         annotate(&mut contents.notes);
         let superseded = Superseded::between(&old, &contents.tree);
         let _ = superseded.save(root);
-        renew_marks(root, &old, contents, renew, superseded.rewound >= SEVERAL);
+        renew_marks(root, &old, contents, renew, superseded.rewound);
         Ok(())
     })
 }

@@ -121,7 +121,8 @@ pub(crate) fn remove(folder: &Handle, id: &str) {
     }
 }
 
-/// Whether `folder` has the mark that goes with the note `key` of `index`, which lies in `store`.
+/// Whether `folder` has the mark that goes with the note `key` of `index`, which lies in `store`, and
+/// no earlier one. A backup that is copied over a stick puts its mark beside the current one.
 pub(crate) fn is_current(
     folder: &Handle,
     index: &RefCell<Ledger>,
@@ -131,9 +132,8 @@ pub(crate) fn is_current(
     let fits = || {
         let index = index.borrow();
         let marks = read(folder, index.note("id"))?;
-        Ok::<_, Problem>(
-            marks.iter().any(|mark| Some(&*mark.id) == index.note("id") && mark.fits(index.note(key))),
-        )
+        let mut own = marks.iter().filter(|mark| Some(&*mark.id) == index.note("id")).peekable();
+        Ok::<_, Problem>(own.peek().is_some() && own.all(|mark| mark.fits(index.note(key))))
     };
     if fits()? {
         return Ok(true);
@@ -161,7 +161,10 @@ impl Mark {
         let Self { id, store, index, token, before, rewound } = self;
         let value = format!("{VERSION}_{store}_{index}_{token}_{before}_{rewound}");
         let found = find_all(folder)?;
-        let own = found.iter().find(|found| found.id == *id);
+        let mut all_own = found.iter().filter(|found| found.id == *id);
+        let own = all_own.next();
+        // Without a journal, a power cut during the rename can leave both names.
+        all_own.try_for_each(|surplus| surplus.remove(folder))?;
         if own.is_none() && found.len() >= MAX_MARKS {
             let aged = found.iter().filter_map(|found| Some((&found.mark.as_ref()?.token, found)));
             aged.min_by_key(|(token, _)| *token).map(|(_, oldest)| oldest.remove(folder)).transpose()?;

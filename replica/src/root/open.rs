@@ -1,7 +1,7 @@
 //! Opening a root for a run.
 
 use super::corruption::Corruption;
-use super::guard::{Refusal, count_present, lost_everything};
+use super::guard::{Refusal, count_present, is_up_to_date, lost_everything};
 use super::identity::{Address, Directory, Evidence, Identity, TOKEN};
 use super::replica::Replica;
 use super::{Place, Root, Volume, index};
@@ -136,7 +136,7 @@ fn settle(directory: &Directory<'_>, scope: &Scope) -> Result<(Identity, Option<
 
 fn doubt(directory: &Directory<'_>, identity: &Identity) -> Option<&'static str> {
     let index = identity.index.borrow();
-    let (is_new, files) = (index.note("id").is_none(), index.tree().totals().files);
+    let is_new = index.note("id").is_none();
     match identity.evidence {
         Evidence::Copy(_) if is_new => {
             Some("it is a copy, a snapshot or a backup of a folder that was synchronized")
@@ -144,9 +144,9 @@ fn doubt(directory: &Directory<'_>, identity: &Identity) -> Option<&'static str>
         Evidence::Unmarked if is_new && directory.replica.is_known() => {
             Some("it is not the directory that it was")
         }
-        // A copy that broke off would look like deletions.
-        Evidence::Successor if count_present(directory.handle, index.tree(), files) < files => {
-            Some("it is a copy that lacks some of the files")
+        // Copying tools set a folder's attributes last, so the mark can be later than the files.
+        Evidence::Successor if !is_up_to_date(directory.handle, index.tree()) => {
+            Some("it is a copy that lacks some of the files, or has earlier versions of them")
         }
         _ => None,
     }

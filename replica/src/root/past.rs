@@ -23,8 +23,8 @@ pub(crate) fn key(path: &RelPath, size: u64, seconds: i64) -> Key {
 #[derive(Default)]
 pub(crate) struct Superseded {
     keys: Vec<Key>,
-    /// How many of them gave way to an older one.
-    pub rewound: usize,
+    /// Whether any gave way to an older one. Another machine may meet the work of many runs at once.
+    pub rewound: bool,
 }
 
 impl Superseded {
@@ -45,8 +45,7 @@ impl Superseded {
             match before.file() {
                 Some(file) => {
                     self.keys.push(key(&path, file.size, file.time.seconds));
-                    self.rewound +=
-                        usize::from(now.and_then(|now| now.file()).is_some_and(|now| now.time < file.time));
+                    self.rewound |= now.and_then(|now| now.file()).is_some_and(|now| now.time < file.time);
                 }
                 None => self.collect(&path, before, now),
             }

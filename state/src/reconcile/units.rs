@@ -20,13 +20,14 @@ impl Reconciler<'_> {
         base: Option<&Entry>,
         now: Sides<&Entry>,
     ) -> bool {
-        if self.probing
-            || self.mirror().is_some()
-            || !now.0.iter().any(|entry| self.settings.is_atomic(path, entry))
-        {
+        if self.probing || !now.0.iter().any(|entry| self.settings.is_atomic(path, entry)) {
             return false;
         }
+        // A mirror mixes nothing either, provided that it has seen the whole folder.
         self.plan.atomic.push(path.clone());
+        if self.mirror().is_some() {
+            return false;
+        }
         let versions = Sides(now.0.map(Some));
         let merge = self.probe(path, base, versions);
         if needs(&merge, |_| true) != Sides([true; 2]) {

@@ -114,12 +114,7 @@ pub(super) fn protect(
     for file @ RuleFile { path, .. } in files {
         for side in Side::BOTH.into_iter().filter(|&side| file.protects(side, &trees[side])) {
             contested.insert(path.clone());
-            let has_folder = |tree: &Entry| tree.at(&path.parent()).is_some_and(|folder| folder.is_folder());
-            let is_folder_deleted = has_folder(&base.tree)
-                && trees[side.other()]
-                    .at(&path.parent())
-                    .is_none_or(|there| !there.is_folder() && there.skip().is_none());
-            if is_folder_deleted {
+            if is_taken_away(&path.parent(), &base.tree, &trees[side.other()]) {
                 // Should the folder come back, the file is new there and not deleted.
                 shared.set(path, None);
             } else if direction == Direction::Mirror(side) {
@@ -136,4 +131,13 @@ pub(super) fn protect(
     }
     base.advance(shared.tree());
     Protected { trees: Sides(drafts.0.map(|mut draft| draft.tree())), contested }
+}
+
+/// Whether the side that holds `tree` has deleted `folder` or one above it, or has something else in its place.
+fn is_taken_away(folder: &RelPath, base: &Entry, tree: &Entry) -> bool {
+    let lacking = folder.lineage().take_while(|above| !tree.at(above).is_some_and(|there| there.is_folder()));
+    lacking.last().is_some_and(|top| match tree.at(&top) {
+        Some(there) => there.skip().is_none(),
+        None => base.at(&top).is_some_and(|old| old.is_folder()),
+    })
 }

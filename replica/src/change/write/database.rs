@@ -3,6 +3,7 @@
 
 use super::{Prepared, Writer};
 use crate::change::commit::check::verify;
+use crate::disk::{Handle, Open};
 use state::{Draft, Problem, RelPath, Step, unit};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -13,6 +14,13 @@ fn database(path: &RelPath) -> RelPath {
 /// Whether both paths would be parts of one database.
 pub(super) fn are_related(earlier: &RelPath, path: &RelPath) -> bool {
     database(earlier) == database(path) && earlier != path
+}
+
+/// Whether `name` starts as a write-ahead log or a rollback journal that SQLite has not finished with.
+fn would_be_replayed(folder: &Handle, name: &[u8]) -> bool {
+    let mut start = [0; 4];
+    folder.open(name, Open::Read).and_then(|file| file.read_at(&mut start, 0)).is_ok()
+        && matches!(u32::from_be_bytes(start), 0x377f_0682 | 0x377f_0683 | 0xd9d5_05f9)
 }
 
 impl Writer {
@@ -71,6 +79,12 @@ impl Writer {
                 Some(seen) if seen.file().is_some() => {
                     let stat = verify(&place, path.name(), seen).await?.ok_or_else(Problem::changed)?;
                     self.committer.open_files.refuse_if_open(&root, path.name(), &stat)?;
+                }
+                Some(seen) if seen.skip().is_some() && would_be_replayed(&place.handle, path.name()) => {
+                    return Err(Problem::failed(format_args!(
+                        "{path} is not synchronized, and would corrupt another version of this database; \
+                         open and close the database there, or stop ignoring its log"
+                    )));
                 }
                 None if place.handle.stat_at(path.name()).is_ok() => return Err(Problem::changed()),
                 _ => {}

@@ -21,7 +21,7 @@ const WORTH_A_HEAD_START: u64 = 16 * 1024;
 /// How many such files are kept open until their pages can be dropped.
 const DRAINING: usize = 32;
 
-/// For a file whose source keeps no modes.
+/// For a new file whose source keeps no modes.
 const DEFAULT_MODE: u16 = 0o644;
 
 /// An open file, and the mode that was reported for it.
@@ -228,7 +228,7 @@ impl Writer {
         model: Option<Model>,
     ) -> Result<Stat, Problem> {
         try_set_time(handle, file.time)?;
-        let mode = file.mode.unwrap_or(DEFAULT_MODE);
+        let mode = file.mode.or(model.as_ref().and_then(|(_, old_mode)| *old_mode)).unwrap_or(DEFAULT_MODE);
         if let Some((old, old_mode)) = &model {
             inherit(handle, old, *old_mode, mode)?;
         }

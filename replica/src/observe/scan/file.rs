@@ -153,7 +153,14 @@ impl<'a> FileScanner<'a> {
 
 fn unread(parent: &Place, path: &RelPath, stat: &Stat, old: Option<&File>) -> Result<File, Problem> {
     let abilities = parent.volume.abilities;
-    let mode = mode_at(&parent.handle, path.name(), abilities, stat, old.and_then(|old| old.mode));
+    // A stamp that moves without the size or the time may be all that shows of a new access list.
+    let may_have_new_list = |old: &File| {
+        abilities.modes
+            && (old.size, old.time) == (stat.size, stat.modified)
+            && ![Stamp::UNTRUSTED, abilities.stamp(stat)].contains(&old.stamp.get())
+    };
+    let remembered = old.filter(|old| !may_have_new_list(old)).and_then(|old| old.mode);
+    let mode = mode_at(&parent.handle, path.name(), abilities, stat, remembered);
     Ok(File { mode: mode.map_err(changed_if_gone)?, ..abilities.file(stat, None) })
 }
 

@@ -12,8 +12,9 @@ pub(super) struct Listing<'a> {
     place: &'a Place,
     /// Sorted.
     names: Vec<Box<[u8]>>,
-    /// How the listed entries look; made when the first unlisted name turns out to be there.
-    looks: OnceCell<BTreeSet<Look>>,
+    /// The positions in `names` by how each entry looked; made when the first unlisted name turns
+    /// out to be there.
+    looks: OnceCell<BTreeSet<(Look, usize)>>,
 }
 
 /// What two spellings of one name have in common.
@@ -50,11 +51,14 @@ impl<'a> Listing<'a> {
                 );
             }
         };
-        let stats = || self.names.iter().filter_map(|listed| self.place.handle.stat_at(listed).ok());
-        let is_alias = self
+        let look_at =
+            |at: usize| self.place.handle.stat_at(&self.names[at]).ok().map(|stat| self.look(&stat));
+        let looks = self
             .looks
-            .get_or_init(|| stats().map(|stat| self.look(&stat)).collect())
-            .contains(&self.look(&stat));
+            .get_or_init(|| (0..self.names.len()).filter_map(|at| Some((look_at(at)?, at))).collect());
+        let look = self.look(&stat);
+        // An editor's temporary file looked the same until it was renamed to this name.
+        let is_alias = looks.range((look, 0)..=(look, usize::MAX)).any(|&(_, at)| look_at(at) == Some(look));
         // An entry that is being written has no steady look, but another spelling of it is listed.
         !is_alias && !self.names.iter().any(|listed| self.is_one_entry(name, listed))
     }

@@ -4,6 +4,7 @@ mod file;
 mod listing;
 pub(crate) mod mounts;
 mod rollback;
+mod units;
 
 use super::watch::Subscription;
 use crate::disk::{Stat, Type, changed_if_gone, if_present};
@@ -82,7 +83,6 @@ impl<'a> Scanner<'a> {
             files: FileScanner::new(root, scope, index.tree()),
             mounts: Mounts::new(&index),
             litter: Vec::new(),
-
             notices: Vec::new(),
         }
     }
@@ -107,6 +107,10 @@ impl<'a> Scanner<'a> {
     fn apply_guards(&mut self, tree: &Draft) -> Scanned<()> {
         self.mounts.check_vanished(self.root, self.scope, &self.index, tree)?;
         let older = std::mem::take(&mut self.files.older);
+        // A scan that is stopped has seen only part of a restore, which must not enter the index.
+        if turn::stopping() && !older.is_empty() {
+            return Err(Problem::stopped().into());
+        }
         if !self.mounts.distrusts_peers && rollback::check(self.root, self.scope, &self.index, older)? {
             self.mounts.distrusts_peers = true;
         }
@@ -192,45 +196,11 @@ impl<'a> Scanner<'a> {
                 children.extend(skipped(&path, Skip::Outside));
             }
         }
-        for database in logs {
-            let find = |children: &[Entry], path: &RelPath| {
-                children.binary_search_by(|child| (*child.name).cmp(path.name()))
-            };
-            let seen = find(&children, &database).ok().map(|at| children[at].clone());
-            for (path, entry) in self.steady_database(place, &database, seen).await? {
-                let range = find(&children, &path).map_or_else(|at| at..at, |at| at..at + 1);
-                children.splice(range, entry);
-            }
-        }
+        Box::pin(self.steady_units(place, prior, logs, &mut children)).await?;
         if pushed {
             self.gitignores.pop();
         }
         Ok(Ok(children))
-    }
-
-    /// A log fits its database only if that did not change between the looks at the two. Gives the
-    /// parts anew if it did.
-    async fn steady_database(
-        &mut self,
-        place: &Place,
-        database: &RelPath,
-        mut seen: Option<Entry>,
-    ) -> Scanned<Vec<(RelPath, Option<Entry>)>> {
-        let mut parts = Vec::new();
-        for _ in 0..ATTEMPTS {
-            let database_file =
-                seen.as_ref().filter(|seen| unit::may_be_database(seen)).and_then(|seen| seen.file());
-            if database_file.is_none_or(|file| file::is_unchanged(place, database.name(), file)) {
-                return Ok(parts);
-            }
-            parts.clear();
-            for path in unit::database_parts(database) {
-                let prior = self.index.at(&path).cloned();
-                parts.push((path.clone(), self.entry(place, &path, prior.as_ref()).await?));
-            }
-            seen = parts[0].1.clone();
-        }
-        Ok(vec![(database.clone(), unreadable(database, Problem::changed()))])
     }
 
     /// Whether either side has rules for this folder, which the caller then has to pop.

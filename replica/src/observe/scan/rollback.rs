@@ -3,13 +3,15 @@
 //! What our own runs write goes into the index, so a `--restore` or an `--undo` is never suspected.
 
 use crate::root::guard::Refusal;
-use crate::root::index::{self, REWOUND, SEVERAL};
+use crate::root::index::{self, REWOUND};
 use crate::root::{Root, past};
 use crate::scope::Scope;
 use state::{Entry, Guard, RelPath, Time};
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+/// So many files that go back to earlier versions at once are taken for a restored backup.
+const SEVERAL: usize = 3;
 /// In a watch, files that go back this soon after one another count together.
 const SAME_RESTORE: Duration = Duration::from_secs(5);
 
@@ -39,7 +41,8 @@ pub(super) fn check(
     let mut past = past::load(root).unwrap_or_default();
     past.sort_unstable();
     older.retain(|file| {
-        let (seconds, slack) = (file.time.seconds, if file.coarse { 2 } else { 0 });
+        // A time without a fraction may have been rounded by the backup's own disk or format.
+        let (seconds, slack) = (file.time.seconds, if file.coarse || file.time.nanos == 0 { 2 } else { 0 });
         (seconds.saturating_sub(slack)..=seconds.saturating_add(slack))
             .any(|seconds| past.binary_search(&past::key(&file.path, file.size, seconds)).is_ok())
     });

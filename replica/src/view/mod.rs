@@ -1,0 +1,258 @@
+//! One user's picture of a replica, and the beginning and end of each run on it.
+
+mod change;
+mod history;
+mod scan;
+
+use crate::change::stage::can_reflink;
+use crate::change::write::Writer;
+use crate::history::prune::tidy;
+use crate::history::read::late_writes;
+use crate::observe::scan::mounts::Mounts;
+use crate::observe::watch::Subscription;
+use crate::reader::Reader;
+use crate::retention::Retention;
+use crate::root::guard::Refusal;
+use crate::root::replica::Replica;
+use crate::root::{Root, index, open, unlock};
+use crate::scope::Scope;
+use crate::terms::Terms;
+use state::{Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules};
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+/// Who a replica is.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Opened {
+    /// Empty for a new replica in a dry run.
+    pub id: String,
+    /// Tokens for the root and the folders above it, the root first.
+    pub ancestry: Vec<u64>,
+    /// Its `.syncignore`.
+    pub rules: Option<RuleSource>,
+    /// Whether files can be reflinked from the other root.
+    pub reflinks: bool,
+}
+
+/// A replica as one client last saw it. A step applies only where the disk still agrees with this
+/// view, so no client can overwrite what it has not seen.
+pub struct View {
+    replica: Rc<Replica>,
+    /// Held only during a run, so that a watched disk can be unmounted.
+    root: Option<Rc<Root>>,
+    scope: Scope,
+    rules: Rules,
+    id: String,
+    /// Read before the scan, so that a client can tell when another run has overtaken that scan.
+    generations: BTreeMap<String, u64>,
+    tree: Draft,
+    /// The id and scope for which `tree` is whole.
+    complete: Option<(String, Scope)>,
+    /// Whether the last scan was refused or cut short, which leaves `tree` unfit for the index.
+    is_half_scanned: bool,
+    /// The part of `tree` that the index has heard of.
+    saved: Entry,
+    /// What the scan has found of mount points, if the index has yet to hear of it.
+    mounts: Option<Mounts>,
+    terms: Terms,
+    /// The guard behind the last refusal.
+    guard: Cell<Option<Guard>>,
+    /// The `.gitignore` files that the scans have read, by folder.
+    gitignores: BTreeMap<RelPath, RuleSource>,
+    /// The paired client whose view this is.
+    guest: Option<String>,
+    writer: Option<Writer>,
+    retention: Retention,
+    subscription: Option<Subscription>,
+    seen: Rc<Cell<u64>>,
+}
+
+impl View {
+    /// A view that has seen nothing yet.
+    pub fn new(replica: &Rc<Replica>) -> Self {
+        Self {
+            replica: replica.clone(),
+            root: None,
+            scope: Scope::default(),
+            rules: Rules::default(),
+            id: String::new(),
+            generations: BTreeMap::new(),
+            tree: Draft::default(),
+            complete: None,
+            is_half_scanned: false,
+            saved: Node::empty(),
+            mounts: None,
+            terms: Terms::default(),
+            guard: Cell::default(),
+            gitignores: BTreeMap::new(),
+            guest: None,
+            writer: None,
+            retention: replica.options.retention,
+            subscription: None,
+            seen: Rc::default(),
+        }
+    }
+
+    /// The replica that it looks at.
+    pub fn replica(&self) -> &Rc<Replica> {
+        &self.replica
+    }
+
+    /// Replaces the limits that the replica sets on its history.
+    pub fn set_retention(&mut self, retention: Retention) {
+        self.retention = retention;
+    }
+
+    /// Sets the terms of the following runs.
+    pub fn set_terms(&mut self, terms: Terms) {
+        if terms.sticky != self.terms.sticky {
+            self.complete = None;
+        }
+        self.terms = terms;
+    }
+
+    /// The guard that made the last [`Self::check`], [`Self::open`] or [`Self::scan`] fail, if one did.
+    pub fn take_guard(&self) -> Option<Guard> {
+        self.guard.take()
+    }
+
+    /// Marks the view as a paired client's, which limits what it may add to the index.
+    pub fn set_guest(&mut self, name: &str) {
+        self.guest = Some(name.into());
+    }
+
+    /// How many entries the scan at hand has looked at.
+    pub fn scan_counter(&self) -> Rc<Cell<u64>> {
+        self.seen.clone()
+    }
+
+    /// Refuses what [`Self::open`] would and can be told cheaply, before anything is created.
+    pub fn check(&self, scope: &Scope) -> Result<(), Problem> {
+        scope.compile()?;
+        open::find(&self.replica, scope).map(drop).map_err(noting(&self.guard))
+    }
+
+    /// Begins a run: opens the root, and applies its guards and its own rules.
+    pub fn open(&mut self, scope: &Scope) -> Result<Opened, Problem> {
+        self.abort();
+        let own_rules = self.replica.rules()?;
+        let mut scope = scope.clone();
+        scope.rules.extend(own_rules.clone().filter(|own| !scope.rules.contains(own)));
+        self.adopt(&scope)?;
+        self.root = open::open(&self.replica, &scope, &self.terms).map_err(noting(&self.guard))?;
+        self.id = self
+            .root
+            .as_ref()
+            .and_then(|root| root.index.borrow().note("id").map(String::from))
+            .unwrap_or_default();
+        self.generations = self
+            .root
+            .as_ref()
+            .filter(|root| root.doubt.is_none())
+            .map(|root| index::generations(&root.index.borrow()))
+            .unwrap_or_default();
+        if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run && !self.terms.visiting) {
+            unlock::recover(root)?;
+        }
+        let reflinks = self.root.as_ref().is_some_and(|root| can_reflink(root));
+        Ok(Opened {
+            id: self.id.clone(),
+            ancestry: open::ancestry(&self.replica),
+            rules: own_rules,
+            reflinks,
+        })
+    }
+
+    /// Changes the scope of the run before its scan, once the other side's rules are known.
+    pub fn adopt(&mut self, scope: &Scope) -> Result<(), Problem> {
+        (self.rules, self.scope) = (scope.compile()?, scope.clone());
+        Ok(())
+    }
+
+    /// The tree as it was scanned, with the steps that have succeeded since.
+    pub fn tree(&mut self) -> Entry {
+        self.tree.tree()
+    }
+
+    /// The `.gitignore` files in the part of the tree that was scanned, even those that are ignored.
+    pub fn gitignores(&self) -> Vec<RuleSource> {
+        self.gitignores.values().cloned().collect()
+    }
+
+    /// The tree as the last run, of any view, left it.
+    pub fn indexed(&self) -> Entry {
+        self.root.as_ref().map_or_else(Node::empty, |root| root.index.borrow().tree().clone())
+    }
+
+    /// The entry at `path`. A folder's children may be out of date.
+    pub fn get(&self, path: &RelPath) -> Option<&Entry> {
+        self.tree.get(path)
+    }
+
+    /// Like [`Self::get`], with a folder's children up to date.
+    pub fn subtree(&mut self, path: &RelPath) -> Option<Entry> {
+        self.tree.subtree(path)
+    }
+
+    /// How many bases this replica had shared with `peer` when the run began; 0 if it knows of none.
+    pub fn generation(&self, peer: &str) -> u64 {
+        if self.mounts.as_ref().is_some_and(|mounts| mounts.distrusts_peers) {
+            return 0;
+        }
+        self.generations.get(peer).copied().unwrap_or(0)
+    }
+
+    fn root(&self) -> Result<&Rc<Root>, Problem> {
+        self.root.as_ref().ok_or_else(|| Problem::failed("the folder is not open"))
+    }
+
+    /// Reads files as this view has them now, while the view goes on changing.
+    pub fn reader(&mut self) -> Reader {
+        Reader::new(self.root.as_ref(), self.tree.tree())
+    }
+
+    /// Like [`Self::reader`] for one file, without the cost of bringing the whole tree up to date.
+    pub fn reader_of(&self, path: &RelPath) -> Reader {
+        Reader::new(self.root.as_ref(), self.tree.only(path))
+    }
+
+    /// Whether a run has the root open.
+    pub fn is_open(&self) -> bool {
+        self.root.is_some()
+    }
+
+    /// Ends a run in good order: seals and prunes the history. Gives what the user should know.
+    pub async fn finish(&mut self) -> Vec<String> {
+        self.commit().await;
+        let mut notices = Vec::new();
+        let wrote = self.writer.is_some();
+        let clean = self.writer.as_ref().is_none_or(Writer::all_succeeded) && self.scope.only.is_empty();
+        let is_sync = !self.terms.restoring && !self.writer.as_ref().is_some_and(Writer::is_restore);
+        if let Some(writer) = self.writer.take() {
+            writer.finish(&mut notices);
+        }
+        if let Some(root) = self.root.clone().filter(|root| !root.dry_run && !root.terms.visiting) {
+            notices.extend(late_writes(&root).await.unwrap_or_default());
+            notices.extend(tidy(&root, self.retention, is_sync, wrote && clean).await);
+        }
+        self.abort();
+        notices
+    }
+
+    /// Lets go of the root at once. Whatever is still staged is removed.
+    pub fn abort(&mut self) {
+        if let Some(writer) = self.writer.take() {
+            writer.finish(&mut Vec::new());
+        }
+        self.root = None;
+    }
+}
+
+/// Keeps the guard of a refusal, for which a [`Problem`] has no room.
+fn noting(guard: &Cell<Option<Guard>>) -> impl Fn(Refusal) -> Problem {
+    |refusal| {
+        guard.set(refusal.guard);
+        refusal.problem
+    }
+}
