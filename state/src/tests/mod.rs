@@ -1,5 +1,6 @@
 //! Trees are written as text: `a=x d/b=y:755@5 e/ l>target junk!ignored`. A file has its content
-//! after `=`, then perhaps a mode and a time. `!` marks a skipped entry.
+//! after `=`, then perhaps a mode and a time. `!` marks a skipped entry, and content that starts
+//! with `#` has the size of a database.
 
 mod ledger;
 mod properties;
@@ -23,7 +24,7 @@ fn tree(text: &str) -> Entry {
         let (name, rest) = word.split_at(word.find(['=', '>', '!']).unwrap_or(word.len()));
         let kind = match rest.split_at(rest.len().min(1)) {
             ("=", content) => Kind::File(File {
-                size: 1000 * content.len() as u64,
+                size: if content.starts_with('#') { 4096 } else { 1000 * content.len() as u64 },
                 time: Time { seconds: time.trim_end_matches('~').parse().unwrap(), nanos: 0 },
                 coarse: time.ends_with('~'),
                 mode: mode.unwrap_or(Some(0o644)),

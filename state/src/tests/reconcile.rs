@@ -118,6 +118,73 @@ fn one_way_holds_changes_and_a_mirror_reverts_them() {
 }
 
 #[test]
+#[rustfmt::skip]
+fn a_database_and_its_logs_are_one() {
+    check(Policy::Skip, Direction::Both, &[
+        ["db=#a", "db=#b db-wal=x", "db=#a", ">write db, >write db-wal"],
+        ["db=#a db-wal=x", "db=#a db-wal=x", "db=#b", "<write db, <delete db-wal"],
+        ["db=#a", "db=#b", "db=#a db-wal=x", "conflict db"],
+        ["db=#a", "db=#b", "db=#a db-journal=x", "conflict db"],
+        ["db=#a", "", "db=#a db-wal=x", "conflict db"],
+        // What an interrupted run leaves is finished.
+        ["db=#a", "db=#b db-wal=x", "db=#b", ">write db-wal"],
+        // The name alone makes no database.
+        ["f=a", "f=b", "f=a f-journal=x", ">write f, <write f-journal"],
+        ["db=#a", "db=#b db-wal!denied", "db=#a", "Incomplete db, Unreadable(\"denied\") db-wal"],
+    ]);
+    check(Policy::Prefer(Side::Local), Direction::Both, &[
+        ["db=#a", "db=#b", "db=#a db-wal=x", ">write db, >delete db-wal"],
+    ]);
+    check(Policy::Newer, Direction::Both, &[
+        ["db=#a", "db=#b@2", "db=#a db-wal=x@3", "<write db, <write db-wal"],
+    ]);
+    check(Policy::KeepBoth, Direction::Both, &[
+        ["db=#a", "db=#b@3", "db=#a db-wal=x@2",
+            ">aside db.conflict-T, >aside db.conflict-T-wal, <write db.conflict-T, <write db.conflict-T-wal, >write db"],
+        ["d/db=#a d/f=a", "", "d/db=#a d/db-wal=x d/f=a", ">delete d/f, <write d"],
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn a_repository_is_never_merged() {
+    check(Policy::Skip, Direction::Both, &[
+        [".git/objects/1=a", ".git/objects/pack=b", ".git/objects/1=a .git/objects/2=c", "conflict .git"],
+        ["r/HEAD=a r/objects/ r/refs/", "r/HEAD=b r/objects/ r/refs/", "r/HEAD=a r/objects/1=a r/refs/", "conflict r"],
+        // Looking is no work, but a branch may have any name.
+        [".git/index=a", ".git/index=b", ".git/index=c .git/refs/x=a", "<write .git/index, <write .git/refs"],
+        [".git/refs/index=a", ".git/refs/index=b", ".git/refs/index=a .git/x=a", "conflict .git"],
+    ]);
+    check(Policy::KeepBoth, Direction::Both, &[
+        [".git/HEAD=a", "", ".git/HEAD=a .git/x=b", "<write .git"],
+    ]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn an_atomic_folder_travels_whole_or_not_at_all() {
+    let incomplete = "Incomplete atom, Unreadable(\"denied\") atom/g";
+    for direction in [Direction::Both, Direction::Mirror(Side::Remote)] {
+        check(Policy::Skip, direction, &[
+            ["", "atom/f=a atom/g!denied", "", incomplete],
+            ["atom/f=a atom/g=a", "atom/f=b atom/g!denied", "atom/f=a atom/g=a", incomplete],
+            ["atom/f=a atom/g=a", "", "atom/f=a atom/g!denied", incomplete],
+            ["atom/f=a", "atom/f=b atom/g!ignored", "atom/f=a", ">write atom/f"],
+        ]);
+        let plan = plan(&tree("atom/f=a"), &Sides([tree("atom/f=b"), tree("atom/f=a")]), Policy::Skip, direction);
+        assert_eq!(plan.atomic, [path("atom")]);
+    }
+    check(Policy::Skip, Direction::Both, &[["", "atom/f=a", "atom/g=a", "conflict atom"]]);
+}
+
+#[test]
+#[rustfmt::skip]
+fn newer_picks_no_winner_between_times_that_it_cannot_tell_apart() {
+    let both = "<aside f.conflict-T, >write f.conflict-T, <write f";
+    check(Policy::Newer, Direction::Both, &[["f=a", "f=b@5", "f=cc@5", both], ["f=a", "f=b@5", "f=c@6~", both]]);
+}
+
+#[test]
 fn a_conflict_name_fits_and_stays_text() {
     let name = format!("{}.txt", "é".repeat(125));
     let trees = Sides(["a", "b"].map(|content| tree(&format!("{name}={content}"))));
