@@ -1,5 +1,6 @@
 //! Finding moves and copies, and putting one side's steps in an order that works.
 
+use crate::unit::is_object_or_ref;
 use crate::{Action, Digest, Effect, Entry, Origin, Plan, RelPath, Side, Sides, Step, align, walk};
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
@@ -115,18 +116,21 @@ impl Reuse {
             return reuse;
         }
         // Folders first, so that no single file is taken out of one that can move whole.
-        reuse.find_moves(plan, side, true);
-        reuse.find_moves(plan, side, false);
+        reuse.find_moves(plan, side, tree, true);
+        reuse.find_moves(plan, side, tree, false);
         reuse.find_copies(plan, side, tree);
         let parents = reuse.moves.keys().chain(reuse.copies.keys()).flat_map(|path| path.parent().lineage());
         reuse.scaffold = parents.collect();
         reuse
     }
 
-    fn find_moves(&mut self, plan: &Plan, side: Side, folders: bool) {
+    fn find_moves(&mut self, plan: &Plan, side: Side, tree: &Entry, folders: bool) {
         let mut leaving = BTreeMap::<Key, Vec<RelPath>>::new();
         for action in plan.actions_of(side) {
-            let Some(old) = removed(action) else { continue };
+            // What git has packed stays until the pack is there, even if a clone has the same file.
+            let Some(old) = removed(action).filter(|_| !is_object_or_ref(tree, &action.path())) else {
+                continue;
+            };
             for (path, entry) in walk_except(action.path(), old, |path| self.sources.contains(path)) {
                 if let Some(key) = key(&entry).filter(|key| key.0 == folders) {
                     leaving.entry(key).or_default().push(path);

@@ -51,3 +51,12 @@ pub fn is_repository(entry: &Entry) -> bool {
         && (*entry.name == *b".git"
             || [&b"HEAD"[..], b"objects", b"refs"].iter().all(|name| entry.child(name).is_some()))
 }
+
+/// Whether `path` lies among the objects or the refs of a repository in `tree`.
+pub(crate) fn is_object_or_ref(tree: &Entry, path: &RelPath) -> bool {
+    let is_store = |name: &[u8]| matches!(name, b"objects" | b"refs");
+    path.parts().any(is_store)
+        && path
+            .lineage()
+            .any(|above| is_store(above.name()) && tree.at(&above.parent()).is_some_and(is_repository))
+}

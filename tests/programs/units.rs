@@ -90,6 +90,9 @@ fn a_database_is_not_replaced_under_a_log_that_is_ignored() {
         p.sync(&[]).gives(2).says("db-wal is not synchronized");
         assert_eq!(rows(&p.b, "db"), "ok there");
         p.sync(&[]).gives(1);
+        insert_into_log(&p.b, "orphan");
+        p.b.remove("db");
+        p.sync(&["--conflict", "local"]).gives(2).says("db-wal is not synchronized");
     });
 }
 

@@ -203,6 +203,12 @@ fn content_that_is_there_is_moved_or_copied() {
         ("f=a g=b", "g=a h=b", "copy g h, move f g"),
         ("f=a", "f/f=a", "make f, copy f f/f"),
         ("d/f=a", "d=a", "remove d, send d"),
+        (
+            ".git/refs/x=a",
+            ".git/ORIG_HEAD=a .git/refs/",
+            "copy .git/refs/x .git/ORIG_HEAD, remove .git/refs/x",
+        ),
+        ("d/.git/refs/x=a", "e/.git/refs/x=a", "move d e"),
     ];
     for (before, after, expected) in rows {
         let (base, trees) = (tree(before), Sides([tree(after), tree(before)]));

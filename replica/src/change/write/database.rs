@@ -41,14 +41,23 @@ impl Writer {
         }
     }
 
-    /// The items of the batch for each database that it replaces, or whose logs it changes.
+    /// The items of the batch for each database that it replaces, puts beside a log, or whose logs it changes.
     fn databases_in_batch(&self, tree: &Draft) -> BTreeMap<RelPath, Vec<usize>> {
         let is_known = |path: &RelPath| tree.get(path).is_some_and(unit::may_be_database);
+        let has_log =
+            |path: &RelPath| unit::database_parts(path)[1..].iter().any(|log| tree.get(log).is_some());
+        let meets_a_database = |step: &Step| match step {
+            Step::Write { path, replace: true, .. } => is_known(path),
+            Step::Write { path, entry, .. } => {
+                unit::may_be_database(entry) && entry.totals().bytes > 0 && has_log(path)
+            }
+            _ => false,
+        };
         let mut found = BTreeMap::<RelPath, Vec<usize>>::new();
         for (item, (step, _)) in self.batch.iter().enumerate() {
             match unit::database_of(step.path()) {
                 Some(database) => found.entry(database).or_default().push(item),
-                None if matches!(step, Step::Write { replace: true, .. }) && is_known(step.path()) => {
+                None if meets_a_database(step) => {
                     found.entry(step.path().clone()).or_default();
                 }
                 None => {}
@@ -83,7 +92,7 @@ impl Writer {
                 Some(seen) if seen.skip().is_some() && would_be_replayed(&place.handle, path.name()) => {
                     return Err(Problem::failed(format_args!(
                         "{path} is not synchronized, and would corrupt another version of this database; \
-                         open and close the database there, or stop ignoring its log"
+                         open and close the database there, or move the log away"
                     )));
                 }
                 None if place.handle.stat_at(path.name()).is_ok() => return Err(Problem::changed()),
