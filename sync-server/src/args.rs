@@ -116,6 +116,11 @@ impl Args {
                 )?]
             }
             [] => self.configured_shares(home)?,
+            [_, last] if port.is_none() && last.to_str().is_some_and(|word| word.parse::<u16>().is_ok()) => {
+                return Err(Problem::failed(
+                    "--invite, --revoke and --clients take a folder but no port. They start no server, and work whether or not one is running",
+                ));
+            }
             _ => {
                 return Err(Problem::failed(
                     "give just one folder, and neither --config nor --share beside it. To serve several, list each as [share.NAME] in the configuration file",

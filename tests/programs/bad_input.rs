@@ -27,6 +27,11 @@ fn bad_arguments_name_their_cause() {
         p.run(CLIENT, words).gives(3).says(cause);
     }
     p.run(SERVER, &["--bind", "127.0.0.1", "file", "0"]).gives(3).says("is not a folder");
+    p.run(SERVER, &["--invite", "laptop", "a", "4210"]).gives(3).says("but no port");
+    p.run(CLIENT, &["--at", "2h", "a", "b"]).gives(3).says("need `--restore PATH`");
+    p.run(CLIENT, &["--pair", &format!("tlvsync1-{:096}", 0), "a", "desk:4210"])
+        .gives(3)
+        .says("as two words");
     assert_eq!([p.a.names(), p.b.names(), p.top.read("file")], ["", "", "x"]);
 }
 

@@ -7,6 +7,7 @@ use super::rule_files::{RuleFile, Unshared};
 use crate::event::progress::Phase;
 use crate::job::{Job, Task};
 use crate::peer::{Known, Scan};
+use crate::target::Target;
 use replica::Scope;
 use state::{Cause, Direction, Draft, Entry, Kind, Node, Policy, Problem, RelPath, Side, Sides, Skip};
 
@@ -122,6 +123,12 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
             ui.alert(&format!("warning: first sync ({reason}){promise}"))
         } else {
             ui.remark(&format!("this is the first sync of these folders{promise}"));
+            // Nothing else shows a slip in a path over ssh, where a missing folder is created too.
+            let is_filled =
+                survey.trees[Side::Remote].children().is_empty() && job.direction.changes(Side::Remote);
+            if is_filled && matches!(job.target, Target::Shell { .. }) {
+                ui.remark(&format!("{} is new or empty, so it gets a copy of the local folder", job.target));
+            }
             if let Some((outer, name)) = holds_namesake(job, &survey.trees) {
                 ui.remark(&format!(
                     "the {outer} folder has a folder called {name} in it. If you meant that one, add /{name} to the {outer} path"
