@@ -7,10 +7,11 @@ import contextlib
 import sys
 
 sys.dont_write_bytecode = True
+import history
 import limits
 import peers
 
-BENCHMARKS = [peers.local, peers.big, peers.network, limits.scale, limits.huge, limits.team, limits.endurance]
+BENCHMARKS = [peers.local, peers.big, peers.network, limits.scale, limits.huge, limits.team, limits.endurance, history.history]
 by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
 if unknown := set(sys.argv[1:]) - set(by_name):
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(by_name)}")

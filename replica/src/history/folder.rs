@@ -1,14 +1,11 @@
 //! The folder of one run: `TIME_ID_nORDER`, and once it is sealed `TIME_ID_FILES_BYTES_nORDER`.
 
-use super::{HISTORY, Run};
+use super::Run;
 use crate::disk::{Handle, Open, Rename, Stat, Type, destroy, if_present};
 use crate::names::is_reserved;
-use crate::root::stores::stores;
-use crate::root::{Folders, Root, index};
 use jiff::Timestamp;
 use state::{Problem, RelPath, Time};
 use std::io;
-use std::rc::Rc;
 
 /// What a run or a version costs beside its bytes, so that many tiny ones are bounded too.
 pub(super) const OVERHEAD: u64 = 8192;
@@ -52,6 +49,10 @@ impl RunFolder {
 
     pub(super) fn open(&self) -> io::Result<Handle> {
         self.history.open(&self.name, Open::Folder)
+    }
+
+    pub(super) fn device(&self) -> u64 {
+        self.history.stat().map_or(0, |stat| stat.device)
     }
 
     pub(super) fn cost(&self) -> u64 {
@@ -137,33 +138,4 @@ pub(super) async fn visit(
         }
     }
     Ok(())
-}
-
-/// Opens the history in a store, unless a later release has one there.
-pub(super) fn open_history(store: &Handle) -> Result<Option<Handle>, Problem> {
-    let version = |name: &[u8]| str::from_utf8(name.strip_prefix(b"history-")?).ok()?.parse::<u64>().ok();
-    if let Some(newer) = store.list()?.iter().filter_map(|name| version(name)).find(|&version| version > 1) {
-        return Err(Problem::refused(format_args!(
-            "the history has format version {newer}, from a newer tlvsync. Upgrade this program"
-        )));
-    }
-    Ok(if_present(store.open(HISTORY, Open::Folder))?)
-}
-
-/// The folders of all runs of a root, oldest first.
-pub(super) fn list(root: &Rc<Root>) -> Result<Vec<RunFolder>, Problem> {
-    // Entering the mount points is what makes their annexes known.
-    let mounts = index::mounts(&root.index.borrow());
-    mounts.keys().for_each(|path| _ = Folders::new(root).open(path));
-    let failed = |problem: Problem| problem.during("cannot read the history");
-    let mut folders = Vec::new();
-    for store in stores(root)? {
-        if let Some(history) = open_history(&store).map_err(failed)? {
-            let names = history.list().map_err(|error| failed(error.into()))?;
-            folders.extend(names.into_iter().filter_map(|name| RunFolder::parse(&history, name)));
-        }
-    }
-    // The runs of release 0.1 have only their times to go by, and came before all others.
-    folders.sort_by_key(|folder| (folder.order, folder.run.time));
-    Ok(folders)
 }

@@ -1,82 +1,113 @@
-//! The two small files beside a history: its limits, and what a run would otherwise have to list
-//! the whole history for. They lie with the runs, so they are moved and restored only with them.
+//! A summary of the history, which spares a run the listing of it. It lies beside the runs, and is
+//! made anew by listing if anyone else has touched them.
 
-use super::folder::{self, RunFolder, open_history};
+use super::folder::RunFolder;
+use super::list::{self, histories, open_history};
 use super::{HISTORY, Run, notes};
-use crate::disk::{Handle, Lock, Open, Rename, ensure_folder, if_present};
+use crate::disk::{Handle, Lock, Open, ensure_folder, if_present};
 use crate::names::ANNEX;
-use crate::retention::Retention;
 use crate::root::Root;
 use crate::root::stores::store_for;
+use serde_json::json;
 use state::Problem;
-use state::ledger::{self, Contents, Flaw, Notes};
+use state::ledger::{Flaw, Notes};
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::rc::Rc;
 
 const HEAD: &[u8] = b"history-head";
-const LIMITS: &[u8] = b"history-limits";
+/// A peer names its runs, and must not use up the numbers.
+const MAX_NUMBER: u64 = 1 << 48;
 
-/// A summary of the history. It is made anew by listing if anyone else has touched the history.
-#[derive(Clone, Default, PartialEq, Eq)]
+/// What the runs on each device cost together.
+#[derive(Clone, Default)]
+pub(super) struct Sizes(BTreeMap<u64, u64>);
+
+impl Sizes {
+    pub(super) fn of<'a>(folders: impl IntoIterator<Item = &'a RunFolder>) -> Self {
+        let mut sizes = Self::default();
+        folders.into_iter().for_each(|folder| sizes.add(folder));
+        sizes
+    }
+
+    pub(super) fn add(&mut self, folder: &RunFolder) {
+        let size = self.0.entry(folder.device()).or_default();
+        *size = size.saturating_add(folder.cost());
+    }
+
+    pub(super) fn on(&self, device: u64) -> u64 {
+        self.0.get(&device).copied().unwrap_or(0)
+    }
+
+    pub(super) fn total(&self) -> u64 {
+        self.0.values().copied().fold(0, u64::saturating_add)
+    }
+}
+
+#[derive(Clone, Default)]
 pub(super) struct Head {
     /// The highest order or number of any run.
     pub last: u64,
-    /// What the runs cost together, and how much of that does not count towards the limit.
-    pub size: u64,
+    pub sizes: Sizes,
+    /// How much does not count towards the limit.
     pub excused: u64,
-    /// When the limits were last applied, in Unix seconds. 0 if they have to be.
+    /// The pairs whose last run is among that, until they sync again.
+    pub excused_pairs: BTreeSet<String>,
+    /// When the limits were last applied, in Unix seconds. 0 if that is not known.
     pub pruned: i64,
     /// The folders of the last few runs, while nothing is known to have written to their versions.
     pub recent: Vec<String>,
 }
 
-fn stamp(history: &Handle) -> io::Result<String> {
-    history.stat().map(|stat| format!("{} {}", stat.modified.as_nanos(), stat.changed.as_nanos()))
+/// What changes whenever a run comes or goes, on any filesystem of the root.
+fn stamp(root: &Rc<Root>) -> Result<String, Problem> {
+    let mut stamps = BTreeSet::new();
+    for history in histories(root)? {
+        let stat = history.stat()?;
+        stamps.insert(format!("{} {} {};", stat.device, stat.modified.as_nanos(), stat.changed.as_nanos()));
+    }
+    Ok(stamps.into_iter().collect())
 }
 
-fn ledger_of(notes: Notes) -> io::Result<Vec<u8>> {
-    let (mut bytes, empty) = (ledger::header().into_bytes(), Contents::default());
-    ledger::write_batch(&mut bytes, &empty, &Contents { notes, ..empty.clone() }, false)?;
-    Ok(bytes)
+fn number_of(id: &str) -> u64 {
+    Run::pair_and_number(id).map_or(0, |(_, number)| number.min(MAX_NUMBER))
 }
 
 impl Head {
     /// `None` if the file is missing, damaged or out of date.
-    fn load(store: &Handle, history: &Handle) -> Option<Self> {
+    fn load(root: &Rc<Root>, store: &Handle) -> Option<Self> {
         let notes = notes::load(store, HEAD).ok()?;
-        let (last, size, excused, pruned, recent) = serde_json::from_str(notes.get("head")?).ok()?;
-        (*notes.get("stamp")? == stamp(history).ok()?).then_some(Self { last, size, excused, pruned, recent })
+        let (last, sizes, excused, excused_pairs, pruned, recent) =
+            serde_json::from_str(notes.get("head")?).ok()?;
+        let head = Self { last, sizes: Sizes(sizes), excused, excused_pairs, pruned, recent };
+        (*notes.get("stamp")? == stamp(root).ok()?).then_some(head)
     }
 
-    fn count(root: &Rc<Root>) -> Result<Self, Problem> {
-        let folders = folder::list(root)?;
-        let number = |folder: &RunFolder| {
-            folder.order.max(Run::pair_and_number(&folder.run.id).map(|(_, number)| number))
-        };
-        let size = folders.iter().map(RunFolder::cost).fold(0, u64::saturating_add);
-        Ok(Self { last: folders.iter().filter_map(number).max().unwrap_or(0), size, ..Self::default() })
+    pub(super) fn count(root: &Rc<Root>) -> Result<Self, Problem> {
+        let folders = list::folders(root)?;
+        let numbers = folders.iter().map(|folder| folder.order.unwrap_or(0).max(number_of(&folder.run.id)));
+        let sizes = Sizes::of(folders.iter().filter(|folder| folder.sealed));
+        Ok(Self { last: numbers.max().unwrap_or(0), sizes, ..Self::default() })
     }
 
     /// Written in place and not flushed: a torn or lost head only costs a listing.
-    fn save(&self, store: &Handle, history: &Handle) -> io::Result<()> {
+    fn save(&self, root: &Rc<Root>, store: &Handle) -> Result<(), Problem> {
         if matches!(notes::load(store, HEAD), Err(Flaw::Newer(_))) {
             return Ok(());
         }
-        let head = serde_json::json!([self.last, self.size, self.excused, self.pruned, self.recent]);
-        let bytes =
-            ledger_of(Notes::from([("head".into(), head.to_string()), ("stamp".into(), stamp(history)?)]))?;
+        let head =
+            json!([self.last, self.sizes.0, self.excused, self.excused_pairs, self.pruned, self.recent]);
+        let notes = Notes::from([("head".into(), head.to_string()), ("stamp".into(), stamp(root)?)]);
+        let bytes = notes::encode(notes, true)?;
         let file =
             if_present(store.open(HEAD, Open::Write))?.map_or_else(|| store.open(HEAD, Open::PRIVATE), Ok)?;
         file.write_at(&bytes, 0)?;
-        file.set_size(bytes.len() as u64)
+        Ok(file.set_size(bytes.len() as u64)?)
     }
 
-    /// Writes nothing. The default if there is no history.
+    /// Writes nothing.
     pub(super) fn read(root: &Rc<Root>) -> Result<Self, Problem> {
-        let history =
-            main_store(root)?.and_then(|store| Some((store.open(HISTORY, Open::Folder).ok()?, store)));
-        let Some((history, store)) = history else { return Ok(Self::default()) };
-        Self::load(&store, &history).map_or_else(|| Self::count(root), Ok)
+        main_store(root)?.and_then(|store| Self::load(root, &store)).map_or_else(|| Self::count(root), Ok)
     }
 
     /// Has `change` work on the history and its head, while no other process does.
@@ -85,12 +116,18 @@ impl Head {
         let history = open_history(&store)?.map_or_else(|| ensure_folder(&store, HISTORY), Ok)?;
         // Some shares have no locks. Two runs may then get one order, and their times decide.
         let _ = history.lock(Lock::Wait);
-        let mut head = Self::load(&store, &history).map_or_else(|| Self::count(root), Ok)?;
+        let mut head = Self::load(root, &store).map_or_else(|| Self::count(root), Ok)?;
         let result = change(&mut head);
-        if head.save(&store, &history).is_err() {
+        if head.save(root, &store).is_err() {
             let _ = store.remove(HEAD);
         }
         Ok(result)
+    }
+
+    /// The place of a new folder of the run `id`.
+    pub(super) fn next_order(&mut self, id: &str) -> u64 {
+        self.last = self.last.saturating_add(1).max(number_of(id));
+        self.last
     }
 }
 
@@ -100,45 +137,9 @@ pub(crate) fn last_number(root: &Rc<Root>) -> Result<u64, Problem> {
 }
 
 /// The store on the root's own filesystem, if there is one yet.
-fn main_store(root: &Root) -> io::Result<Option<Handle>> {
+pub(super) fn main_store(root: &Root) -> io::Result<Option<Handle>> {
     match root.store.open()? {
         Some(store) if store.stat()?.volume() == root.top.volume.id => Ok(Some(store)),
         _ => Ok(root.top.handle.open(ANNEX, Open::Folder).ok()),
     }
-}
-
-/// The limits that hold: those in `stated` or the run's terms, which are remembered, and for the
-/// rest those that were stated before. Also gives whether they have changed.
-pub(super) fn limits(root: &Rc<Root>, stated: Retention) -> Result<(Retention, bool), Problem> {
-    let old = main_store(root)?.map(|store| notes::load(&store, LIMITS)).transpose();
-    let default = Retention::default();
-    // A value that is the default counts as stated only if the terms say so.
-    let days = root.terms.history_days.or(Some(stated.days).filter(|&days| days != default.days));
-    let bytes = root.terms.history_bytes.or(Some(stated.bytes).filter(|&bytes| bytes != default.bytes));
-    let old = match old {
-        Ok(notes) => notes.unwrap_or_default(),
-        Err(Flaw::Damaged) if days.is_some() || bytes.is_some() => Notes::new(),
-        Err(_) => {
-            return Err(Problem::failed("its limits cannot be read; state them again with --history-days"));
-        }
-    };
-    let before = Retention {
-        days: old.get("days").and_then(|days| days.parse().ok()).unwrap_or(default.days),
-        bytes: old.get("bytes").and_then(|bytes| bytes.parse().ok()).unwrap_or(default.bytes),
-        enabled: stated.enabled,
-    };
-    let now = Retention { days: days.unwrap_or(before.days), bytes: bytes.unwrap_or(before.bytes), ..before };
-    Ok((now, now != before))
-}
-
-pub(super) fn remember_limits(root: &Rc<Root>, limits: Retention) -> io::Result<()> {
-    let (store, draft) = (store_for(root, &root.top.volume)?, [LIMITS, b".new"].concat());
-    let notes =
-        Notes::from([("days".into(), limits.days.to_string()), ("bytes".into(), limits.bytes.to_string())]);
-    if_present(store.remove(&draft))?;
-    let file = store.open(&draft, Open::PRIVATE)?;
-    file.write_at(&ledger_of(notes)?, 0)?;
-    file.flush()?;
-    store.rename(&draft, &store, LIMITS, Rename::Replace)?;
-    store.flush()
 }

@@ -1,128 +1,23 @@
 //! Putting into the history what one run takes away, and noting what else it does.
 
-use super::folder::{OVERHEAD, RunFolder, open_history};
-use super::head::{self, Head};
-use super::notes::NoteWriter;
+use super::folder::OVERHEAD;
+use super::open_run::OpenRun;
 use super::slot::Slot;
-use super::{Deed, HISTORY, Record, Run, prune};
-use crate::disk::access::inherit;
-use crate::disk::flush::{flush, flush_all};
-use crate::disk::{Handle, Open, Stat, ensure_folder, if_present};
+use super::{Deed, Record, Run, limits, prune};
+use crate::disk::{Open, Stat};
 use crate::names::staging_name;
 use crate::retention::Retention;
-use crate::root::stores::{discard, store_for};
-use crate::root::{Place, Root, Volume};
+use crate::root::stores::discard;
+use crate::root::{Place, Root};
 use state::text::count;
-use state::{Cause, Entry, Node, Problem, RelPath, STICKY};
+use state::{Cause, Entry, Node, Problem, RelPath};
+use std::collections::btree_map::Entry::{Occupied, Vacant};
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::rc::Rc;
 
-/// How many folders may wait for their flush.
-const MAX_UNFLUSHED: usize = 16;
 /// How many new folders are remembered in case a move goes into one. Those that do come first.
 const MAX_NEW_FOLDERS: usize = 10_000;
-/// The head names so many runs of at most so many versions, to look for later writes to them.
-const RECENT: (usize, u64) = (4, 256);
-
-/// The folder that one run is filling on one filesystem.
-struct OpenRun {
-    folder: RunFolder,
-    top: Handle,
-    volume: Rc<Volume>,
-    /// The mirror of the folder that was last kept from.
-    last: (RelPath, Handle),
-    notes: NoteWriter,
-    /// What has changed since the last flush. Without a journal, no other flush covers it.
-    unflushed: Vec<Handle>,
-    /// So much has that the whole filesystem is to be flushed.
-    needs_whole_flush: bool,
-}
-
-impl OpenRun {
-    fn touch(&mut self, handle: &Handle) {
-        if self.needs_whole_flush || self.unflushed.iter().any(|other| Rc::ptr_eq(other, handle)) {
-            return;
-        }
-        self.unflushed.push(handle.clone());
-        if self.unflushed.len() > MAX_UNFLUSHED && self.volume.abilities.native {
-            (self.unflushed, self.needs_whole_flush) = (Vec::new(), true);
-        } else if self.unflushed.len() > MAX_UNFLUSHED {
-            let _ = self.unflushed.remove(0).flush();
-        }
-    }
-
-    fn write_notes(&mut self) {
-        if let Ok(Some(file)) = self.notes.write(&self.top) {
-            self.touch(&file);
-            self.touch(&self.top.clone());
-        }
-    }
-
-    async fn flush(&mut self) -> io::Result<()> {
-        self.write_notes();
-        if self.needs_whole_flush {
-            flush_all(&self.top).await?;
-        }
-        for handle in &self.unflushed {
-            flush(handle).await?;
-        }
-        (self.unflushed, self.needs_whole_flush) = (Vec::new(), false);
-        Ok(())
-    }
-
-    /// Gives the mirror of the folder `known` its mode, as far as that leaves it writable.
-    fn set_mode(&mut self, mirror: &Handle, path: &RelPath, known: &Entry) {
-        let (Some(mode), has_modes) = (known.mode(), self.volume.abilities.modes) else { return };
-        if !has_modes || mode & (0o700 | STICKY) != 0o700 {
-            self.notes.attributes(path, known);
-        }
-        if has_modes {
-            let _ = mirror.set_mode(mode & 0o777 | 0o700);
-        }
-    }
-
-    fn mirror(&mut self, path: &RelPath, known: &Entry) -> io::Result<Handle> {
-        if self.last.0 != *path {
-            let (mut folder, mut above) = (self.top.clone(), RelPath::default());
-            for name in path.parts() {
-                above = above.join(name);
-                folder = match if_present(folder.open(name, Open::Folder))? {
-                    Some(inner) => inner,
-                    None => {
-                        let inner = ensure_folder(&folder, name)?;
-                        self.touch(&folder);
-                        self.touch(&inner);
-                        if let Some(known) = known.at(&above).filter(|known| known.is_folder()) {
-                            self.set_mode(&inner, &above, known);
-                        }
-                        inner
-                    }
-                };
-            }
-            self.last = (path.clone(), folder);
-        }
-        Ok(self.last.1.clone())
-    }
-
-    fn seal(mut self, root: &Rc<Root>) {
-        self.write_notes();
-        let mut folder = self.folder;
-        // The overhead covers a few notes.
-        folder.run.bytes += self.notes.size().saturating_sub(OVERHEAD * (folder.run.files + 1));
-        let _ = Head::edit(root, |head| {
-            if folder.history.remove_folder(&folder.name).is_ok() {
-                return;
-            }
-            folder.seal();
-            head.size = head.size.saturating_add(folder.cost());
-            if (1..=RECENT.1).contains(&folder.run.files) && self.volume.abilities.native {
-                head.recent.insert(0, String::from_utf8_lossy(&folder.name).into());
-                head.recent.truncate(RECENT.0);
-            }
-        });
-    }
-}
 
 /// A version that has just left the tree.
 pub(crate) struct Taken<'a> {
@@ -176,7 +71,7 @@ impl Keeper {
     /// Whether a copy of this size can be kept without crowding out what exists nowhere else.
     pub(crate) fn can_spare(&self, bytes: u64) -> bool {
         self.retention.enabled
-            && head::limits(&self.root, self.retention).is_ok_and(|(limits, _)| bytes <= limits.bytes / 8)
+            && limits::in_force(&self.root, self.retention).is_ok_and(|(limits, _)| bytes <= limits.bytes / 8)
     }
 
     fn beside(&self, place: &Place) -> Slot {
@@ -234,45 +129,10 @@ impl Keeper {
     }
 
     fn open_run(&mut self, place: &Place) -> Result<&mut OpenRun, Problem> {
-        let vacancy = match self.open.entry(place.volume.id) {
-            std::collections::btree_map::Entry::Occupied(open) => return Ok(open.into_mut()),
-            std::collections::btree_map::Entry::Vacant(vacancy) => vacancy,
-        };
-        let store = store_for(&self.root, &place.volume)?;
-        let mut unflushed = Vec::new();
-        let history = match open_history(&store)? {
-            Some(history) => history,
-            None => {
-                unflushed.extend([store.clone(), place.volume.handle.clone()]);
-                ensure_folder(&store, HISTORY)?
-            }
-        };
-        let time = self.root.replica.history_time();
-        let create = |head: &mut Head| {
-            let number = Run::pair_and_number(&self.run).map_or(0, |(_, number)| number);
-            head.last = head.last.saturating_add(1).max(number);
-            RunFolder::create(&history, &self.run, time, head.last)
-        };
-        let folder = match Head::edit(&self.root, create) {
-            Ok(folder) => folder?,
-            // The root's own filesystem may be read-only, and this one a mount inside it.
-            Err(_) if !place.volume.top.is_root() => {
-                let last = super::folder::list(&self.root)?.iter().filter_map(|folder| folder.order).max();
-                create(&mut Head { last: last.unwrap_or(0), ..Head::default() })?
-            }
-            Err(problem) => return Err(problem),
-        };
-        let top = folder.open()?;
-        unflushed.extend([history, top.clone()]);
-        Ok(vacancy.insert(OpenRun {
-            folder,
-            last: (RelPath::default(), top.clone()),
-            top,
-            volume: place.volume.clone(),
-            notes: NoteWriter::default(),
-            unflushed,
-            needs_whole_flush: false,
-        }))
+        Ok(match self.open.entry(place.volume.id) {
+            Occupied(open) => open.into_mut(),
+            Vacant(vacancy) => vacancy.insert(OpenRun::create(&self.root, &place.volume, &self.run)?),
+        })
     }
 
     /// Counts the version that a slot now holds, or removes it if there is no history.
@@ -284,8 +144,7 @@ impl Keeper {
             }
             return;
         };
-        let run = &mut open.folder.run;
-        (run.files, run.bytes) = (run.files + 1, run.bytes.saturating_add(entry.totals().bytes));
+        open.count(entry);
         let shown = place.volume.abilities.file(stat, None);
         if entry.file().is_some_and(|file| {
             file.corrupt || !file.same_attributes(&shown) || !place.volume.abilities.times
@@ -296,9 +155,7 @@ impl Keeper {
         if deed != Deed::Deleted {
             open.notes.deed(path, &deed, entry, successor.and_then(Record::token), stat.born);
         }
-        if open.notes.is_full() {
-            open.write_notes();
-        }
+        open.write_notes_if_many();
         slot.unshare(place, stat).await;
     }
 
@@ -307,19 +164,8 @@ impl Keeper {
         let known = self.root.index.borrow().tree().clone();
         if self.retention.enabled
             && let Ok(open) = self.open_run(place)
-            && let Ok(mirror) = open.mirror(path, &known)
         {
-            open.set_mode(&mirror, path, old);
-            open.touch(&mirror);
-            if let Some(mode) = old.mode().filter(|_| place.volume.abilities.modes)
-                && let Ok(folder) = place.handle.open(path.name(), Open::Folder)
-            {
-                let special = folder.stat().map_or(0, |stat| stat.mode & 0o6000);
-                let _ = inherit(&mirror, &folder, Some(mode), special | mode & 0o777 | 0o700);
-                if !mirror.stat().is_ok_and(|stat| stat.mode & 0o777 == mode) {
-                    open.notes.attributes(path, old);
-                }
-            }
+            open.keep_folder(path, old, &known, place.handle.open(path.name(), Open::Folder).ok());
         }
         turn::spend(30).await;
     }
@@ -339,9 +185,7 @@ impl Keeper {
         for folder in made {
             open.notes.deed(&folder, &Deed::Made, &Node::empty(), Record::token(&Node::empty()), None);
         }
-        if open.notes.is_full() {
-            open.write_notes();
-        }
+        open.write_notes_if_many();
     }
 
     /// Hears that the run has made `entry` under a name that was free.
@@ -371,10 +215,12 @@ impl Keeper {
     }
 
     /// Frees at least `missing` bytes on `device`, or on any, or else nothing. `least` is what a file
-    /// counts at least. A restore gives up nothing, since it may be reading from any run.
+    /// counts at least. Only a sync gives anything up: a restore may be reading from any run, and
+    /// the history of a folder that only receives some files is somebody else's.
     pub(crate) async fn give_up(&self, device: Option<u64>, missing: u64, least: u64) -> bool {
         missing > 0
             && !self.is_restore()
+            && !self.root.terms.visiting
             && prune::give_up(&self.root, &self.run, device, missing, least).await
     }
 

@@ -3,10 +3,14 @@
 //! Each run has a folder that mirrors the tree, so the files are their own catalogue: a crash cannot
 //! leave it out of step, and `cp` can bring a version back. Notes beside them tell the rest.
 
+mod budget;
 mod folder;
 pub(crate) mod head;
 pub(crate) mod keeper;
+mod limits;
+mod list;
 mod notes;
+mod open_run;
 pub(crate) mod prune;
 pub(crate) mod read;
 pub(crate) mod slot;

@@ -78,9 +78,7 @@ impl NoteWriter {
             Some(open) => open,
             None => self.file.insert((top.open(ANNEX, Open::PRIVATE)?, 0)),
         };
-        let mut bytes = if *end == 0 { ledger::header().into_bytes() } else { Vec::new() };
-        let empty = Contents::default();
-        ledger::write_batch(&mut bytes, &empty, &Contents { notes, ..empty.clone() }, false)?;
+        let bytes = encode(notes, *end == 0)?;
         file.write_at(&bytes, *end)?;
         *end += bytes.len() as u64;
         Ok(Some(file.clone()))
@@ -89,6 +87,14 @@ impl NoteWriter {
     pub(super) fn size(&self) -> u64 {
         self.file.as_ref().map_or(0, |(_, end)| *end)
     }
+}
+
+/// One batch of a ledger, after the header if it is the first.
+pub(super) fn encode(notes: Notes, is_first: bool) -> io::Result<Vec<u8>> {
+    let mut bytes = if is_first { ledger::header().into_bytes() } else { Vec::new() };
+    let empty = Contents::default();
+    ledger::write_batch(&mut bytes, &empty, &Contents { notes, ..empty.clone() }, false)?;
+    Ok(bytes)
 }
 
 /// The notes in the ledger `name`, up to its first flaw.
@@ -163,7 +169,7 @@ impl RunNotes {
 fn parse(kind: &str, path: &RelPath, note: &str) -> Option<Noted> {
     type Note<'a> = (
         &'a str,
-        Option<&'a str>,
+        Option<String>,
         Option<&'a str>,
         Option<(i64, u32)>,
         bool,
@@ -173,7 +179,7 @@ fn parse(kind: &str, path: &RelPath, note: &str) -> Option<Noted> {
     );
     let (word, to, left, born, is_folder, mode, size, file): Note<'_> = serde_json::from_str(note).ok()?;
     let deed = match (kind, word) {
-        ("moved", _) => Deed::Moved(RelPath::parse(&unescape(to?)?).ok().filter(|to| !to.is_root())?),
+        ("moved", _) => Deed::Moved(RelPath::parse(&unescape(&to?)?).ok().filter(|to| !to.is_root())?),
         ("adjusted", _) => Deed::Adjusted,
         ("made", _) => Deed::Made,
         ("took", "replaced") => Deed::Replaced,

@@ -1,7 +1,8 @@
 //! Listing and opening what the history holds.
 
-use super::folder::{self, RunFolder, source_name, visit};
+use super::folder::{RunFolder, source_name, visit};
 use super::head::Head;
+use super::list;
 use super::notes::RunNotes;
 use super::{Deed, HISTORY, Kept, Record, Run};
 use crate::content::file::OpenFile;
@@ -16,7 +17,7 @@ use std::rc::Rc;
 
 pub(crate) async fn runs(root: &Rc<Root>) -> Result<Vec<Run>, Problem> {
     let mut runs = Vec::new();
-    for mut folder in folder::list(root)? {
+    for mut folder in list::folders(root)? {
         folder.measure().await;
         runs.push(folder.run);
     }
@@ -31,7 +32,7 @@ pub(crate) async fn records(
     path: &RelPath,
     mut emit: impl AsyncFnMut(Record) -> Result<(), Problem>,
 ) -> Result<(), Problem> {
-    for folder in folder::list(root)?.iter().filter(|folder| run.is_none_or(|id| id == folder.run.id)) {
+    for folder in list::folders(root)?.iter().filter(|folder| run.is_none_or(|id| id == folder.run.id)) {
         turn::spend(20).await;
         let Some(top) = if_present(folder.open())? else { continue };
         let (notes, abilities) = (RunNotes::load(&top), abilities_of(root, &top)?);
@@ -102,7 +103,7 @@ pub(crate) fn open_parent(root: &Rc<Root>, name: &str, path: &RelPath) -> Result
             let named = |folder: RunFolder| {
                 (source_name(folder.run.time, &folder.run.id), (folder.history, folder.name))
             };
-            root.run_folders.replace(folder::list(root)?.into_iter().map(named).collect());
+            root.run_folders.replace(list::folders(root)?.into_iter().map(named).collect());
             open().ok_or_else(|| Problem::failed("that run is no longer in the history"))?
         }
     };

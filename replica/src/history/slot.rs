@@ -1,6 +1,6 @@
 //! The place to which one version goes when it leaves the tree.
 
-use super::prune::reserve;
+use super::budget::reserve;
 use crate::content::file::OpenFile;
 use crate::content::fill::Filling;
 use crate::content::piece::Piece;

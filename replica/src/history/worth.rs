@@ -11,8 +11,6 @@ use std::collections::{BTreeMap, HashSet};
 pub(super) const DAY: i64 = 24 * 3600;
 /// How long a pair that no longer runs keeps its last run, unless the limit is longer.
 const LAST_RUN_DAYS: u32 = 365;
-/// How many of the last day's huge deletions are kept beyond the size limit.
-const SHELTERED_DELETIONS: usize = 2;
 
 /// The least worth comes first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -46,24 +44,43 @@ impl Candidate {
     }
 }
 
+/// Empty for the runs of version 1 clients, which count as one pair, and for the restores of release 0.1.
+pub(super) fn pair_of(run: &Run) -> &str {
+    Run::pair_and_number(&run.id).map_or("", |(pair, _)| pair)
+}
+
+/// The age of each folder in seconds. None is older than one that came before it, whatever the
+/// clock said when it was made.
+pub(super) fn ages(folders: &[RunFolder], now: Time) -> Vec<i64> {
+    let mut youngest = i64::MAX;
+    let age = |folder: &RunFolder| match now.seconds.saturating_sub(folder.run.time.seconds) {
+        // A time in the future says nothing about the runs that follow.
+        ..0 => 0,
+        age => {
+            youngest = youngest.min(age);
+            youngest
+        }
+    };
+    folders.iter().map(age).collect()
+}
+
 /// For each folder, whether it is of a pair's last sync, or of a restore since. A restore may have
 /// replaced work that was never synchronized.
-pub(super) fn undoable(folders: &[RunFolder], limits: Retention, now: Time) -> Vec<bool> {
-    let mut last_syncs = BTreeMap::<&str, &str>::new();
-    let mut verdicts: Vec<_> = (folders.iter().rev())
-        .map(|RunFolder { run, .. }| {
-            // Version 1 clients count as one pair. The restores of release 0.1 name none.
-            let pair = Run::pair_and_number(&run.id).map(|(pair, _)| pair);
-            let is_lapsed = now.seconds - run.time.seconds > i64::from(limits.days.max(LAST_RUN_DAYS)) * DAY;
-            if run.id.starts_with(Run::RESTORE) {
-                return pair.map_or(last_syncs.is_empty(), |pair| !last_syncs.contains_key(pair))
-                    && !is_lapsed;
+pub(super) fn undoable(folders: &[RunFolder], ages: &[i64], limits: Retention) -> Vec<bool> {
+    let (mut last_syncs, mut newest) = (BTreeMap::<&str, &str>::new(), None);
+    let is_undoable = |(index, &age): (usize, &i64)| {
+        let run = &folders[index].run;
+        let is_lapsed = age > i64::from(limits.days.max(LAST_RUN_DAYS)) * DAY;
+        match pair_of(run) {
+            "" if run.id.starts_with(Run::RESTORE) => last_syncs.is_empty() && !is_lapsed,
+            pair if run.id.starts_with(Run::RESTORE) => !last_syncs.contains_key(pair) && !is_lapsed,
+            pair => {
+                let is_newest = *newest.get_or_insert(&run.id) == &run.id;
+                *last_syncs.entry(pair).or_insert(&run.id) == run.id && (is_newest || !is_lapsed)
             }
-            let is_newest = last_syncs.values().all(|id| *id == run.id);
-            *last_syncs.entry(pair.unwrap_or_default()).or_insert(&run.id) == run.id
-                && (is_newest || !is_lapsed)
-        })
-        .collect();
+        }
+    };
+    let mut verdicts: Vec<_> = ages.iter().enumerate().rev().map(is_undoable).collect();
     verdicts.reverse();
     verdicts
 }
@@ -75,11 +92,12 @@ pub(super) async fn rank(
     limits: Retention,
     now: Time,
 ) -> Vec<Candidate> {
-    let undoable = undoable(folders, limits, now);
+    let ages = ages(folders, now);
+    let undoable = undoable(folders, &ages, limits);
     let (mut candidates, mut seen) = (Vec::new(), HashSet::new());
     let mut deleted_lately = BTreeMap::<&str, u64>::new();
     for (index, folder) in folders.iter().enumerate().rev() {
-        let (first, is_recent) = (candidates.len(), now.seconds - folder.run.time.seconds < DAY);
+        let (first, is_recent) = (candidates.len(), ages[index] < DAY);
         let add = |path: RelPath, stat: &Stat| {
             let is_last = seen.insert(Digest::of(path.bytes()).short())
                 && tree.at(&path).is_none_or(|now| now.is_folder());
@@ -101,15 +119,12 @@ pub(super) async fn rank(
             });
         }
     }
-    let mut huge: Vec<_> = deleted_lately.iter().filter(|(_, cost)| **cost > limits.bytes / 2).collect();
-    huge.sort_by_key(|(_, cost)| Reverse(**cost));
-    huge.truncate(SHELTERED_DELETIONS);
     for candidate in &mut candidates {
         let id = &*folders[candidate.folder].run.id;
         let deletion = deleted_lately.get(id).filter(|_| candidate.worth == Worth::Last);
         candidate.worth = match deletion {
             _ if undoable[candidate.folder] => Worth::Undoable,
-            Some(_) if huge.iter().any(|(huge, _)| **huge == id) => Worth::Sheltered,
+            Some(&cost) if cost > limits.bytes / 2 => Worth::Sheltered,
             _ if candidate.cost() > limits.bytes => Worth::Oversize,
             Some(&cost) if cost > limits.bytes / 16 => Worth::RecentlyDeleted,
             _ => candidate.worth,

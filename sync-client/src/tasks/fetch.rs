@@ -52,10 +52,16 @@ fn show(ui: &Ui, op: Op, steps: &Sides<Vec<Step>>) {
                 message: "the old mode and time".into(),
                 ..Line::of(Op::Adjust(side), path, entry, Totals::default())
             },
-            Step::Remove { path } => Line {
-                totals: Totals { files: 1, ..Totals::default() },
-                ..Line::about(Op::Delete(side), path, "the restore had made it")
-            },
+            Step::Remove { path } => {
+                let why = match state::unit::database_of(path) {
+                    Some(_) => "belongs to the replaced database, and goes to the history with it",
+                    None => "that run had made it",
+                };
+                Line {
+                    totals: Totals { files: 1, ..Totals::default() },
+                    ..Line::about(Op::Delete(side), path, why)
+                }
+            }
         };
         if by_path.get(&(step.path(), line.op)).is_none_or(|other| other.message.is_empty()) {
             by_path.insert((step.path(), line.op), line);

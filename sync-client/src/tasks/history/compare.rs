@@ -2,7 +2,7 @@
 
 use crate::run::ends::Ends;
 use crate::tasks::fetch::{Wanted, read_sources};
-use state::{Entry, Problem, RelPath, Side, Sides};
+use state::{Entry, Problem, RelPath, Side, Sides, Time, unit};
 use std::collections::BTreeMap;
 
 /// Whether `now` could be the kept version, as far as can be told without reading either.
@@ -18,6 +18,14 @@ pub(super) fn looks_like(now: &Entry, kept: &Entry) -> bool {
 
 pub(super) fn is_corrupt(entry: &Entry) -> bool {
     entry.file().is_some_and(|file| file.corrupt)
+}
+
+pub(super) fn is_saved_after(entry: &Entry, time: Time) -> bool {
+    entry.file().is_some_and(|file| file.time > time && !(file.coarse && file.time.is_near(time)))
+}
+
+pub(super) fn is_database(entry: &Entry) -> bool {
+    unit::may_be_database(entry) && entry.totals().bytes > 0
 }
 
 pub(super) fn is_alike(a: &Entry, b: &Entry) -> bool {

@@ -1,9 +1,13 @@
 //! `--history`, `--restore` and `--undo`, over the histories of both sides.
 
 mod compare;
+mod latest;
 mod log;
+mod moment;
 mod put_back;
 pub(super) mod restore;
+mod reverse;
+mod select;
 pub(super) mod show;
 mod timeline;
 mod undo;

@@ -1,6 +1,7 @@
 //! Writing kept versions to both sides, so that the user sees them at once.
 
-use super::compare::{is_back, looks_like};
+use super::compare::{is_back, is_corrupt, is_database, looks_like};
+use super::timeline::with_attributes;
 use crate::event::line::Op;
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;
@@ -10,7 +11,7 @@ use crate::run::ends::Ends;
 use crate::run::record::record;
 use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, steps_for};
 use state::text::numbered;
-use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step};
+use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, unit};
 use std::collections::BTreeSet;
 
 /// Where a file and a folder want one name, the file gets a suffix: as the version that comes back,
@@ -65,8 +66,13 @@ impl<'a> PutBack<'a> {
     /// Writes those of `wanted`, which is sorted, that are not in place. With `replace`, what is in
     /// the way goes to the history in turn.
     pub(super) fn write<'w>(&mut self, side: Side, wanted: impl Iterator<Item = &'w Wanted>, replace: bool) {
-        let missing: Vec<_> =
-            wanted.filter(|wanted| !is_back(self.drafts[side].get(&wanted.path), &wanted.entry)).collect();
+        let mut missing: Vec<_> = wanted.collect();
+        let logs: BTreeSet<_> = missing
+            .iter()
+            .map(|wanted| &wanted.path)
+            .filter(|path| unit::database_of(path).is_some())
+            .collect();
+        missing.retain(|wanted| !is_back(self.drafts[side].get(&wanted.path), &wanted.entry));
         for wanted in missing.iter().filter(|wanted| replace && wanted.entry.is_folder()) {
             self.make_way(side, &wanted.path);
         }
@@ -82,7 +88,29 @@ impl<'a> PutBack<'a> {
             origin,
             &mut self.failures,
         ) {
+            if replace && matches!(&step, Step::Write { entry, .. } if is_database(entry)) {
+                self.remove_other_logs(side, step.path(), &logs);
+            }
             self.add(side, step);
+        }
+    }
+
+    /// The log of another version, replayed into a database that has come back, would ruin it.
+    fn remove_other_logs(&mut self, side: Side, database: &RelPath, own: &BTreeSet<&RelPath>) {
+        for path in unit::database_parts(database).into_iter().skip(1) {
+            if !own.contains(&path) && self.drafts[side].get(&path).is_some_and(|log| log.file().is_some()) {
+                self.add(side, Step::Remove { path });
+            }
+        }
+    }
+
+    /// Gives a file that has the wanted content already the wanted mode and time.
+    pub(super) fn adjust(&mut self, side: Side, Wanted { path, entry, .. }: &Wanted) {
+        let Some(now) = self.drafts[side].get(path).filter(|now| now.file().is_some()) else { return };
+        let has_other_mode = now.mode().zip(entry.mode()).is_some_and(|(now, wanted)| now != wanted);
+        if now.same_content(entry) && !is_corrupt(now) && (has_other_mode || !looks_like(now, entry)) {
+            let entry = with_attributes(now, entry);
+            self.add(side, Step::Adjust { path: path.clone(), entry });
         }
     }
 

@@ -1,5 +1,6 @@
 //! Winding the tree back, run by run, to find what stood where, and where its content is now.
 
+use super::compare::is_saved_after;
 use super::version;
 use crate::event::PastRun;
 use crate::tasks::fetch::Wanted;
@@ -20,18 +21,28 @@ impl Version {
     }
 }
 
+/// What one run took at and below a path, and the folders above it.
+pub(super) struct Taking<'a> {
+    pub run: &'a PastRun,
+    pub versions: Vec<Version>,
+}
+
 /// The tree as it was before the runs that have been wound back.
 pub(super) struct Timeline(BTreeMap<RelPath, Version>);
 
 impl Timeline {
-    /// Starts from the present, of which the local side has the say.
-    pub(super) fn new(trees: &Sides<Entry>) -> Self {
-        let mut versions = BTreeMap::new();
+    /// Starts from the present. The local side has the say, unless only its file was saved after `time`.
+    pub(super) fn new(trees: &Sides<Entry>, time: Option<Time>) -> Self {
+        let is_later = |entry: &Entry| time.is_some_and(|time| is_saved_after(entry, time));
+        let mut versions = BTreeMap::<_, Version>::new();
         for holder in [Side::Remote, Side::Local] {
-            for (path, entry) in state::walk(RelPath::default(), &trees[holder])
-                .filter(|(_, entry)| entry.skip().is_none())
-                .skip(1)
-            {
+            for (path, entry) in state::walk(RelPath::default(), &trees[holder]).skip(1) {
+                let is_older = |Version { wanted, .. }: &Version| {
+                    wanted.entry.file().is_some() && !is_later(&wanted.entry)
+                };
+                if entry.skip().is_some() || (is_later(&entry) && versions.get(&path).is_some_and(is_older)) {
+                    continue;
+                }
                 let entry = entry.with_children(Vec::new());
                 let wanted = Wanted { holder, source: path.clone().into(), path: path.clone(), entry };
                 versions.insert(path, Version { wanted, born: None });
@@ -74,7 +85,7 @@ impl Timeline {
         // A restore may have made on one side what the other had all along.
         let mut made = BTreeSet::new();
         for (_, Record { kept, .. }) in with(|deed| *deed == Deed::Made) {
-            if !made.insert(&kept.path) || (kept.entry.is_folder() && self.at(&kept.path).count() == 1) {
+            if !made.insert(&kept.path) || (kept.entry.is_folder() && self.at(&kept.path).nth(1).is_none()) {
                 self.take(&kept.path);
             }
         }

@@ -1,0 +1,229 @@
+//! `--undo`: the steps that take one run back, and the later work that they spare.
+
+use super::compare::{first_of_each, is_alike, is_back, is_database, read_lookalikes};
+use super::put_back::{PutBack, avoid_folders};
+use super::timeline::with_attributes;
+use super::version;
+use crate::event::PastRun;
+use crate::run::Pair;
+use crate::run::base::Base;
+use crate::run::ends::Ends;
+use replica::{Deed, Record, Run};
+use state::{Direction, Entry, Node, Problem, RelPath, Side, Sides, Step, unit};
+use std::collections::BTreeMap;
+
+/// The paths that an undo leaves alone, each with the reason.
+pub(super) type Spared = BTreeMap<RelPath, &'static str>;
+
+const CHANGED: &str = "changed since that run; --restore with --to puts the old version beside it";
+const NAME_TAKEN: &str = "not renamed back, since something else has its old name";
+const NOT_WHOLE: &str = "not renamed back, since it holds files that are not synchronized";
+
+/// The steps that take `run` back.
+pub(super) async fn reverse<'a>(
+    pair: &mut Pair<'a>,
+    run: &PastRun,
+    trees: &Sides<Entry>,
+) -> Result<(PutBack<'a>, Spared), Problem> {
+    read_what_was_left(&mut pair.ends, run, trees).await?;
+    let kept = || run.records.iter().filter(|(_, record)| record.deed.keeps());
+    let versions: Vec<_> = kept().map(|(side, record)| version(*side, record)).collect();
+    read_lookalikes(&mut pair.ends, versions.iter(), trees).await?;
+    let undo = Undo { run, trees, base: &pair.base, direction: pair.ends.job.direction };
+    let mut spared = undo.later_work();
+    let versions = versions.into_iter().filter(|version| !spared.contains_key(&version.path));
+    // A restore may have replaced another version on each side, and each side gets its own back.
+    let mut wanted = match run.id.starts_with(Run::RESTORE) {
+        true => Sides(
+            Side::BOTH
+                .map(|side| first_of_each(versions.clone().filter(|version| version.holder == side), trees)),
+        ),
+        false => Sides([(); 2].map(|()| first_of_each(versions.clone(), trees))),
+    };
+    let mut plan = PutBack::new(&pair.ends, trees);
+    for side in plan.sides() {
+        wanted[side].retain(|wanted| undo.reaches(wanted.holder, side));
+        // First to free names, and again below for the folders that the moves leave empty.
+        undo.remove_made(&mut plan, side, &spared);
+        plan.write(side, wanted[side].iter().filter(|wanted| wanted.entry.is_folder()), true);
+        undo.move_back(&mut plan, side, &mut spared);
+        undo.remove_made(&mut plan, side, &spared);
+        wanted[side].retain(|wanted| !wanted.entry.is_folder() && !spared.contains_key(&wanted.path));
+    }
+    let now = Sides(Side::BOTH.map(|side| plan.at(side, &RelPath::default()).unwrap_or_else(Node::empty)));
+    for side in plan.sides() {
+        avoid_folders(&mut pair.ends, &mut wanted[side], &now).await?;
+        plan.write(side, wanted[side].iter(), true);
+        undo.adjust_back(&mut plan, side);
+    }
+    Ok((plan, spared))
+}
+
+/// The path at which a record's run left something.
+pub(super) fn left_at(record: &Record) -> &RelPath {
+    if let Deed::Moved(to) = &record.deed { to } else { &record.kept.path }
+}
+
+/// Whether `now` is what the run left.
+fn is_as_left(record: &Record, now: &Entry) -> bool {
+    record.left.is_some() && Record::token(now) == record.left
+}
+
+async fn read_what_was_left(ends: &mut Ends<'_>, run: &PastRun, trees: &Sides<Entry>) -> Result<(), Problem> {
+    let unread = |tree: &Entry| {
+        let paths =
+            run.records.iter().filter(|(_, record)| record.left.is_some()).map(|(_, record)| left_at(record));
+        paths.filter(|path| tree.at(path).is_some_and(|now| Record::token(now).is_none())).cloned().collect()
+    };
+    ends.fingerprint(trees, Sides(trees.0.each_ref().map(unread))).await.map(drop)
+}
+
+struct Undo<'a> {
+    run: &'a PastRun,
+    trees: &'a Sides<Entry>,
+    base: &'a Base,
+    direction: Direction,
+}
+
+impl Undo<'_> {
+    /// Whether what happened on `holder` is undone on `side`. A sync only passed on what its user had
+    /// done on the other side, so it is undone on both.
+    fn reaches(&self, holder: Side, side: Side) -> bool {
+        holder == side || (self.direction.changes(side) && !self.run.id.starts_with(Run::RESTORE))
+    }
+
+    fn records(&self, side: Side) -> impl DoubleEndedIterator<Item = &Record> {
+        self.run
+            .records
+            .iter()
+            .filter(move |(holder, _)| self.reaches(*holder, side))
+            .map(|(_, record)| record)
+    }
+
+    /// The paths that hold neither what the run took nor what it left.
+    fn later_work(&self) -> Spared {
+        let mut known = BTreeMap::<&RelPath, Vec<&Record>>::new();
+        for (_, record) in &self.run.records {
+            known.entry(left_at(record)).or_default().push(record);
+        }
+        let mut spared = Spared::new();
+        for side in Side::BOTH {
+            for record @ Record { kept, deed, .. } in
+                self.records(side).filter(|record| record.deed != Deed::Adjusted)
+            {
+                let path = left_at(record);
+                // Neither a folder, nor a file that has a folder's name, is ever overwritten.
+                let Some(now) = self.trees[side]
+                    .at(path)
+                    .filter(|now| !now.is_folder() && !kept.entry.is_folder() && now.skip().is_none())
+                else {
+                    continue;
+                };
+                let explains = |record: &&Record| {
+                    is_as_left(record, now) || (record.deed.keeps() && is_back(Some(now), &record.kept.entry))
+                };
+                let is_explained = known[path].iter().any(explains)
+                    || (*deed == Deed::Took && self.is_probably_as_left(path, now));
+                if !is_explained {
+                    spared.insert(path.clone(), CHANGED);
+                }
+            }
+        }
+        self.spare_whole_databases(&known, &mut spared);
+        spared
+    }
+
+    /// Later work in one part of a database spares all parts that the run has touched.
+    fn spare_whole_databases(&self, touched: &BTreeMap<&RelPath, Vec<&Record>>, spared: &mut Spared) {
+        let now = |path: &RelPath| self.trees.0.each_ref().map(|tree| tree.at(path)).into_iter().flatten();
+        let is_unsynced = |path: &RelPath| {
+            let base = self.base.tree.at(path);
+            now(path).any(|now| now.file().is_some() && !base.is_some_and(|base| base.same_content(now)))
+        };
+        for &path in touched.keys() {
+            let parts = unit::database_parts(&unit::database_of(path).unwrap_or(path.clone()));
+            let is_changed = |part: &RelPath| {
+                spared.contains_key(part) || (!touched.contains_key(part) && is_unsynced(part))
+            };
+            if now(&parts[0]).any(is_database) && parts.iter().any(is_changed) {
+                spared.insert(path.clone(), CHANGED);
+            }
+        }
+    }
+
+    /// For a run that noted nothing, the base is what it left. If it died before saving one, so is
+    /// what both sides agree on.
+    fn is_probably_as_left(&self, path: &RelPath, now: &Entry) -> bool {
+        let alike = |tree: &Entry| tree.at(path).is_some_and(|other| is_alike(now, other));
+        let has_died = self.base.run_number(&self.run.id) > Some(self.base.last_change());
+        alike(&self.base.tree) || (has_died && self.trees.0.iter().all(alike))
+    }
+
+    /// Removes the files that a restore made, and the folders that the run made if they are empty.
+    fn remove_made(&self, plan: &mut PutBack<'_>, side: Side, spared: &Spared) {
+        let made: BTreeMap<_, _> = self
+            .records(side)
+            .filter(|record| record.deed == Deed::Made)
+            .map(|record| (&record.kept.path, record))
+            .collect();
+        for (path, record) in made.into_iter().rev().filter(|(path, _)| !spared.contains_key(path)) {
+            if plan
+                .at(side, path)
+                .is_some_and(|now| now.children().is_empty() && now.is_whole() && is_as_left(record, &now))
+            {
+                plan.add(side, Step::Remove { path: path.clone() });
+            }
+        }
+    }
+
+    fn move_back(&self, plan: &mut PutBack<'_>, side: Side, spared: &mut Spared) {
+        for record in self.records(side).rev() {
+            let (Deed::Moved(from), path) = (&record.deed, &record.kept.path) else { continue };
+            let is_movable = |now: &Entry| is_as_left(record, now) && !spared.contains_key(from);
+            let Some(now) = plan.at(side, from).filter(is_movable) else { continue };
+            let is_synced =
+                |there: Entry| self.base.tree.at(path).is_some_and(|base| base.same_content(&there));
+            if now.is_folder() && plan.at(side, path).is_some_and(is_synced) && !is_set_aside(record) {
+                plan.make_way(side, path);
+            }
+            match plan.at(side, path) {
+                Some(there) if is_set_aside(record) || there.same_content(&now) => {}
+                Some(_) => _ = spared.insert(from.clone(), NAME_TAKEN),
+                None if !now.is_whole() => _ = spared.insert(from.clone(), NOT_WHOLE),
+                None => {
+                    plan.make_folders_above(side, path);
+                    let entry = now.with_children(Vec::new());
+                    plan.add(
+                        side,
+                        Step::Move { from: from.clone(), path: path.clone(), entry, replace: false },
+                    );
+                }
+            }
+        }
+    }
+
+    fn adjust_back(&self, plan: &mut PutBack<'_>, side: Side) {
+        for record in self.records(side).filter(|record| record.deed == Deed::Adjusted) {
+            let Some(now) = plan.at(side, &record.kept.path).filter(|now| is_as_left(record, now)) else {
+                continue;
+            };
+            let (now, old) = (now.with_children(Vec::new()), &record.kept.entry);
+            // The base has the mode and time that the run left; others are later work.
+            let is_untouched = self
+                .base
+                .tree
+                .at(&record.kept.path)
+                .is_none_or(|base| base.with_children(Vec::new()).same(&now));
+            let entry = with_attributes(&now, old);
+            if is_untouched && !entry.same(&now) {
+                plan.add(side, Step::Adjust { path: record.kept.path.clone(), entry });
+            }
+        }
+    }
+}
+
+/// Whether a rename only kept both versions of a conflict, and so took nothing.
+fn is_set_aside(record: &Record) -> bool {
+    let to = left_at(record);
+    to.parent() == record.kept.path.parent() && to.name().windows(10).any(|part| part == b".conflict-")
+}
