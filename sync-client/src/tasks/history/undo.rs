@@ -1,6 +1,6 @@
 //! `--undo`: which run it takes back.
 
-use super::compare::is_corrupt;
+use super::compare::{is_corrupt, is_database};
 use super::put_back::PutBack;
 use super::reverse::{left_at, reverse};
 use super::{log, scope, survey};
@@ -31,9 +31,7 @@ pub(super) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
         run.records.retain(|(_, record)| !is_corrupt(&record.kept.entry));
         keep_covered(&mut run, &asked);
         let is_begun = id.starts_with(Run::RESTORE) && drop_settled(&mut run, number, &undos);
-        let is_scanned =
-            |(_, record): &(_, Record)| asked.covers(&record.kept.path) && asked.covers(left_at(record));
-        if !run.records.iter().all(is_scanned) {
+        if !asked.only.is_empty() && run.records.iter().any(|(_, record)| involves_other_paths(record)) {
             seen = survey(pair, &scope(job)).await?;
         }
         let (plan, spared) = reverse(pair, &run, &seen.trees).await?;
@@ -72,6 +70,10 @@ fn keep_covered(run: &mut PastRun, scope: &Scope) {
     }
     run.records
         .retain(|(_, Record { kept, .. })| scope.covers(&kept.path) || named.contains(&whole(&kept.path)));
+}
+
+fn involves_other_paths(Record { kept, deed, .. }: &Record) -> bool {
+    matches!(deed, Deed::Moved(_)) || is_database(&kept.entry) || unit::database_of(&kept.path).is_some()
 }
 
 /// The pair's runs from its last sync on.
