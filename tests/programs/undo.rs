@@ -231,3 +231,13 @@ fn a_database_never_meets_the_log_of_another_version() {
         assert_eq!(p.a.snapshot(), before);
     }
 }
+
+#[test]
+fn keeping_both_versions_leaves_nothing_to_undo() {
+    let mut p = Pair::new(false);
+    p.seed(&["f"]);
+    p.a.write("f", "from here");
+    p.b.write("f", "from over there");
+    p.sync(&["--conflict", "keep-both"]);
+    p.converge(&["--undo"]).says("nothing changed");
+}

@@ -4,7 +4,6 @@ use super::compare::{is_back, is_corrupt, is_database, looks_like};
 use super::timeline::with_attributes;
 use crate::event::line::Op;
 use crate::event::summary::Summary;
-use crate::event::ui::Ui;
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use crate::run::Pair;
 use crate::run::ends::Ends;
@@ -20,27 +19,27 @@ pub(super) const RESTORED: &str = ".restored";
 const DISPLACED: &str = ".displaced";
 
 /// The steps of a restore or an undo, as they are gathered.
-pub(super) struct PutBack<'a> {
-    ui: &'a Ui,
+pub(super) struct PutBack {
     takes_remote_steps: bool,
     before: Sides<Entry>,
     /// Each side as the steps so far will leave it.
     drafts: Sides<Draft>,
     steps: Sides<Vec<Step>>,
     failures: Vec<Failure>,
+    notices: Vec<String>,
 }
 
-impl<'a> PutBack<'a> {
-    pub(super) fn new(ends: &Ends<'a>, trees: &Sides<Entry>) -> Self {
+impl PutBack {
+    pub(super) fn new(ends: &Ends<'_>, trees: &Sides<Entry>) -> Self {
         let remote = ends.remote.abilities();
         Self {
-            ui: ends.ui,
             // A server without a history would lose what is replaced. The next sync brings it the rest.
             takes_remote_steps: remote.writes && remote.history,
             before: trees.clone(),
             drafts: Sides(trees.0.clone().map(Draft::new)),
             steps: Sides::default(),
             failures: Vec::new(),
+            notices: Vec::new(),
         }
     }
 
@@ -135,7 +134,7 @@ impl<'a> PutBack<'a> {
         };
         let is_free = |path: &RelPath| self.before.0.iter().all(|tree| tree.at(path).is_none());
         if let Some(path) = names_beside(from, DISPLACED).find(is_free) {
-            self.ui.notice(&format!("the file that is now at {from} is kept as {path}"));
+            self.notices.push(format!("the file that is now at {from} is kept as {path}"));
             self.add(side, Step::Move { from: from.clone(), path, entry, replace: false });
         }
     }
@@ -146,7 +145,8 @@ impl<'a> PutBack<'a> {
         Pair { ends, base, .. }: &mut Pair<'_>,
         id: &str,
     ) -> Result<Summary, Problem> {
-        let Self { before, mut steps, failures, .. } = self;
+        let Self { before, mut steps, failures, notices, .. } = self;
+        notices.iter().for_each(|notice| ends.ui.notice(notice));
         let mut outcome = Outcome::new(&before[Side::Remote], failures);
         if ends.job.scope.dry_run {
             ends.close().await?;

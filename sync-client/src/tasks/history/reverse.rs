@@ -1,6 +1,6 @@
 //! `--undo`: the steps that take one run back, and the later work that they spare.
 
-use super::compare::{first_of_each, is_alike, is_back, is_database, read_lookalikes};
+use super::compare::{first_of_each, is_alike, is_back, is_database, looks_like, read_lookalikes};
 use super::put_back::{PutBack, avoid_folders};
 use super::timeline::with_attributes;
 use super::version;
@@ -20,11 +20,11 @@ const NAME_TAKEN: &str = "not renamed back, since something else has its old nam
 const NOT_WHOLE: &str = "not renamed back, since it holds files that are not synchronized";
 
 /// The steps that take `run` back.
-pub(super) async fn reverse<'a>(
-    pair: &mut Pair<'a>,
+pub(super) async fn reverse(
+    pair: &mut Pair<'_>,
     run: &PastRun,
     trees: &Sides<Entry>,
-) -> Result<(PutBack<'a>, Spared), Problem> {
+) -> Result<(PutBack, Spared), Problem> {
     read_what_was_left(&mut pair.ends, run, trees).await?;
     let kept = || run.records.iter().filter(|(_, record)| record.deed.keeps());
     let versions: Vec<_> = kept().map(|(side, record)| version(*side, record)).collect();
@@ -66,7 +66,11 @@ pub(super) fn left_at(record: &Record) -> &RelPath {
 
 /// Whether `now` is what the run left.
 fn is_as_left(record: &Record, now: &Entry) -> bool {
-    record.left.is_some() && Record::token(now) == record.left
+    match record.left {
+        Some(left) => Record::token(now) == Some(left),
+        // A file can be renamed without being read, and renaming it back takes nothing.
+        None => matches!(record.deed, Deed::Moved(_)) && looks_like(now, &record.kept.entry),
+    }
 }
 
 async fn read_what_was_left(ends: &mut Ends<'_>, run: &PastRun, trees: &Sides<Entry>) -> Result<(), Problem> {
@@ -160,7 +164,7 @@ impl Undo<'_> {
     }
 
     /// Removes the files that a restore made, and the folders that the run made if they are empty.
-    fn remove_made(&self, plan: &mut PutBack<'_>, side: Side, spared: &Spared) {
+    fn remove_made(&self, plan: &mut PutBack, side: Side, spared: &Spared) {
         let made: BTreeMap<_, _> = self
             .records(side)
             .filter(|record| record.deed == Deed::Made)
@@ -176,7 +180,7 @@ impl Undo<'_> {
         }
     }
 
-    fn move_back(&self, plan: &mut PutBack<'_>, side: Side, spared: &mut Spared) {
+    fn move_back(&self, plan: &mut PutBack, side: Side, spared: &mut Spared) {
         for record in self.records(side).rev() {
             let (Deed::Moved(from), path) = (&record.deed, &record.kept.path) else { continue };
             let is_movable = |now: &Entry| is_as_left(record, now) && !spared.contains_key(from);
@@ -202,7 +206,7 @@ impl Undo<'_> {
         }
     }
 
-    fn adjust_back(&self, plan: &mut PutBack<'_>, side: Side) {
+    fn adjust_back(&self, plan: &mut PutBack, side: Side) {
         for record in self.records(side).filter(|record| record.deed == Deed::Adjusted) {
             let Some(now) = plan.at(side, &record.kept.path).filter(|now| is_as_left(record, now)) else {
                 continue;

@@ -40,7 +40,7 @@ pub(super) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
         }
         ui.remark(&match plan.is_empty() && spared.is_empty() {
             true if run.records.is_empty() && !asked.only.is_empty() => {
-                format!("nothing to undo within --only: the last run was {what} elsewhere")
+                format!("nothing to undo within --only. The last run was {what}")
             }
             true => format!("nothing is left to undo of {what}"),
             false => format!("undoing {what}"),
