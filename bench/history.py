@@ -1,6 +1,7 @@
 """How the cost of a history grows with its runs. A watch makes a run of each save."""
 
 import os
+import resource
 import statistics
 import time
 
@@ -25,19 +26,25 @@ def lay_out(lab, runs):
     return folder
 
 
+def processor_time():
+    return sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+
+
 def measure(runs):
+    """For each task its seconds: by the clock, and of the processor, which leave out waiting for the disk."""
     with Lab() as lab:
         folder = lay_out(lab, runs)
 
         def run(*flags):
-            return lab.timed(CLIENT, *flags, lab.a, lab.b)[0]
+            before = processor_time()
+            return lab.timed(CLIENT, *flags, lab.a, lab.b)[0], processor_time() - before
 
         def save(number):
             (lab.a / "note").write_text(f"save {number}")
             return run()
 
         # The first save finds a history that somebody else has touched, and counts it anew.
-        seconds = {"a save": statistics.median([save(number) for number in range(SAVES + 1)][1:])}
+        seconds = {"a save": statistics.median_low([save(number) for number in range(SAVES + 1)][1:])}
         seconds["`--history`"] = min(run("-v", "--history", ".") for _ in range(3))
         seconds["`--restore DIR --at`"] = run("--restore", "d", "--at", "2d")
         assert len(os.listdir(lab.a / "d")) == len(os.listdir(lab.b / "d")) == runs
@@ -51,6 +58,8 @@ def measure(runs):
 def history(stack):
     """Ten times the runs may cost ten times as much, and a save the same."""
     few, many = measure(FEW), measure(MANY)
-    print(f"\n| with a history of | {FEW:,} runs | {MANY:,} runs | ratio |\n| --- | --- | --- | --- |")
+    print(f"\n| with a history of | {FEW:,} runs | {MANY:,} runs | ratio | ratio of processor time |")
+    print("| --- | --- | --- | --- | --- |")
     for task in few:
-        print(f"| {task} | {few[task]:.3f} s | {many[task]:.3f} s | {many[task] / few[task]:.1f} |", flush=True)
+        ratios = " | ".join(f"{large / small:.1f}" for small, large in zip(few[task], many[task]))
+        print(f"| {task} | {few[task][0]:.3f} s | {many[task][0]:.3f} s | {ratios} |", flush=True)

@@ -97,7 +97,7 @@ fn a_name_or_a_pattern_is_found_in_every_folder_with_what_became_of_it() {
         p.sync(&["--history", "receipt.pdf"])
             .says("deleted")
             .says("tax/2025/receipt.pdf")
-            .says("history takes");
+            .says("9 B on the remote side");
         p.sync(&["--history", "plan.pdf"]).says("replaced");
         p.sync(&["--history", "say*"]).says("renamed");
         let found = p.sync(&["--json", "--history", "*.pdf"]).ops();
