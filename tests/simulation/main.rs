@@ -3,8 +3,12 @@
 //! `HISTORIES=n` runs more of it, and `SEED=n` replays one history.
 
 mod disk;
+mod growing;
 mod process;
+mod roots;
 mod run;
+mod times;
+mod unseen;
 mod user;
 mod world;
 
@@ -47,6 +51,16 @@ fn play<T>(seed: u64, keeps_apart: bool, history: impl FnOnce(&mut World) -> T) 
     })
 }
 
+/// Plays a share of the histories on filesystems with random traits.
+fn play_varied(one_in: u64, keeps_apart: bool, history: fn(&mut World)) {
+    for_each_seed(one_in, |seed| {
+        play(seed, keeps_apart, |world| {
+            world.vary_filesystems();
+            history(world);
+        });
+    });
+}
+
 fn random_history(world: &mut World) {
     world.edit(12);
     for _ in 0..world.random.usize(2..7) {
@@ -64,6 +78,11 @@ fn random_history(world: &mut World) {
 #[test]
 fn random_histories_lose_nothing_and_converge() {
     for_each_seed(1, |seed| play(seed, false, random_history));
+}
+
+#[test]
+fn so_do_those_on_varied_filesystems() {
+    play_varied(5, false, random_history);
 }
 
 #[test]

@@ -62,6 +62,7 @@ impl Process {
         let number = self.calls.replace(self.calls.get() + 1);
         let due = self.intrusion.borrow_mut().take_if(|(at, _)| *at == number && !self.is_dead());
         due.into_iter().for_each(|(_, intrude)| intrude());
+        crate::growing::grow(&mut self.disk.borrow_mut());
         let is_first = self.fault.get().is_some_and(|(at, _)| at == number);
         match self.struck() {
             Some(Fault::Kill | Fault::PowerCut) => Err(Error::other("the process is dead")),
@@ -124,17 +125,27 @@ fn may_write(disk: &Disk, folder: Id) -> Result<()> {
     require(disk.stat(folder).mode & 0o200 != 0, ErrorKind::PermissionDenied)
 }
 
+fn may_be_called(disk: &Disk, folder: Id, name: &[u8]) -> Result<()> {
+    require(disk.traits(folder).forbids.is_none_or(|byte| !name.contains(&byte)), ErrorKind::InvalidInput)
+}
+
 impl Descriptor {
     fn create(&self, name: &[u8], kind: Type, mode: u16, data: &[u8]) -> Result<Id> {
         let mut disk = self.process.call(true)?;
         require(disk.find(self.id, name).is_err(), ErrorKind::AlreadyExists)?;
         require(kind != Type::Link || !disk.is_lossy(self.id), ErrorKind::Unsupported)?;
         may_write(&disk, self.id)?;
+        may_be_called(&disk, self.id, name)?;
         let volume = disk.nodes[self.id].volume;
         let id = disk.new_node(kind, mode, volume);
         disk.edit(id, |content| content.extend(data));
         disk.bind(&[(self.id, name, Some(id))]);
         Ok(id)
+    }
+
+    /// Where there are none, asking is no call: recorded seeds depend on the count.
+    fn has_attributes(&self) -> bool {
+        self.process.disk.borrow().traits(self.id).extended_attributes
     }
 
     fn unbind(&self, name: &[u8], folder: bool) -> Result<()> {
@@ -186,12 +197,9 @@ impl Inode for Descriptor {
     }
 
     fn list(&self) -> Result<Vec<Box<[u8]>>> {
-        Ok(self.process.call(false)?.nodes[self.id]
-            .children
-            .keys()
-            .rev()
-            .map(|name| name[..].into())
-            .collect())
+        let disk = self.process.call(false)?;
+        let listed = disk.nodes[self.id].children.iter().filter(|(_, id)| !disk.unlisted.contains(id));
+        Ok(listed.rev().map(|(name, _)| name[..].into()).collect())
     }
 
     fn stat_at(&self, name: &[u8]) -> Result<Stat> {
@@ -235,6 +243,7 @@ impl Inode for Descriptor {
         require(disk.nodes[self.id].volume == disk.nodes[to].volume, ErrorKind::CrossesDevices)?;
         let ((name, id), old) = (disk.find(self.id, name)?, disk.find(to, new_name).ok());
         require(old.is_none() || how != Rename::NoReplace, ErrorKind::AlreadyExists)?;
+        may_be_called(&disk, to, new_name)?;
         let changes_parent = (self.id != to && disk.nodes[id].kind == Type::Folder).then_some(id);
         [self.id, to].into_iter().chain(changes_parent).try_for_each(|folder| may_write(&disk, folder))?;
         match (how, old) {
@@ -276,5 +285,29 @@ impl Inode for Descriptor {
 
     fn set_size(&self, size: u64) -> Result<()> {
         self.process.call(false).map(|mut disk| disk.edit(self.id, |data| data.resize(size as usize, 0)))
+    }
+
+    fn attributes(&self) -> Result<Vec<Vec<u8>>> {
+        if !self.has_attributes() {
+            return Ok(Vec::new());
+        }
+        Ok(self.process.call(false)?.nodes[self.id].extended.keys().cloned().collect())
+    }
+
+    fn attribute(&self, name: &[u8], key: &[u8]) -> Result<Option<Vec<u8>>> {
+        if !self.has_attributes() {
+            return Ok(None);
+        }
+        let disk = self.process.call(false)?;
+        let id = if name.is_empty() { self.id } else { disk.find(self.id, name)?.1 };
+        Ok(disk.nodes[id].extended.get(key).cloned())
+    }
+
+    fn set_attribute(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        require(self.has_attributes(), ErrorKind::Unsupported)?;
+        let mut disk = self.process.call(false)?;
+        may_write(&disk, self.id)?;
+        disk.set_extended(self.id, key, value);
+        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Runs the real client and server logic against each other, over a wire in memory.
 
-use crate::process::{Fault, Kernel, Process};
+use crate::process::{FAULTS, Fault, Kernel, Process};
 use crate::user::Machine;
 use fastrand::Rng;
 use link::Channel;
@@ -30,10 +30,38 @@ pub(crate) struct Trouble {
     pub meddling: u8,
 }
 
+impl Trouble {
+    /// A fault, a lost connection, a signal or nothing, in a run of so many processes.
+    pub(crate) fn random(processes: usize, random: &mut Rng) -> Self {
+        let (process, call) = (random.usize(..processes), random.u64(..1 << random.clone().u8(7..10)));
+        match random.u8(..8) {
+            0..4 => {
+                Self { fault: random.choice(FAULTS).map(|fault| (process, call, fault)), ..Self::default() }
+            }
+            4 => Self { cut: Some(call * 8), ..Self::default() },
+            5 => Self { signal: Some((process, call / 4)), ..Self::default() },
+            _ => Self::default(),
+        }
+    }
+}
+
+/// What the clients are started for.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Errand {
+    Sync,
+}
+
 pub(crate) struct Outcome {
     /// Each client's exit status and first error or conflict, unless it died.
     pub clients: Vec<Option<(u8, Option<String>)>>,
     pub struck: Option<Fault>,
+}
+
+impl Outcome {
+    /// The exit status of the only client.
+    pub(crate) fn status(&self) -> Option<u8> {
+        self.clients[0].as_ref().map(|(status, _)| *status)
+    }
 }
 
 struct Task<'a> {
@@ -43,8 +71,14 @@ struct Task<'a> {
     logic: Option<Pin<Box<dyn Future<Output = ()> + 'a>>>,
 }
 
-/// Syncs each of `machines[1..]` with `machines[0]`, all at once.
-pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &mut Rng) -> Outcome {
+/// Has each of `machines[1..]` run its errand with `machines[0]`, all at once.
+pub(crate) fn run(
+    machines: &[&Machine],
+    job: &Job,
+    errand: Errand,
+    trouble: Trouble,
+    random: &mut Rng,
+) -> Outcome {
     let processes: Vec<_> =
         machines.iter().map(|machine| Process::new(&machine.disk, random.u64(..))).collect();
     if let Some((process, call, fault)) = trouble.fault {
@@ -62,10 +96,10 @@ pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &m
         disk: Rc::new(Kernel(processes[process].clone())),
         path: "/home/state".into(),
     };
-    let replica = |process| {
+    let replica = |process: usize| {
         Replica::new(
             &home(process),
-            "/tree".as_ref(),
+            format!("/{}", machines[process].root_name).as_ref(),
             Options { retention: job.retention, ..Options::default() },
         )
     };
@@ -84,7 +118,10 @@ pub(crate) fn run(machines: &[&Machine], job: &Job, trouble: Trouble, random: &m
             let synced = async {
                 let replica = replica(index + 1)?;
                 sync_client::greet(near).await?;
-                Pair::connect(near, &home(index + 1), &replica, job, &ui).await?.sync(None).await
+                let mut pair = Pair::connect(near, &home(index + 1), &replica, job, &ui).await?;
+                match errand {
+                    Errand::Sync => pair.sync(None).await,
+                }
             };
             let result: Result<_, Problem> = synced.await;
             results.borrow_mut()[index] = Some(result.map_or_else(

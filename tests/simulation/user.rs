@@ -25,6 +25,8 @@ pub(crate) struct Machine {
     pub number: usize,
     pub disk: Rc<RefCell<Disk>>,
     pub root: Id,
+    /// Its name in the top folder.
+    pub root_name: &'static str,
     pub account: Rc<RefCell<Account>>,
     /// Whether the user keeps to a folder of their own, so that no conflict is genuine.
     pub keeps_apart: bool,
@@ -108,21 +110,45 @@ impl Machine {
         }
     }
 
-    fn own_folder(&self) -> Id {
+    pub(crate) fn own_folder(&self) -> Id {
         self.disk.borrow().find(self.root, format!("own{}", self.number).as_bytes()).unwrap().1
     }
 
     /// Saves a file of so many random bytes in the user's own folder.
     pub(crate) fn save(&self, name: &str, length: usize, random: &mut Rng) {
-        let (mut content, folder) = (vec![0; length], self.own_folder());
+        let mut content = vec![0; length];
         random.fill(&mut content);
-        let mut disk = self.disk.borrow_mut();
-        let volume = disk.nodes[folder].volume;
-        let id = disk.new_node(Type::File, 0o644, volume);
+        self.write(self.own_folder(), name, content);
+    }
+
+    /// Writes over a file, or makes it.
+    pub(crate) fn write(&self, folder: Id, name: &str, content: Vec<u8>) -> Id {
+        let (mut disk, mut account) = (self.disk.borrow_mut(), self.account.borrow_mut());
+        let (volume, old) = (disk.nodes[folder].volume, disk.find(folder, name.as_bytes()).ok());
+        account.removed.extend(old.as_ref().map(|(_, id)| disk.nodes[*id].data.clone()));
+        let id = old.map_or_else(|| disk.new_node(Type::File, 0o644, volume), |(_, id)| id);
         disk.edit(id, |data| *data = content);
         disk.bind(&[(folder, name.as_bytes(), Some(id))]);
         [id, folder].into_iter().for_each(|id| disk.flush(id));
-        self.account.borrow_mut().written.insert(disk.nodes[id].data.clone(), 0);
+        account.written.insert(disk.nodes[id].data.clone(), 0);
+        id
+    }
+
+    /// A new content of this length, which starts with a tag for the story.
+    pub(crate) fn tagged(&self, length: usize) -> Vec<u8> {
+        format!("<{:04}>", self.account.borrow().written.len()).bytes().cycle().take(length).collect()
+    }
+
+    /// The entry at a path in the tree.
+    pub(crate) fn at(&self, path: &str) -> Option<Id> {
+        self.entries().into_iter().find(|(other, _)| other == path).map(|(_, id)| id)
+    }
+
+    /// The regular files of the tree.
+    pub(crate) fn files(&self) -> Vec<(String, Id)> {
+        let mut entries = self.entries();
+        entries.retain(|&(_, id)| self.disk.borrow().nodes[id].kind == Type::File);
+        entries
     }
 
     /// Gives a file in the user's own folder a new name and a new time.

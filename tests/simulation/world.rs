@@ -1,8 +1,8 @@
 //! Two or three machines, what happens to them, and the oracle.
 
-use crate::disk::{Disk, Id};
-use crate::process::{FAULTS, Fault};
-use crate::run::{Outcome, Trouble, run};
+use crate::disk::{Disk, Id, Traits};
+use crate::process::Fault;
+use crate::run::{Errand, Outcome, Trouble, run};
 use crate::user::{Account, Content, Machine, Picture};
 use fastrand::Rng;
 use replica::disk::Type;
@@ -19,20 +19,21 @@ pub(crate) struct World {
     pub account: Rc<RefCell<Account>>,
     /// Whether two versions may have one size and one time.
     pub lookalikes: bool,
-
+    /// Whether time also passes for the machines that take no part in a run.
+    pub clocks_agree: bool,
     pub job: Job,
     keeps_apart: bool,
     backup: Option<(usize, Disk)>,
 }
 
-fn attach(disk: &mut Disk, folder: Id, name: &str, id: Id) -> Id {
+pub(crate) fn attach(disk: &mut Disk, folder: Id, name: &str, id: Id) -> Id {
     disk.bind(&[(folder, name.as_bytes(), Some(id))]);
     disk.flush(folder);
     id
 }
 
 /// The tag that a content starts with.
-fn name(content: &Content) -> String {
+pub(crate) fn name(content: &Content) -> String {
     String::from_utf8_lossy(&content[..content.len().min(6)]).into_owned()
 }
 
@@ -57,15 +58,86 @@ impl World {
                 let mount = disk.new_volume(false);
                 attach(&mut disk, root, "mount", mount);
             }
-            Machine { number, disk: Rc::new(disk.into()), root, account: account.clone(), keeps_apart, plain }
+            Machine {
+                number,
+                disk: Rc::new(disk.into()),
+                root,
+                root_name: "tree",
+                account: account.clone(),
+                keeps_apart,
+                plain,
+            }
         };
         let machines = (0..count).map(machine).collect();
         let mut job = Job::default();
         (job.compress, job.deltas, job.retention.enabled) = (random.u8(..4) == 0, true, random.u8(..5) > 0);
-        Self { random, machines, account, lookalikes: true, job, keeps_apart, backup: None }
+        Self {
+            random,
+            machines,
+            account,
+            lookalikes: true,
+            clocks_agree: false,
+            job,
+            keeps_apart,
+            backup: None,
+        }
     }
 
-    fn tell(&self, event: String) {
+    /// Gives each filesystem random traits. Recorded seeds play without them.
+    pub(crate) fn vary_filesystems(&mut self) {
+        for machine in &self.machines {
+            let tops = [Disk::TOP, machine.root].into_iter().chain(machine.at("mount"));
+            let mut disk = machine.disk.borrow_mut();
+            for top in tops {
+                let [extended_attributes, birth_times, clamps_times] = [(); 3].map(|()| self.random.bool());
+                let unknown = self.random.u8(..5) == 0;
+                let traits =
+                    Traits { extended_attributes, birth_times, clamps_times, unknown, forbids: None };
+                if !disk.is_lossy(top) {
+                    *disk.traits_mut(top) = traits;
+                }
+            }
+            let (traits, lossy) = (disk.traits(machine.root), disk.is_lossy(machine.root));
+            self.tell(format!("machine {} has {traits:?}, lossy: {lossy}", machine.number));
+        }
+    }
+
+    /// Lets time pass, after which all machines have been running equally long.
+    pub(crate) fn wait(&self, seconds: u64) {
+        let latest = self.machines.iter().map(|machine| machine.disk.borrow().clock).max().unwrap();
+        for machine in &self.machines {
+            machine.disk.borrow_mut().clock = latest + Duration::from_secs(seconds);
+        }
+    }
+
+    /// One machine and another that it syncs with when settling, the server first.
+    pub(crate) fn pair_of(&mut self, number: usize) -> [usize; 2] {
+        [0, if number == 0 { self.random.usize(1..self.machines.len()) } else { number }]
+    }
+
+    pub(crate) fn any_machine(&mut self) -> Machine {
+        self.machines[self.random.usize(..self.machines.len())].clone()
+    }
+
+    pub(crate) fn pictures(&self) -> Vec<Picture> {
+        self.machines.iter().map(Machine::picture).collect()
+    }
+
+    /// Runs the programs and tells what they did, but leaves all checks to the caller.
+    pub(crate) fn run(&mut self, numbers: &[usize], errand: Errand, trouble: Trouble) -> Outcome {
+        let machines: Vec<_> = numbers.iter().map(|&number| &self.machines[number]).collect();
+        let before: Vec<_> = machines.iter().map(|machine| machine.picture()).collect();
+        self.tell(format!("{errand:?} {numbers:?}, {:?}, {trouble:?}", self.job.policy));
+        let outcome = run(&machines, &self.job, errand, trouble, &mut self.random);
+        self.tell(format!("  gives {:?}", outcome.clients));
+        machines.iter().zip(&before).for_each(|(machine, picture)| self.tell_changes(machine, picture));
+        if self.clocks_agree {
+            self.wait(1);
+        }
+        outcome
+    }
+
+    pub(crate) fn tell(&self, event: String) {
         self.account.borrow_mut().story.push(event);
     }
 
@@ -100,7 +172,7 @@ impl World {
 
     /// Syncs the machines of these numbers, the server first, and checks what must always hold.
     pub(crate) fn sync(&mut self, numbers: &[usize], policy: Policy, trouble: Trouble) -> Outcome {
-        let machines: Vec<_> = numbers.iter().map(|&number| &self.machines[number]).collect();
+        let machines: Vec<_> = numbers.iter().map(|&number| self.machines[number].clone()).collect();
         // A power cut may take back what an earlier run delivered and could not flush.
         let owed = |machine: &Machine| match trouble.fault {
             Some((.., Fault::PowerCut)) => &self.in_tree(machine) & &self.in_tree(&machine.flushed_part()),
@@ -108,10 +180,7 @@ impl World {
         };
         let before: Vec<_> = machines.iter().map(|machine| (machine.picture(), owed(machine))).collect();
         self.job.policy = Some(policy);
-        self.tell(format!("sync {numbers:?}, {policy:?}, {trouble:?}"));
-        let outcome = run(&machines, &self.job, trouble, &mut self.random);
-        self.tell(format!("  gives {:?}", outcome.clients));
-        machines.iter().zip(&before).for_each(|(machine, (picture, _))| self.tell_changes(machine, picture));
+        let outcome = self.run(numbers, Errand::Sync, trouble);
         self.check_nothing_is_torn_or_lost();
         let undisturbed = trouble.meddling == 0 && trouble.intrusion.is_none();
         for (machine, (picture, contents)) in machines.iter().zip(before).filter(|_| undisturbed) {
@@ -138,7 +207,7 @@ impl World {
         outcome
     }
 
-    fn in_tree(&self, machine: &Machine) -> BTreeSet<Content> {
+    pub(crate) fn in_tree(&self, machine: &Machine) -> BTreeSet<Content> {
         machine
             .picture()
             .into_values()
@@ -148,7 +217,7 @@ impl World {
     }
 
     /// The tree and the history together.
-    fn on_disk(&self, machine: &Machine) -> BTreeSet<Content> {
+    pub(crate) fn on_disk(&self, machine: &Machine) -> BTreeSet<Content> {
         let disk = machine.disk.borrow();
         disk.walk(Disk::TOP, &|name| !name.starts_with(b".tlvsync-"))
             .into_iter()
@@ -191,16 +260,7 @@ impl World {
             random.shuffle(&mut numbers[1..]);
         }
         numbers.truncate(random.usize(2..=numbers.len()));
-        let (process, call) = (random.usize(..numbers.len()), random.u64(..1 << random.clone().u8(7..10)));
-        let mut trouble = match random.u8(..8) {
-            0..4 => Trouble {
-                fault: random.choice(FAULTS).map(|fault| (process, call, fault)),
-                ..Trouble::default()
-            },
-            4 => Trouble { cut: Some(call * 8), ..Trouble::default() },
-            5 => Trouble { signal: Some((process, call / 4)), ..Trouble::default() },
-            _ => Trouble::default(),
-        };
+        let mut trouble = Trouble::random(numbers.len(), random);
         if !self.keeps_apart && random.bool() {
             // Without an exchange, an instant remains between the last check and the rename.
             trouble.intrusion =
@@ -220,7 +280,7 @@ impl World {
     pub(crate) fn unmount(&mut self) {
         self.settle();
         let (machine, inner) = (self.machines[0].clone(), self.random.bool());
-        let (folder, name) = if inner { (machine.root, "mount") } else { (Disk::TOP, "tree") };
+        let (folder, name) = if inner { (machine.root, "mount") } else { (Disk::TOP, machine.root_name) };
         let Ok((_, mounted)) = machine.disk.borrow().find(folder, name.as_bytes()) else { return };
         let files = machine
             .picture()
@@ -234,7 +294,7 @@ impl World {
             attach(&mut machine.disk.borrow_mut(), folder, name, empty);
             let (before, mut machines) = (self.machines[1].picture(), [&machine, &self.machines[1]]);
             self.random.shuffle(&mut machines);
-            let outcome = run(&machines, &self.job, Trouble::default(), &mut self.random);
+            let outcome = run(&machines, &self.job, Errand::Sync, Trouble::default(), &mut self.random);
             assert!(matches!(outcome.clients[..], [Some((3, _))]), "a missing disk was not refused");
             assert!(
                 before == self.machines[1].picture()
@@ -256,6 +316,11 @@ impl World {
         disk.clock = self.machines[number].disk.borrow().clock + Duration::from_secs(5);
         let undone = self.in_tree(&self.machines[number]);
         self.machines[number].disk.replace(disk);
+        self.account_for_going_back(&undone);
+    }
+
+    /// After a user has put an older state in the place of a tree that held `undone`.
+    pub(crate) fn account_for_going_back(&self, undone: &BTreeSet<Content>) {
         // What only that machine had is gone by the user's own hand.
         let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
         let account = &mut *self.account.borrow_mut();
@@ -269,7 +334,8 @@ impl World {
     /// With no more trouble, plain runs have to make all machines the same, and leave no litter.
     pub(crate) fn settle(&mut self) {
         let policy = if self.keeps_apart { Policy::Skip } else { Policy::KeepBoth };
-        for number in [1, 2, 1].into_iter().take(2 * self.machines.len() - 3) {
+        let last = self.machines.len() - 1;
+        for number in (1..=last).chain((1..last).rev()) {
             let outcome = self.sync(&[0, number], policy, Trouble::default());
             assert!(matches!(outcome.clients[..], [Some((0, _))]), "a plain run did not finish the job");
         }

@@ -1,0 +1,74 @@
+//! What was not seen, or could not be made, must not become a deletion.
+
+use crate::play_varied;
+use crate::run::Trouble;
+use crate::world::{World, attach};
+use replica::disk::Type;
+use state::Policy;
+
+fn listings_omit_names(world: &mut World) {
+    (0..3).for_each(|_| world.edit(8));
+    world.settle();
+    let machine = world.any_machine();
+    // On other filesystems, a name that looks like its neighbour is still taken for another spelling of it.
+    if !machine.disk.borrow().filesystem(machine.root, false).native {
+        return;
+    }
+    let mut omitted = machine.files();
+    omitted.retain(|_| world.random.u8(..3) == 0);
+    world.tell(format!("listings on machine {} omit {omitted:?}", machine.number));
+    machine.disk.borrow_mut().unlisted.extend(omitted.iter().map(|(_, id)| id));
+    let (pair, before) = (world.pair_of(machine.number), world.pictures());
+    let outcome = world.sync(&pair, Policy::Skip, Trouble::default());
+    assert!(outcome.status() == Some(0) && before == world.pictures(), "an omitted name was taken for gone");
+    machine.disk.borrow_mut().unlisted.clear();
+    world.edit(3);
+    world.settle();
+}
+
+#[test]
+fn a_name_that_a_listing_omits_is_not_deleted() {
+    play_varied(16, true, listings_omit_names);
+}
+
+fn move_to_a_forbidden_name(world: &mut World) {
+    (0..3).for_each(|_| world.edit(8));
+    let mover = world.any_machine();
+    mover.save("kept", 700, &mut world.random);
+    world.settle();
+    let pair = world.pair_of(mover.number);
+    let receiver = world.machines[pair[usize::from(mover.number == 0)]].clone();
+    receiver.disk.borrow_mut().traits_mut(receiver.root).forbids = Some(b':');
+    let (own, held) = (mover.own_folder(), world.in_tree(&receiver));
+    {
+        let disk = &mut *mover.disk.borrow_mut();
+        let (name, id) = world.random.choice(disk.nodes[own].children.clone()).unwrap();
+        let (folder, new_name) = match world.random.u8(..3) {
+            0 => (None, "new:name"),
+            1 => (Some("new"), "new:name"),
+            _ => (Some("new:folder"), "name"),
+        };
+        world.tell(format!("user {} moves {} to {folder:?} {new_name}", mover.number, name.escape_ascii()));
+        let folder = folder.map_or(own, |name| {
+            let folder = disk.new_node(Type::Folder, 0o755, disk.nodes[own].volume);
+            attach(disk, own, name, folder)
+        });
+        disk.bind(&[(own, &name, None)]);
+        attach(disk, folder, new_name, id);
+    }
+    // A new name that the sender cannot read is not recognized as a move.
+    let mut trouble = Trouble::random(2, &mut world.random);
+    trouble.fault = trouble.fault.filter(|&(process, ..)| pair[process] == receiver.number);
+    for trouble in [trouble, Trouble::default(), Trouble::default()] {
+        let status = world.sync(&pair, Policy::Skip, trouble).status();
+        assert_ne!(status, Some(0), "a failed move was not reported");
+        assert!(held.is_subset(&world.in_tree(&receiver)), "the old copy went before the new one came");
+    }
+    receiver.disk.borrow_mut().traits_mut(receiver.root).forbids = None;
+    world.settle();
+}
+
+#[test]
+fn a_move_that_the_receiver_cannot_make_leaves_the_old_copy() {
+    play_varied(16, true, move_to_a_forbidden_name);
+}
