@@ -144,6 +144,41 @@ fn a_restore_is_noticed_though_the_backup_rounded_the_times() {
 }
 
 #[test]
+fn a_watch_adds_up_a_restore_that_comes_file_by_file() {
+    let mut p = Pair::new(false);
+    let backup = outgrown_backup(&mut p, false);
+    let watch = p.start(&["--watch"]);
+    watch.wait_to_say("In sync");
+    for name in FILES {
+        std::fs::rename(backup.at(name), p.b.at(name)).unwrap();
+        wait_for("the watch to decide", || p.a.read(name) == "old" || watch.said().contains("gone back"));
+    }
+    assert_eq!(p.a.read(FILES[2]), "newer");
+}
+
+#[test]
+fn earlier_versions_that_are_moved_back_within_the_root_are_no_restore() {
+    let mut p = Pair::new(false);
+    let backup = outgrown_backup(&mut p, false);
+    copy(&backup, &p.a.folder("attic"), false);
+    p.converge(&[]);
+    FILES.iter().for_each(|name| p.a.rename(&format!("attic/{name}"), name));
+    p.converge(&[]);
+}
+
+#[test]
+fn an_undo_passes_through_a_watch_on_another_pair_without_a_refusal() {
+    let mut p = Pair::new(false);
+    let third = p.top.folder("c");
+    outgrown_backup(&mut p, false);
+    let watch = p.spawn(p.command(CLIENT).arg("--watch").arg(&p.b).arg(&third));
+    watch.wait_to_say("In sync");
+    p.converge(&["--undo"]);
+    wait_for("the undo to arrive", || third.snapshot() == p.b.snapshot());
+    assert!(!watch.said().contains("gone back"));
+}
+
+#[test]
 fn old_files_that_were_never_here_are_edits() {
     let mut p = Pair::new(false);
     p.seed(&FILES);

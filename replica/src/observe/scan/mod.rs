@@ -94,24 +94,26 @@ impl<'a> Scanner<'a> {
             .map_err(|problem| problem.during(format_args!("cannot list {}", self.root.replica.name())))?;
         let tree = index.with_children(children);
         self.root.corruption.borrow_mut().review(&tree);
-        self.apply_guards(&Draft::new(tree.clone()))?;
+        self.apply_guards(&Draft::new(tree.clone())).await?;
         Ok(tree)
     }
 
     /// Scans only `paths`, which are sorted, and all below them.
     pub(crate) async fn places(&mut self, tree: &mut Draft, paths: &[RelPath]) -> Scanned<()> {
         self.revisit(tree, &self.root.top.clone(), paths).await?;
-        self.apply_guards(tree)
+        self.apply_guards(tree).await
     }
 
-    fn apply_guards(&mut self, tree: &Draft) -> Scanned<()> {
+    async fn apply_guards(&mut self, tree: &Draft) -> Scanned<()> {
         self.mounts.check_vanished(self.root, self.scope, &self.index, tree)?;
         let older = std::mem::take(&mut self.files.older);
         // A scan that is stopped has seen only part of a restore, which must not enter the index.
         if turn::stopping() && !older.is_empty() {
             return Err(Problem::stopped().into());
         }
-        if !self.mounts.distrusts_peers && rollback::check(self.root, self.scope, &self.index, older)? {
+        if !self.mounts.distrusts_peers
+            && rollback::check(self.root, self.scope, &self.index, tree, older).await?
+        {
             self.mounts.distrusts_peers = true;
         }
         Ok(())
