@@ -26,7 +26,7 @@ pub use content::piece::Piece;
 pub use disk::linux::Linux;
 pub use history::{Deed, Kept, Record, Run};
 pub use inotify::Wake;
-pub use names::is_reserved;
+pub use names::{VAULT_MARKER, is_reserved};
 pub use reader::Reader;
 pub use retention::Retention;
 pub use root::replica::{Options, Replica};

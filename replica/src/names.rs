@@ -5,6 +5,9 @@ use crate::disk::Disk;
 /// The folder that holds the history of a filesystem other than the state's.
 pub(crate) const ANNEX: &[u8] = b".tlvsync";
 
+/// The file at the top of a folder that is a vault, and so no tree to be synchronized as it is.
+pub const VAULT_MARKER: &str = "tlvsync-vault";
+
 /// A fresh name for something that is not yet, or no longer, part of the tree.
 pub(crate) fn staging_name(disk: &dyn Disk) -> Vec<u8> {
     format!(".tlvsync-{:016x}", disk.random()).into_bytes()

@@ -11,7 +11,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 const TURN: Duration = Duration::from_millis(20);
 
 /// Flushes one file or folder.
-pub(crate) async fn flush(handle: &Handle) -> Result<()> {
+pub async fn flush(handle: &Handle) -> Result<()> {
     wait(handle, false).await
 }
 

@@ -283,6 +283,10 @@ impl Inode for Descriptor {
         }
     }
 
+    fn link(&self, name: &[u8], new_name: &[u8]) -> Result<()> {
+        Ok(fs::linkat(&self.file, name, &self.file, new_name, AtFlags::empty())?)
+    }
+
     fn remove(&self, name: &[u8]) -> Result<()> {
         Ok(fs::unlinkat(&self.file, name, AtFlags::empty())?)
     }

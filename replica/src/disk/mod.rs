@@ -8,6 +8,7 @@ pub(crate) mod flush;
 pub(crate) mod linux;
 mod writers;
 
+pub use flush::flush;
 pub use writers::Writers;
 
 use state::{Problem, Time};
@@ -80,6 +81,10 @@ pub trait Inode: Any {
     fn read_link(&self, name: &[u8]) -> Result<Vec<u8>>;
     /// Gives the entry `name` a new name in the folder `to`.
     fn rename(&self, name: &[u8], to: &Handle, new_name: &[u8], how: Rename) -> Result<()>;
+    /// Gives the file `name` a second name in this folder, which must be free.
+    fn link(&self, _name: &[u8], _new_name: &[u8]) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
     /// Removes a file or a link.
     fn remove(&self, name: &[u8]) -> Result<()>;
     /// Removes an empty folder.
