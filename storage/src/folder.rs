@@ -101,6 +101,10 @@ impl Folder {
 
     async fn write(&self, name: Name, bytes: &[u8]) -> io::Result<bool> {
         let (folder, leaf) = (self.open_to_write(name).await?, name.leaf());
+        // Whoever else made it may have died before flushing.
+        if folder.stat_at(leaf.as_bytes()).is_ok() {
+            return flush(&folder).await.map(|()| false);
+        }
         let staged =
             Unfinished(&folder, [UNFINISHED, format!("{:016x}", self.disk.random()).as_bytes()].concat());
         let file = folder.open(&staged.1, Open::Create(0o666))?;
@@ -122,7 +126,6 @@ impl Folder {
             linked => linked,
         };
         drop(staged);
-        // Whoever else made it may have died before flushing.
         flush(&folder).await?;
         match placed {
             Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(false),

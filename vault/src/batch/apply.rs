@@ -1,0 +1,200 @@
+//! Taking steps on a stored tree, and noting for the history what they take.
+
+use crate::content::chunks::Chunks;
+use crate::format::node::{Body, Change, Item, NodeRef, StoredFile};
+use crate::tree::editor::Slot;
+use replica::{Deed, Record};
+use state::{Cause, Draft, Entry, Kind, Problem, RelPath, Step, Totals};
+use std::collections::BTreeSet;
+
+pub(super) struct Staged {
+    pub step: Step,
+    /// The content of the file that it writes, once that is known.
+    pub file: Option<Result<StoredFile, Problem>>,
+}
+
+pub(super) struct Applied {
+    pub root: NodeRef,
+    pub changes: Vec<Change>,
+    pub taken: Totals,
+    pub results: Vec<Result<(), Problem>>,
+}
+
+/// Takes `steps` on the tree at `root`, which is `now`. A step whose content the vault does not
+/// have fails with `lacking`.
+pub(super) async fn apply(
+    chunks: &mut Chunks<'_>,
+    (root, now): (&NodeRef, Entry),
+    steps: &[Staged],
+    is_restore: bool,
+    lacking: &Problem,
+) -> Result<Applied, Problem> {
+    let (top, tree) = (Slot::root(root), Draft::new(now));
+    let mut work = Work {
+        chunks,
+        top,
+        tree,
+        is_restore,
+        changes: Vec::new(),
+        taken: Totals::default(),
+        made: BTreeSet::new(),
+    };
+    let mut results = Vec::with_capacity(steps.len());
+    for staged in steps {
+        turn::spend(5).await;
+        results.push(match work.prepare(staged, lacking) {
+            Ok(new) => Ok(work.take(&staged.step, new).await?),
+            Err(problem) => Err(problem),
+        });
+    }
+    let root = work.top.close(work.chunks, &work.tree.tree()).await?.node().cloned().unwrap_or_default();
+    Ok(Applied { root, changes: work.changes, taken: work.taken, results })
+}
+
+struct Work<'c, 'a> {
+    chunks: &'c mut Chunks<'a>,
+    /// The same tree twice: as it is stored, and as entries.
+    top: Slot,
+    tree: Draft,
+    is_restore: bool,
+    changes: Vec<Change>,
+    taken: Totals,
+    /// The folders that the steps have made, and that no change tells of yet.
+    made: BTreeSet<RelPath>,
+}
+
+/// `item` with no hold on any chunk, for a change that keeps no version.
+fn outline(item: &Item) -> Item {
+    let body = match &item.body {
+        Body::File(file) => Body::File(StoredFile { content: Vec::new(), ..*file }),
+        Body::Folder(_) => Body::Folder(NodeRef::default()),
+        link => link.clone(),
+    };
+    Item { body, ..item.clone() }
+}
+
+impl Work<'_, '_> {
+    /// Checks that a step can be taken, before anything is touched. Gives the item that it writes.
+    fn prepare(&self, Staged { step, file }: &Staged, lacking: &Problem) -> Result<Option<Item>, Problem> {
+        let (path, old) = (step.path().clone().within_limits()?, self.tree.get(step.path()));
+        let is_free = |replace: bool| old.is_none_or(|old| replace && !old.is_folder());
+        let is_like = |old: &Entry, entry: &Entry| {
+            std::mem::discriminant(&old.kind) == std::mem::discriminant(&entry.kind)
+        };
+        let fits = match step {
+            Step::Write { entry, replace, .. } => {
+                is_free(*replace) || old.is_some_and(|old| old.is_folder() && entry.is_folder())
+            }
+            Step::Move { from, entry, replace, .. } => {
+                is_free(*replace)
+                    && !path.is_within(from)
+                    && self.tree.get(from).is_some_and(|moved| is_like(moved, entry))
+            }
+            Step::Adjust { entry, .. } => old.is_some_and(|old| is_like(old, entry)),
+            Step::Remove { .. } => true,
+        };
+        if path.is_root() || replica::is_reserved(path.name()) {
+            return Err(Problem::failed("the name is reserved"));
+        }
+        if let Some(Err(problem)) = file {
+            return Err(problem.clone());
+        }
+        if !fits || !self.tree.get(&path.parent()).is_some_and(|parent| parent.is_folder()) {
+            return Err(Problem::changed());
+        }
+        let Step::Write { entry, .. } = step else { return Ok(None) };
+        let body = match (&entry.kind, file) {
+            (Kind::File(_), Some(Ok(stored))) if !stored.content.iter().all(|id| self.chunks.has(id)) => {
+                return Err(lacking.clone());
+            }
+            (Kind::File(file), Some(Ok(stored)))
+                if file.size == stored.size && file.learn(stored.fingerprint) =>
+            {
+                Body::File(StoredFile { time: file.time, coarse: file.coarse, ..stored.clone() })
+            }
+            (Kind::Link(target), _) => Body::Link(target.clone()),
+            (Kind::Folder(_), _) => Body::Folder(NodeRef::default()),
+            _ => return Err(Problem::new(Cause::Changed, "its content is not what the run saw")),
+        };
+        Ok(Some(Item::new(entry.mode(), body)))
+    }
+
+    /// Takes a step that was prepared. An error leaves the work unusable.
+    async fn take(&mut self, step: &Step, new: Option<Item>) -> Result<(), Problem> {
+        match (step, new) {
+            (Step::Write { path, entry, .. }, _)
+                if entry.is_folder() && self.tree.get(path).is_some_and(|old| old.is_folder()) =>
+            {
+                return Ok(());
+            }
+            (Step::Write { path, entry, .. }, Some(item)) => {
+                let is_new = !self.keep(path, Deed::Replaced, Some(entry)).await?;
+                if is_new && self.is_restore {
+                    self.note(Deed::Made, path, &item, entry);
+                } else if entry.is_folder() {
+                    self.made.insert(path.clone());
+                }
+                self.put(path, item).await?;
+            }
+            (Step::Move { from, path, entry, .. }, _) => {
+                let (mut item, old) = self.lift(from).await?.ok_or_else(Problem::changed)?;
+                self.keep(path, Deed::MovedOver, Some(&old)).await?;
+                // An undo removes the folders that were made only for this.
+                for folder in path.lineage().filter(|above| self.made.remove(above)).collect::<Vec<_>>() {
+                    self.note(
+                        Deed::Made,
+                        &folder,
+                        &Item::new(None, Body::Folder(NodeRef::default())),
+                        &state::Node::empty(),
+                    );
+                }
+                self.note(Deed::Moved(path.clone()), from, &item, &old);
+                item.adjust(entry);
+                self.put(path, item).await?;
+            }
+            (Step::Adjust { path, entry }, _) => {
+                let (mut item, old) = self.lift(path).await?.ok_or_else(Problem::changed)?;
+                self.note(Deed::Adjusted, path, &item, &old);
+                item.adjust(entry);
+                self.put(path, item).await?;
+            }
+            (step, _) => _ = self.keep(step.path(), Deed::Deleted, None).await?,
+        }
+        step.record(&mut self.tree);
+        Ok(())
+    }
+
+    /// Takes what is at `path` out of the stored tree.
+    async fn lift(&mut self, path: &RelPath) -> Result<Option<(Item, Entry)>, Problem> {
+        let Some(entry) = self.tree.subtree(path) else { return Ok(None) };
+        let slot = self
+            .top
+            .enter(self.chunks, &path.parent())
+            .await?
+            .remove(path.name())
+            .ok_or_else(Problem::changed)?;
+        Ok(Some((slot.close(self.chunks, &entry).await?, entry)))
+    }
+
+    async fn put(&mut self, path: &RelPath, item: Item) -> Result<(), Problem> {
+        self.top.enter(self.chunks, &path.parent()).await?.insert(path.name().into(), item.into());
+        Ok(())
+    }
+
+    /// Moves what is at `path` to the history. False if there is nothing.
+    async fn keep(&mut self, path: &RelPath, deed: Deed, successor: Option<&Entry>) -> Result<bool, Problem> {
+        let Some((item, old)) = self.lift(path).await? else { return Ok(false) };
+        self.taken += old.totals();
+        self.changes.push(Change { deed, path: path.clone(), item, left: successor.and_then(Record::token) });
+        Ok(true)
+    }
+
+    fn note(&mut self, deed: Deed, path: &RelPath, item: &Item, left: &Entry) {
+        self.changes.push(Change {
+            deed,
+            path: path.clone(),
+            item: outline(item),
+            left: Record::token(left),
+        });
+    }
+}

@@ -1,0 +1,8 @@
+//! Looking after a vault: pruning, copies, checks and repairs.
+
+pub(crate) mod audit;
+mod copy;
+mod marks;
+mod prune;
+mod repair;
+mod retire;
