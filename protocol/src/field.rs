@@ -7,6 +7,7 @@ use state::{
     Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource,
     STICKY, Skip, Source, Stamp, Step, Time,
 };
+use storage::{Name, Range, Shelf};
 use tlv::{Fields, Malformed};
 
 type Taken<T> = Result<T, Malformed>;
@@ -140,6 +141,15 @@ via!(
     })
 );
 
+via!(Name as String, |name| name.to_string(), |text| Name::parse(&text)
+    .ok_or(Malformed("it names no object")));
+via!(Shelf as String, |shelf| shelf.folder().into(), |text| Shelf::ALL
+    .iter()
+    .copied()
+    .find(|shelf| shelf.folder() == text)
+    .ok_or(UNKNOWN));
+
+record!(Range { offset, length });
 record!(Source { kept, path });
 record!(Scope { dry_run, allow_mass_delete, merge, verify, gitignore, max_size, only, rules, unshared });
 record!(Retention { enabled, days, bytes });

@@ -55,7 +55,10 @@ pub mod capability {
     /// `Records`, and a client that takes renames back.
     pub const RECORDS: &str = "records";
 
-    /// All that this release can do.
+    /// The calls of a storage. A client that chooses it is served those, and no tree.
+    pub const VAULT: &str = "vault";
+
+    /// All that this release can do with a tree.
     pub fn known() -> impl Iterator<Item = &'static str> {
         ALL.into_iter().chain([TERMS, STICKY, RECORDS])
     }
@@ -140,6 +143,30 @@ pub async fn send_piece(channel: &Channel, piece: Piece<'_>) -> Result<(), Probl
         Piece::Data(bytes) => channel.send(DATA, &bytes).await,
         other => Message::Piece { piece: other.into_owned() }.send(channel).await,
     }
+}
+
+/// Queues all or part of an object on `channel`.
+pub async fn send_object(channel: &Channel, bytes: &[u8]) -> Result<(), Problem> {
+    for part in bytes.chunks(tlv::MAX_VALUE) {
+        channel.send(DATA, part).await?;
+    }
+    Ok(())
+}
+
+/// Takes the `size` bytes that [`send_object`] has sent.
+pub async fn receive_object(channel: &Channel, size: u64) -> Result<Vec<u8>, Problem> {
+    let mut bytes = Vec::new();
+    while (bytes.len() as u64) < size {
+        match Message::receive(channel).await? {
+            Message::Piece { piece: Piece::Data(part) }
+                if size <= storage::MAX_OBJECT && (bytes.len() + part.len()) as u64 <= size =>
+            {
+                bytes.extend_from_slice(&part);
+            }
+            other => return Err(other.unexpected()),
+        }
+    }
+    Ok(bytes)
 }
 
 /// The error for bytes that are no message; the connection cannot go on.

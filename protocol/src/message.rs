@@ -4,6 +4,7 @@ use crate::field::Field;
 use crate::listed::Listed;
 use replica::{Basis, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
 use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step};
+use storage::{Name, Range, Shelf};
 use tlv::{Fields, Malformed};
 
 macro_rules! messages {
@@ -126,6 +127,18 @@ messages! {
     35 Terms { terms: Terms },
     /// Like `Versions`; answered by `Record`s and `Finished`.
     36 Records { run: Option<String>, path: RelPath },
+    /// Followed by the object's bytes as data; answered by `Stored`.
+    37 Create { name: Name, size: u64 },
+    /// Answered by `Found`.
+    38 Read { name: Name, range: Range },
+    /// Answered by `Objects`, until one is empty or an error.
+    39 Browse { shelf: Shelf, after: Option<Name> },
+    /// Answered by `Stored`.
+    40 Delete { name: Name },
+    /// Answered by `Stranger`.
+    41 Inspect,
+    /// Asks for one `Changed` once the log goes beyond `last`, unless another request comes first.
+    42 Await { last: u64 },
 
     /// From the server, before an `Opened`: the mode of its root, and its history's highest run number.
     83 Facts { mode: Option<u32>, last_run: u64 },
@@ -133,4 +146,14 @@ messages! {
     84 Guarded { guard: Guard },
     /// One thing that a run did.
     85 Record { record: Record },
+    /// The server's first word to a client that has chosen the calls of a storage.
+    86 Storing { writable: bool },
+    /// False if the name was taken.
+    87 Stored { result: Result<bool, Problem> },
+    /// Followed by so many bytes as data.
+    88 Found { result: Result<Option<u64>, Problem> },
+    /// Names and sizes.
+    89 Objects { result: Result<Vec<(Name, u64)>, Problem> },
+    /// Something in the folder that is no part of a vault.
+    90 Stranger { result: Result<Option<Box<str>>, Problem> },
 }

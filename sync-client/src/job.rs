@@ -43,6 +43,27 @@ pub struct Job {
     pub(crate) server_command: OsString,
     pub(crate) rate: Option<u64>,
     pub(crate) timeout: Duration,
+    /// Set if the remote root is a vault.
+    pub(crate) vault: Option<VaultOptions>,
+}
+
+/// What only a job with a vault has.
+#[derive(Clone)]
+pub(crate) struct VaultOptions {
+    pub passphrase: Passphrase,
+    /// Whether someone is at the terminal who can be asked for one.
+    pub may_prompt: bool,
+    /// The other stores, each with its share if it is a server.
+    pub copies: Vec<(Target, String)>,
+}
+
+/// Where the passphrase comes from.
+#[derive(Clone)]
+pub(crate) enum Passphrase {
+    File(PathBuf),
+    Command(OsString),
+    /// The environment, or else the terminal.
+    Unstated,
 }
 
 #[derive(Clone, Default)]
@@ -53,6 +74,7 @@ pub(crate) enum Task {
     Restore(Restore),
     Undo,
     Forget,
+    ChangePassphrase,
     List(Option<RelPath>),
     Get(RelPath),
 }

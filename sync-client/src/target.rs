@@ -10,8 +10,16 @@ use std::path::{Path, PathBuf};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Target {
     Folder(PathBuf),
-    Server { host: String, port: u16 },
-    Shell { host: OsString, path: OsString },
+    Server {
+        host: String,
+        port: u16,
+    },
+    Shell {
+        host: OsString,
+        path: OsString,
+    },
+    /// `s3://BUCKET/PREFIX`, which can only hold a vault.
+    Bucket(String),
 }
 
 impl Default for Target {
@@ -51,9 +59,14 @@ impl Target {
         Ok(Self::Server { host: host.to_string_lossy().into(), port: port(number).ok_or_else(bad_port)? })
     }
 
-    /// `[USER@]HOST:PATH`, if a colon comes before any slash. `./a:b` is a folder.
+    /// A bucket, or `[USER@]HOST:PATH` if a colon comes before any slash. `./a:b` is a folder.
     pub(crate) fn shell(word: &OsStr) -> Result<Option<Self>, Problem> {
         let bytes = word.as_bytes();
+        if bytes.starts_with(b"s3://") {
+            return Ok(Some(Self::Bucket(
+                word.to_str().ok_or_else(|| Problem::failed("the address of a bucket must be UTF-8"))?.into(),
+            )));
+        }
         if let Some(address) = bytes.strip_prefix(b"ssh://") {
             return Err(not_a_url(&printable(address)));
         }
@@ -94,7 +107,7 @@ impl Target {
         match self {
             Self::Folder(path) => path.file_name(),
             Self::Shell { path, .. } => Path::new(path).file_name(),
-            Self::Server { .. } => None,
+            Self::Server { .. } | Self::Bucket(_) => None,
         }
     }
 
@@ -102,6 +115,7 @@ impl Target {
     pub(crate) fn unescaped(&self) -> OsString {
         match self {
             Self::Folder(path) => path.into(),
+            Self::Bucket(address) => address.into(),
             Self::Server { host, port } => format!("{host} port {port}").into(),
             Self::Shell { host, path } => [host.as_os_str(), path].join(OsStr::new(":")),
         }

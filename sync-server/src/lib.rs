@@ -13,6 +13,7 @@ mod neighbour;
 mod outbox;
 mod server;
 mod service;
+mod vault;
 mod version1;
 mod visit;
 

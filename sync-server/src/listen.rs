@@ -46,6 +46,9 @@ pub(crate) async fn listen(
                 format_args!("warning: {name} does not exist, so it is created and served empty. {hint}"),
             );
         }
+        if share.is_vault().await {
+            continue;
+        }
         // A disk that is not mounted yet is reported, and to each client, until it is.
         match View::new(&share.replica).open(&Scope::default()) {
             Err(problem) if problem.cause == Cause::Refused && share.replica.is_known() => {
@@ -56,11 +59,14 @@ pub(crate) async fn listen(
     }
     announce(server, args, &listeners)?;
     let (mut connections, mut resting_until) = (turn::Tasks::default(), Duration::ZERO);
+    let mut chores = turn::Tasks::default();
+    chores.add(crate::vault::scrub(server));
     let mut seats = BTreeMap::<IpAddr, Rc<()>>::new();
     loop {
         turn::spend(500).await;
         let accepted = turn::wait(|| {
             connections.advance();
+            chores.advance();
             let accept = || listeners.iter().find_map(Listener::accept);
             if turn::stopping() {
                 Some(None)

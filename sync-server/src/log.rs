@@ -50,6 +50,21 @@ impl Tally {
         }
     }
 
+    /// Counts an object of a vault that was written with this size, or deleted.
+    pub(crate) fn add_object(&mut self, name: storage::Name, size: Option<u64>, is_done: bool) {
+        *match size {
+            _ if !is_done => &mut self.failed,
+            Some(_) => &mut self.written,
+            None => &mut self.deleted,
+        } += 1;
+        let shelf = RelPath::default()
+            .join(name.shelf().map_or(replica::VAULT_MARKER, storage::Shelf::folder).as_bytes());
+        if is_done {
+            self.bytes = self.bytes.saturating_add(size.unwrap_or(0));
+            self.paths.extend(Some(shelf).filter(|shelf| !self.paths.contains(shelf)));
+        }
+    }
+
     pub(crate) fn is_empty(&self) -> bool {
         self.paths.is_empty() && self.failed == 0
     }

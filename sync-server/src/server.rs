@@ -3,7 +3,7 @@
 use crate::service::Server;
 use crate::service::{Caller, HANDSHAKE_TIME, IDLE_TIME, Share, not_paired, refuse_plainly};
 use crate::visit::Visit;
-use crate::{extended, version1};
+use crate::{extended, vault, version1};
 use link::Channel;
 use protocol::{Message, capability, v1};
 use state::{Cause, Problem};
@@ -32,8 +32,10 @@ pub async fn serve(server: &Server, channel: &Channel, caller: &Caller) -> Resul
             Err(problem) => refuse_plainly(channel, problem).await,
         };
     }
-    Message::Welcome { capabilities: capability::known().map(String::from).collect() }.send(channel).await?;
+    let capabilities = capability::known().chain([capability::VAULT]).map(String::from).collect();
+    Message::Welcome { capabilities }.send(channel).await?;
     let served = match in_time(patience, negotiate(server, channel, caller)).await {
+        Ok((visit, capabilities)) if capabilities == [capability::VAULT] => vault::serve(&visit).await,
         Ok((visit, capabilities)) => extended::serve(&visit, &capabilities).await,
         Err(problem) => Err(problem),
     };

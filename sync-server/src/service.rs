@@ -7,9 +7,10 @@ use link::tls::KeyId;
 use protocol::v1;
 use replica::{Replica, Terms, Wake};
 use state::Problem;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
+use storage::{Folder, Name, Range, Storage};
 
 /// The folders that one process serves.
 #[derive(Default)]
@@ -38,6 +39,10 @@ pub struct Share {
     pub(crate) access: RefCell<Access>,
     /// The limits that the operator has stated for its history.
     pub(crate) terms: Terms,
+    /// If it is a vault: at most how many bytes it holds, once they were counted.
+    pub(crate) stored: Cell<Option<u64>>,
+    /// And how many commits have come through this process.
+    pub(crate) commits: Cell<u64>,
 }
 
 impl Share {
@@ -48,7 +53,21 @@ impl Share {
             access: Access::load(replica.store())?.into(),
             replica,
             terms: Terms::default(),
+            stored: Cell::default(),
+            commits: Cell::default(),
         })
+    }
+
+    /// The folder as the storage of a vault.
+    pub(crate) fn storage(&self) -> Folder {
+        Folder::new(self.replica.store().disk.clone(), self.replica.path())
+    }
+
+    pub(crate) async fn is_vault(&self) -> bool {
+        self.storage()
+            .read(Name::Marker, Range { offset: 0, length: 1 })
+            .await
+            .is_ok_and(|marker| marker.is_some())
     }
 }
 

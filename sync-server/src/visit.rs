@@ -130,6 +130,11 @@ impl<'a> Visit<'a> {
             let _ = view.save(None).await;
             view.abort();
         }
+        self.end();
+    }
+
+    /// Writes down what the visit has done since its last run.
+    pub(crate) fn end(&self) {
         self.log_run(false);
         self.count();
     }

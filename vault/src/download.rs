@@ -1,5 +1,6 @@
 //! A file on its way out of the vault, piece by piece.
 
+use crate::content::chunks::Chunks;
 use crate::format::chunker::{Class, MAX_CHUNK};
 use crate::format::keys::ChunkId;
 use crate::format::node::StoredFile;
@@ -76,7 +77,7 @@ impl Vault<'_> {
         let old = reader.tree().at(path).and_then(|old| old.file());
         if delta && old.is_some_and(|old| old.size.min(size) >= MAX_CHUNK as u64 / 2) {
             let (mut offset, mut found) = (0, HashMap::new());
-            let note = async |chunks: &mut crate::content::chunks::Chunks<'_>, chunk: &[u8]| {
+            let note = async |chunks: &mut Chunks<'_>, chunk: &[u8]| {
                 found.insert(chunks.id(chunk).await, offset);
                 offset += chunk.len() as u64;
                 Ok(())

@@ -1,5 +1,6 @@
 //! What commits took, and the tree as it was at any time.
 
+use crate::content::chunks::Chunks;
 use crate::format::node::{Change, Item, StoredFile};
 use crate::site::is_local;
 use crate::tree::read::{root_item, tree, walk};
@@ -77,7 +78,7 @@ impl Vault<'_> {
                 continue;
             }
             above.extend(path.parent().lineage());
-            let visit = |_: &_, path: &RelPath, item: &Item| {
+            let visit = |_: &Chunks<'_>, path: &RelPath, item: &Item| {
                 found.extend(
                     overlaps(path)
                         .then(|| (item.entry(path.name(), Vec::new()), path.clone(), deed.clone(), left)),

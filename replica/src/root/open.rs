@@ -6,6 +6,7 @@ use super::identity::{Address, Directory, Evidence, Identity, TOKEN};
 use super::replica::Replica;
 use super::{Place, Root, Volume, index};
 use crate::disk::{Handle, Lock, Open};
+use crate::names::VAULT_MARKER;
 use crate::scope::Scope;
 use crate::store::ledger::Ledger;
 use crate::terms::Terms;
@@ -27,7 +28,23 @@ pub(crate) fn find(replica: &Replica, scope: &Scope) -> Result<Option<Handle>, R
         );
         return Err(Refusal::by(Guard::MissingRoot, text));
     }
+    if folder.as_ref().is_some_and(is_vault) {
+        let text = format!(
+            "{} is an encrypted vault, and not a folder of files. Nothing was changed. \
+             To sync through it, name it second and add --vault",
+            replica.name()
+        );
+        return Err(Problem::refused(text).into());
+    }
     Ok(folder)
+}
+
+/// Whether `folder` has the marker of a vault.
+fn is_vault(folder: &Handle) -> bool {
+    const START: &[u8] = b"tlvsync vault ";
+    let mut start = [0; START.len()];
+    let read = folder.open(VAULT_MARKER.as_bytes(), Open::Read).and_then(|file| file.read_at(&mut start, 0));
+    read.is_ok() && start == START
 }
 
 /// Opens the root. `None` in a dry run of a root that the real run would create.

@@ -88,6 +88,11 @@ impl Replica {
         &self.path
     }
 
+    /// The most bytes that it may take.
+    pub fn quota(&self) -> Option<u64> {
+        self.options.quota
+    }
+
     /// The path, fit to print.
     pub fn name(&self) -> String {
         printable(self.path.as_os_str().as_bytes())

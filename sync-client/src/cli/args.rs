@@ -49,7 +49,7 @@ pub(crate) enum Way {
     max_term_width = 80
 )]
 pub(crate) struct Args {
-    /// The local folder and then the remote one: a folder, HOST PORT, or [USER@]HOST:PATH. Or the name of a profile
+    /// The local folder and then the remote one: a folder, HOST PORT, [USER@]HOST:PATH, or for a vault s3://BUCKET/PREFIX. Or the name of a profile
     #[arg(value_name = "ROOTS", value_hint = ValueHint::DirPath, hide_short_help = true)]
     pub roots: Vec<OsString>,
     /// Show what would happen, and change nothing (also -n)
@@ -111,6 +111,8 @@ pub(crate) struct Args {
     pub watching: Watching,
     #[command(flatten)]
     pub network: Network,
+    #[command(flatten)]
+    pub vault: Vault,
     #[command(flatten)]
     pub output: Output,
 
@@ -241,6 +243,26 @@ pub(crate) struct Network {
 }
 
 #[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Vaults")]
+pub(crate) struct Vault {
+    /// The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, HOST:PATH or s3://BUCKET/PREFIX
+    #[arg(long = "vault", id = "vault")]
+    pub is_used: bool,
+    /// Take the vault's passphrase, or its recovery key, from this file, and not from $TLVSYNC_PASSPHRASE or a prompt. A device needs it only once
+    #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, overrides_with = "passphrase_command")]
+    pub passphrase_file: Option<PathBuf>,
+    /// The same, from what this prints when it is run in sh
+    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
+    pub passphrase_command: Option<OsString>,
+    /// Give the vault a new passphrase, from $TLVSYNC_NEW_PASSPHRASE or a prompt
+    #[arg(long, group = "task")]
+    pub change_passphrase: bool,
+    /// Keep a full copy of the vault here too: a folder, HOST:PATH, s3://BUCKET/PREFIX or tlvsync://HOST:PORT[/SHARE]; repeatable
+    #[arg(long, value_name = "PLACE", value_hint = ValueHint::DirPath)]
+    pub copy_to: Vec<OsString>,
+}
+
+#[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Output")]
 pub(crate) struct Output {
     /// List every path, instead of one line for a whole folder
@@ -283,7 +305,19 @@ pub fn command() -> clap::Command {
 /// Whether a flag describes a pair, and not one thing to do to it.
 pub fn fits_a_profile(flag: &clap::Arg) -> bool {
     let one_off = [
-        "history", "restore", "undo", "at", "to", "merge", "status", "pair", "list", "get", "help", "version",
+        "history",
+        "restore",
+        "undo",
+        "at",
+        "to",
+        "merge",
+        "status",
+        "pair",
+        "list",
+        "get",
+        "change-passphrase",
+        "help",
+        "version",
     ];
     flag.get_help_heading() != Some("Profiles")
         && flag.get_long().is_some_and(|name| !one_off.contains(&name))

@@ -4,6 +4,7 @@ pub(crate) mod args;
 mod habits;
 mod profile_name;
 mod resolve;
+mod vault_flags;
 
 use crate::context::Context;
 use crate::event::ui::Ui;

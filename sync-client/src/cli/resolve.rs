@@ -1,7 +1,7 @@
 //! Flags and profiles, resolved once into what a run needs.
 
 use super::args::{Args, OnConflict, Way, command, fits_a_profile};
-use super::profile_name;
+use super::{profile_name, vault_flags};
 use crate::job::{At, Job, Restore, Task, inside};
 use crate::target::{self, Target};
 use crate::tasks::status::{Profile, Selection};
@@ -21,8 +21,10 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
         // Rules add up, so that none is dropped; a list of paths is replaced.
         let kept = |word: &OsString| args.travel.only.is_empty() || !word.as_bytes().starts_with(b"--only=");
         let inherited: Vec<_> = defaults.iter().cloned().chain(own).filter(kept).collect();
-        Args::read([&args.given[..1], &inherited, &args.given[1..]].concat())
-            .map_err(|error| Problem::failed(settings::gist(&error)))
+        let mut all = Args::read([&args.given[..1], &inherited, &args.given[1..]].concat())
+            .map_err(|error| Problem::failed(settings::gist(&error)))?;
+        vault_flags::anchor(&mut all.vault, &args.vault, &config.defaults);
+        Ok::<_, Problem>(Args { given: args.given.clone(), ..all })
     };
     let chosen = profile_name::chosen(args, &config)?;
     let mut jobs = Vec::new();
@@ -125,9 +127,11 @@ fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
         words if words.iter().any(|word| word.is_empty()) => {
             Err(Problem::failed("one of the folders is an empty word; is a shell variable not set?"))
         }
-        [first, _] if matches!(Target::parse(first)?, Target::Shell { .. }) => Err(Problem::failed(
-            "the first folder must be on this machine, so put HOST:PATH second: a sync goes both ways. If you mean a folder with a colon in its name, write ./ before it",
-        )),
+        [first, _] if matches!(Target::parse(first)?, Target::Shell { .. } | Target::Bucket(_)) => {
+            Err(Problem::failed(
+                "the first folder must be on this machine, so put HOST:PATH second: a sync goes both ways. If you mean a folder with a colon in its name, write ./ before it",
+            ))
+        }
         [local, remote] => Ok((local.into(), Target::parse(remote)?)),
         [local, host, port] => Ok((local.into(), Target::server(host, port)?)),
         _ => Err(Problem::failed(
@@ -159,6 +163,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         (.., Some(word)) => Task::Get(path(word)?),
         _ if args.undo => Task::Undo,
         _ if args.forget => Task::Forget,
+        _ if args.vault.change_passphrase => Task::ChangePassphrase,
         _ => Task::Sync,
     };
     let direction = match (travel.direction, travel.mirror) {
@@ -236,6 +241,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         server_command: network.server_command.clone(),
         rate: network.bwlimit.filter(|&rate| rate > 0),
         timeout: network.timeout,
+        vault: vault_flags::options(args, &target)?,
         local,
         target,
         task,

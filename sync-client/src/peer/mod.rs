@@ -2,16 +2,17 @@
 
 pub(crate) mod exchange;
 mod extended;
+pub(crate) mod vault;
 mod version1;
 
 use crate::event::{Later, Offer};
 use crate::job::Job;
+use crate::reach::greeting::{self, Answer};
 use exchange::{Exchange, Steps};
 use extended::Extended;
 use link::Channel;
-use protocol::{Message, v1};
 use replica::{Opened, Record, Run, Scope, Store, Terms, View};
-use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides};
+use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Time};
 use version1::Version1;
 
 pub(crate) type Reply<'a, T> = Later<'a, Result<T, Problem>>;
@@ -140,6 +141,11 @@ pub(crate) trait Peer {
         Box::pin(std::future::pending())
     }
 
+    /// If it keeps whole trees: the one of `time`, and the name under which a source finds its files.
+    fn tree_at(&mut self, _time: Time) -> Reply<'_, Option<(String, Entry)>> {
+        Box::pin(async { Ok(None) })
+    }
+
     /// The runs in its history, oldest first.
     fn runs(&mut self) -> Reply<'_, Vec<Run>> {
         Box::pin(async { Ok(Vec::new()) })
@@ -151,25 +157,10 @@ pub(crate) trait Peer {
     }
 }
 
-/// Finds out who is at the other end of `channel`. Our server answers the probe of the greeting; a
-/// version 1 server fails or ignores it, and lists its files.
+/// Finds out who is at the other end of `channel`.
 pub(crate) async fn negotiate<'a>(channel: &'a Channel, job: &'a Job) -> Result<Box<dyn Peer + 'a>, Problem> {
-    loop {
-        let (kind, value) = channel.receive().await?;
-        if let Ok(Some(Message::Welcome { capabilities })) = Message::decode(kind, &value) {
-            return Ok(Box::new(Extended::new(channel, job, capabilities)));
-        }
-        match v1::Message::decode(tlv::Frame { kind, value: &value }).map_err(protocol::malformed)? {
-            Some(v1::Message::Notification { name, .. })
-                if name.starts_with(protocol::REFUSAL.as_bytes()) =>
-            {
-                return Err(Problem::refused(String::from_utf8_lossy(&name[protocol::REFUSAL.len()..])));
-            }
-            Some(v1::Message::FileHeader { size, .. }) => _ = v1::Body::new(channel, size).skip().await?,
-            Some(v1::Message::ListHeader { entries }) => {
-                return Ok(Box::new(Version1::new(channel, job, entries).await?));
-            }
-            _ => {}
-        }
-    }
+    Ok(match greeting::answer(channel).await? {
+        Answer::Extended(capabilities) => Box::new(Extended::new(channel, job, capabilities)),
+        Answer::Version1(entries) => Box::new(Version1::new(channel, job, entries).await?),
+    })
 }

@@ -2,7 +2,9 @@
 
 pub(crate) mod greeting;
 mod pairing;
+mod served_storage;
 mod shell;
+pub(crate) mod storage;
 
 use crate::context::Context;
 use crate::job::Job;
@@ -50,6 +52,7 @@ async fn connect(context: &Context, job: &Job, roots: Roots<'_>) -> Result<Conne
             command
         }
         Target::Shell { host, path } => remote_shell(job, host, path),
+        Target::Bucket(_) => return Err(Problem::failed("a bucket can only hold a vault, so add --vault")),
         Target::Server { host, port } => {
             let link =
                 turn::unless(turn::until(turn::stopping), pairing::connect(context, job, host, *port)).await;
@@ -93,11 +96,7 @@ pub(crate) async fn with_channel<T>(
         channel.limit_silence(Some(job.timeout).filter(|_| roots.sibling.is_none()));
         work(&channel).await
     };
-    let overdue = async {
-        turn::until(turn::stopping).await;
-        turn::sleep(STOP_TIME).await;
-    };
-    let result = link.drive(&channel, job.rate, turn::unless(overdue, logic)).await;
+    let result = link.drive(&channel, job.rate, turn::unless(overdue(), logic)).await;
     let abandoned_login = login.filter(|_| !greeted && (turn::stopping() || gave_up));
     if let (Some(_), Some(child)) = (&abandoned_login, &child) {
         terminate_with_descendants(Pid::from_child(child));
@@ -111,6 +110,12 @@ pub(crate) async fn with_channel<T>(
         login.restore_terminal();
     }
     result.unwrap_or_else(|| Err(Problem::stopped())).map_err(|problem| explain(job, greeted, exit, problem))
+}
+
+/// Ends when a run that was told to stop has had its time.
+async fn overdue() {
+    turn::until(turn::stopping).await;
+    turn::sleep(STOP_TIME).await;
 }
 
 /// Adds to a problem with the connection who was at its other end.

@@ -16,12 +16,13 @@ mod rule_files;
 mod schedule;
 pub(crate) mod survey;
 
-use crate::event::Ending;
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;
+use crate::event::{Ending, Later};
 use crate::job::Job;
 use crate::peer::exchange::Failure;
-use crate::peer::{Scan, negotiate};
+use crate::peer::vault::{SharedVault, VaultPeer};
+use crate::peer::{Peer, Scan, negotiate};
 use apply::apply;
 use base::{Base, Locking};
 use confirm::Confirmed;
@@ -47,6 +48,17 @@ pub struct Pair<'a> {
     deletions: RecentDeletions,
     /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
     pub(crate) has_recorded: bool,
+    pub(crate) chores: Option<Box<dyn Chores + 'a>>,
+}
+
+/// Work on the remote replica that goes with each sync, and is part of its report.
+pub(crate) trait Chores {
+    /// Before the survey.
+    fn before(&mut self) -> Later<'_, Result<(), Problem>>;
+    /// After the record, or after the preview of a dry run.
+    fn after(&mut self) -> Later<'_, Result<(), Problem>>;
+    /// Whether something is left that a watch should soon try again.
+    fn is_behind(&self) -> bool;
 }
 
 /// Why a run ended early.
@@ -83,14 +95,35 @@ impl<'a> Pair<'a> {
         job: &'a Job,
         ui: &'a Ui,
     ) -> Result<Self, Problem> {
-        let remote = negotiate(channel, job).await?;
-        Ok(Self {
+        Ok(Self::new(negotiate(channel, job).await?, home, local, job, ui))
+    }
+
+    /// A pair whose remote replica is `vault`, which has been opened for `job`.
+    pub fn through(
+        vault: vault::Vault<'a>,
+        home: &Store,
+        local: &Rc<Replica>,
+        job: &'a Job,
+        ui: &'a Ui,
+    ) -> Self {
+        Self::new(Box::new(VaultPeer::new(&SharedVault::new(Some(vault)), job, true)), home, local, job, ui)
+    }
+
+    pub(crate) fn new(
+        remote: Box<dyn Peer + 'a>,
+        home: &Store,
+        local: &Rc<Replica>,
+        job: &'a Job,
+        ui: &'a Ui,
+    ) -> Self {
+        Self {
             ends: Ends { job, ui, home: home.clone(), local: View::new(local), remote, wake: None },
             base: Base::new(home, Base::key(["", ""])),
             unshared: Unshared::default(),
             deletions: RecentDeletions::default(),
             has_recorded: false,
-        })
+            chores: None,
+        }
     }
 
     /// Runs once. With `places`, only those and what inotify has reported are scanned again.
@@ -108,6 +141,9 @@ impl<'a> Pair<'a> {
             number: None,
         };
         ui.begin_run();
+        if let Some(chores) = &mut self.chores {
+            chores.before().await?;
+        }
         loop {
             let (survey, decision) = self.plan(scan, &mut rounds).await?;
             if let Some(refusal) = self.guard(&survey, &decision, rounds.round) {
@@ -131,7 +167,7 @@ impl<'a> Pair<'a> {
             let retry = worth_another_look(changing, &outcome.failures);
             if retry.is_empty() || rounds.round == ROUNDS || turn::stopping() {
                 report::leftovers(ui, &decision.plan, &outcome.failures);
-                return Ok(ui.end(Ending::Sync, false));
+                return Ok(self.end(false).await?);
             }
             scan = Scan::Places(retry);
             rounds.round += 1;
@@ -226,7 +262,14 @@ impl<'a> Pair<'a> {
     async fn preview(&mut self, decision: &Decision) -> Result<Summary, Problem> {
         report::preview(&self.ends, decision);
         self.ends.close().await?;
-        Ok(self.ends.ui.end(Ending::Sync, true))
+        self.end(true).await
+    }
+
+    async fn end(&mut self, dry_run: bool) -> Result<Summary, Problem> {
+        if let Some(chores) = self.chores.as_mut().filter(|_| !turn::stopping()) {
+            chores.after().await?;
+        }
+        Ok(self.ends.ui.end(Ending::Sync, dry_run))
     }
 }
 

@@ -8,6 +8,7 @@ mod root_name;
 mod session;
 mod slips;
 pub(crate) mod status;
+mod vault;
 pub(crate) mod watch;
 
 use crate::context::Context;
@@ -24,6 +25,11 @@ use state::{Guard, Problem};
 pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
     if matches!(job.task, Task::Forget) {
         return forget::forget(context, &job, ui).await.map_or_else(|problem| ui.fail(&problem), |()| 0);
+    }
+    if matches!(job.task, Task::ChangePassphrase) {
+        return vault::change_passphrase(context, &job, ui)
+            .await
+            .map_or_else(|problem| ui.fail(&problem), |()| 0);
     }
     prepare(context, &job, ui);
     loop {
@@ -57,7 +63,7 @@ async fn perform(pair: &mut Pair<'_>) -> Result<Summary, Halt> {
         Task::Sync => pair.run(Scan::Everything).await?,
         Task::History(what) => history::show::show(&mut pair.ends, &pair.base.store, what).await?,
         Task::Restore(request) => history::restore::restore(pair, request).await?,
-        Task::Forget => Summary::default(),
+        Task::Forget | Task::ChangePassphrase => Summary::default(),
         Task::Undo => pair.undo().await?,
         Task::List(None) => look::overview(pair).await?,
         Task::List(Some(path)) => look::list(pair, path).await?,

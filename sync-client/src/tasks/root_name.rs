@@ -30,6 +30,16 @@ fn parts(name: &str) -> Vec<&str> {
     [host, start].into_iter().chain(path.split('/').filter(|part| !matches!(*part, "" | "."))).collect()
 }
 
+/// One spelling for all names that are the same.
+pub(super) fn canonical(name: &str) -> String {
+    match &parts(name)[..] {
+        [host, start, path @ ..] if !host.is_empty() => {
+            format!("{host}:{}{}", start.replace('~', ""), path.join("/"))
+        }
+        _ => name.into(),
+    }
+}
+
 pub(super) fn is_same(one: &str, other: &str) -> bool {
     parts(one) == parts(other)
 }

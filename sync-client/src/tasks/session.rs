@@ -1,5 +1,6 @@
 //! From a job to a connected pair, and back.
 
+use super::vault;
 use crate::context::Context;
 use crate::event::ui::Ui;
 use crate::job::{Job, Task};
@@ -26,17 +27,20 @@ pub(super) async fn with_pair<T>(
         _ => None,
     };
     let sibling = other.as_ref().map(|other| other.path());
-    let options = Options { retention: job.retention, quota: None, sibling: sibling.map(Into::into) };
+    let options = Options {
+        retention: job.retention,
+        quota: None,
+        sibling: sibling.filter(|_| job.vault.is_none()).map(Into::into),
+    };
     let replica = Replica::new(&context.home, &job.local, options)?;
     if let Some(sibling) = sibling.filter(|_| !matches!(job.task, Task::List(_))) {
         check_local_pair(replica.path(), sibling)?;
     }
     let is_new =
         |root: &&Rc<Replica>| !root.is_known() && !root.path().exists() && matches!(job.task, Task::Sync);
-    let new_root = other.iter().chain([&replica]).find(is_new);
+    let new_root = other.iter().filter(|_| job.vault.is_none()).chain([&replica]).find(is_new);
     let mut guard = None;
-    let connected = with_channel(context, job, Roots { local: replica.path(), sibling }, async |channel| {
-        let mut pair = Pair::connect(channel, &context.home, &replica, job, ui).await?;
+    let use_pair = async |mut pair: Pair<'_>| {
         if job.watch && job.poll.is_none() {
             pair.ends.wake = Some(context.reactor.waker());
         }
@@ -51,7 +55,18 @@ pub(super) async fn with_pair<T>(
             guard = halt.guard.or(pair.ends.take_guard()).filter(|_| halt.problem.cause == Cause::Refused);
             halt.problem
         })
-    });
+    };
+    let connected = async {
+        if job.vault.is_some() {
+            return vault::with_pair(context, job, ui, &replica, use_pair).await;
+        }
+        vault::place(context, job)?.refuse_plain_sync()?;
+        let roots = Roots { local: replica.path(), sibling };
+        with_channel(context, job, roots, async |channel| {
+            use_pair(Pair::connect(channel, &context.home, &replica, job, ui).await?).await
+        })
+        .await
+    };
     connected.await.map_err(|problem| Halt { guard, ..problem.into() })
 }
 

@@ -15,6 +15,7 @@ pub(super) fn find(home: &Store, job: &Job) -> Vec<String> {
         Target::Folder(path) => missing_colon(path).or_else(|| missing_host(path)),
         Target::Shell { host, path } => not_for_ssh(&printable(host.as_bytes()), &printable(path.as_bytes())),
         Target::Server { host, .. } => user_for_a_server(host),
+        Target::Bucket(_) => None,
     };
     let partner = matches!(job.task, Task::Sync).then(|| beside_usual_partner(home, job)).flatten();
     [missing_colon(&job.local), spelling, partner, history_of_nothing(job)].into_iter().flatten().collect()

@@ -24,11 +24,12 @@ const DUTY: u32 = 10;
 
 /// Ends when the process is told to stop, and gives the exit status. No trouble of this pair
 /// touches another. Only if it is `alone` does a watch give up, on bad input before its first run.
-pub(crate) async fn watch(context: &Context, job: Job, ui: &Ui, alone: bool) -> u8 {
+pub(crate) async fn watch(context: &Context, mut job: Job, ui: &Ui, alone: bool) -> u8 {
     let (mut has_recorded, mut wait) = (false, BACK_OFF.0);
     super::prepare(context, &job, ui);
     while !turn::stopping() {
         let (began, mut has_run) = (turn::now(), false);
+        job.scope.merge &= !has_recorded;
         let followed = with_pair(context, &job, ui, async |pair| {
             pair.has_recorded = has_recorded;
             let result = follow(context, pair, &mut has_run).await;
@@ -75,7 +76,11 @@ async fn follow(context: &Context, pair: &mut Pair<'_>, has_run: &mut bool) -> R
                 RETRY
             }
             Err(halt) => return Err(halt),
-            Ok(summary) if summary.errors > 0 => RETRY,
+            Ok(summary)
+                if summary.errors > 0 || pair.chores.as_ref().is_some_and(|chores| chores.is_behind()) =>
+            {
+                RETRY
+            }
             Ok(_) => WHOLE_SCAN,
         };
         let Ends { local, remote, .. } = &mut pair.ends;

@@ -116,7 +116,7 @@ impl Codec for Item {
     }
 
     fn take(input: &mut Fields<'_>) -> Decoded<Self> {
-        let mode = Option::<u32>::take(input)?;
+        let mode = <Option<u32> as Codec>::take(input)?;
         let body = match input.byte()? {
             b'f' => {
                 let (flags, size, time) = (input.byte()?, Codec::take(input)?, Codec::take(input)?);

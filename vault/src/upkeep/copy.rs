@@ -34,18 +34,19 @@ impl Vault<'_> {
         self.retrying(async |vault| vault.copy(copy, place, repair, progress).await).await
     }
 
+    /// Whether `copy` holds this vault, perhaps with damage. One that has gone its own way is refused.
+    pub async fn has_copy(&mut self, copy: &dyn Storage, place: &Place) -> Result<bool, Problem> {
+        let is_there = self.recognize(copy, place, true).await? || has_objects(copy, false).await?;
+        self.common_head(copy, 0, true).await.map(|_| is_there)
+    }
+
     /// Notes why the copy at `place` could not be brought up to date.
     pub fn note_absence(&self, place: &Place, problem: &Problem) {
         Health::update(&self.site.memory, &place.name, |health| health.absence = Some(problem.text.clone()));
     }
 
     /// Refuses a store that holds anything but this vault or nothing. True if it has its marker.
-    pub(super) async fn recognize(
-        &self,
-        copy: &dyn Storage,
-        place: &Place,
-        repair: bool,
-    ) -> Result<bool, Problem> {
+    async fn recognize(&self, copy: &dyn Storage, place: &Place, repair: bool) -> Result<bool, Problem> {
         let (id, known) = (self.site.keys.id, place.vault()?);
         match read_marker(copy).await? {
             Ok(found) if found == id => return Ok(true),

@@ -1,0 +1,228 @@
+//! A vault as the remote replica.
+
+mod sift;
+mod transfer;
+
+use super::exchange::{Exchange, Steps};
+use super::{Abilities, Known, Learn, Peer, RemoteRoot, Reply, Request, Scanned};
+use crate::event::Offer;
+use crate::job::Job;
+use replica::{Opened, Record, Run, Scope, Store, View};
+use sift::Sieve;
+use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
+use std::cell::Cell;
+use std::rc::Rc;
+use vault::{Consent, Vault};
+
+/// A vault that a pair uses during its runs, and the job between them.
+pub(crate) struct SharedVault<'a>(Cell<Option<Box<Vault<'a>>>>);
+
+/// The use of a [`SharedVault`], which ends when this is dropped.
+pub(crate) struct Lease<'s, 'a>(&'s SharedVault<'a>, Option<Box<Vault<'a>>>);
+
+impl<'a> SharedVault<'a> {
+    /// `None` is a place that is still empty, as a dry run leaves it.
+    pub(crate) fn new(vault: Option<Vault<'a>>) -> Rc<Self> {
+        Rc::new(Self(vault.map(Box::new).into()))
+    }
+
+    pub(crate) fn lease(&self) -> Lease<'_, 'a> {
+        Lease(self, self.0.take())
+    }
+}
+
+impl<'a> Lease<'_, 'a> {
+    pub(crate) fn get(&mut self) -> Option<&mut Vault<'a>> {
+        self.1.as_deref_mut()
+    }
+
+    fn need(&mut self) -> Result<&mut Vault<'a>, Problem> {
+        self.get().ok_or_else(|| Problem::failed("there is no vault yet"))
+    }
+}
+
+impl Drop for Lease<'_, '_> {
+    fn drop(&mut self) {
+        self.0.0.set(self.1.take().or(self.0.0.take()));
+    }
+}
+
+pub(crate) struct VaultPeer<'a> {
+    vault: Rc<SharedVault<'a>>,
+    job: &'a Job,
+    is_writable: bool,
+    /// What is known of the run at hand.
+    scope: Scope,
+    local_id: String,
+    rules: Option<RuleSource>,
+    gitignores: Vec<RuleSource>,
+    recorded: Result<(), Problem>,
+}
+
+impl<'a> VaultPeer<'a> {
+    pub(crate) fn new(vault: &Rc<SharedVault<'a>>, job: &'a Job, is_writable: bool) -> Self {
+        Self {
+            vault: vault.clone(),
+            job,
+            is_writable,
+            scope: Scope::default(),
+            local_id: String::new(),
+            rules: None,
+            gitignores: Vec::new(),
+            recorded: Ok(()),
+        }
+    }
+}
+
+impl Peer for VaultPeer<'_> {
+    fn abilities(&self) -> Abilities {
+        Abilities {
+            writes: self.is_writable,
+            moves: true,
+            exact: true,
+            sticky: true,
+            reads_gitignores: true,
+            history: true,
+            notifies: true,
+        }
+    }
+
+    fn offer(&mut self) -> Reply<'_, Option<Offer>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    fn begin<'a>(&'a mut self, Request { scope, .. }: Request<'a>) -> Reply<'a, ()> {
+        // A look at the history merges of its own accord, which is no consent of the user's.
+        let consent = match (self.job.scope.merge, scope.dry_run) {
+            (true, true) => Consent::Look,
+            (true, false) if scope.merge => Consent::Adopt,
+            _ => Consent::None,
+        };
+        Box::pin(async move {
+            let mut lease = self.vault.lease();
+            let Some(vault) = lease.get() else { return Ok(()) };
+            vault.begin(consent).await?;
+            self.rules = sift::read_rules(vault, &RelPath::default().join(b".syncignore")).await?;
+            Ok(())
+        })
+    }
+
+    fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()> {
+        id.clone_into(&mut self.local_id);
+        Box::pin(async { Ok(()) })
+    }
+
+    fn root(&mut self) -> Reply<'_, RemoteRoot> {
+        let root = self.vault.lease().get().map(|vault| {
+            let id = vault.id();
+            let ancestry = vec![Digest::of(id.as_bytes()).short()];
+            let opened = Opened { id, ancestry, rules: self.rules.clone(), reflinks: false };
+            RemoteRoot { opened, mode: None, last_run: vault.last_run(&self.local_id) }
+        });
+        Box::pin(async { Ok(root.unwrap_or_default()) })
+    }
+
+    fn scanned<'a>(&'a mut self, scope: &'a Scope, _: &'a Store) -> Reply<'a, Scanned> {
+        self.scope = scope.clone();
+        let generation = self.vault.lease().get().map_or(0, |vault| vault.generation(&self.local_id));
+        Box::pin(async move { Ok(Scanned { generation, notices: Vec::new() }) })
+    }
+
+    fn tree<'a>(&'a mut self, Known { base, local, .. }: Known<'a>) -> Reply<'a, Entry> {
+        Box::pin(async move {
+            let mut lease = self.vault.lease();
+            let Some(vault) = lease.get() else { return Ok(Node::empty()) };
+            let (whole, mut sieve) = (vault.tree(&[base, local]).await?, Sieve::new(&self.scope)?);
+            let tree = sieve.sift(&whole, Some(vault)).await?;
+            self.gitignores = sieve.found;
+            Ok(tree)
+        })
+    }
+
+    fn gitignores<'a>(&'a mut self, _: &'a [RuleSource]) -> Reply<'a, Vec<RuleSource>> {
+        Box::pin(async { Ok(self.gitignores.clone()) })
+    }
+
+    fn fingerprints<'a>(
+        &'a mut self,
+        kept: Option<&'a str>,
+        paths: &'a [RelPath],
+        learn: Learn<'a>,
+    ) -> Reply<'a, ()> {
+        Box::pin(async move {
+            for path in paths {
+                let source = Source { kept: kept.map(String::from), path: path.clone() };
+                match self.vault.lease().need()?.fingerprint(&source).await {
+                    Err(problem) if problem.cause == Cause::Lost => return Err(problem),
+                    result => learn(path, result),
+                }
+            }
+            Ok(())
+        })
+    }
+
+    fn read<'a>(&'a mut self, path: &'a RelPath) -> Reply<'a, Vec<u8>> {
+        Box::pin(async { self.vault.lease().need()?.read(path).await?.ok_or_else(Problem::changed) })
+    }
+
+    fn exchange<'a>(
+        &'a mut self,
+        exchange: &'a Exchange<'_>,
+        local: &'a mut View,
+        steps: &'a mut Sides<Steps<'_>>,
+    ) -> Reply<'a, ()> {
+        Box::pin(async {
+            exchange.through_vault(self.vault.lease().need()?, (self.job, &self.local_id), local, steps).await
+        })
+    }
+
+    /// Each exchange has ended with a durable commit, so only this device has something to note.
+    fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()> {
+        let generation = generation.map(|generation| (&*self.local_id, generation));
+        self.recorded = self.vault.lease().need().and_then(|vault| vault.remember(generation));
+        Box::pin(async { Ok(()) })
+    }
+
+    fn recorded(&mut self) -> Reply<'_, Result<(), Problem>> {
+        Box::pin(async { Ok(self.recorded.clone()) })
+    }
+
+    fn end(&mut self) -> Reply<'_, ()> {
+        self.vault.lease().get().map(Vault::rest);
+        Box::pin(async { Ok(()) })
+    }
+
+    fn ended(&mut self) -> Reply<'_, Vec<String>> {
+        Box::pin(async { Ok(self.vault.lease().get().map(Vault::take_notices).unwrap_or_default()) })
+    }
+
+    fn take_guard(&mut self) -> Option<Guard> {
+        None
+    }
+
+    fn change(&mut self) -> Reply<'_, ()> {
+        Box::pin(async {
+            if self.job.poll.is_some() {
+                return std::future::pending().await;
+            }
+            self.vault.lease().need()?.await_change().await
+        })
+    }
+
+    fn tree_at(&mut self, time: Time) -> Reply<'_, Option<(String, Entry)>> {
+        Box::pin(async move {
+            let (name, whole) = self.vault.lease().need()?.tree_at(time).await?;
+            let mut sieve = Sieve::new(&Scope { only: Vec::new(), ..self.scope.clone() })?;
+            sieve.found = self.gitignores.clone();
+            Ok(Some((name, sieve.sift(&whole, None).await?)))
+        })
+    }
+
+    fn runs(&mut self) -> Reply<'_, Vec<Run>> {
+        Box::pin(async { Ok(self.vault.lease().need()?.runs()) })
+    }
+
+    fn records<'a>(&'a mut self, run: Option<&'a str>, path: &'a RelPath) -> Reply<'a, Vec<Record>> {
+        Box::pin(async move { self.vault.lease().need()?.records(run, path).await })
+    }
+}
