@@ -9,10 +9,12 @@ mod link;
 mod pack;
 mod queue;
 mod reactor;
+mod socket;
 mod tcp;
 pub mod tls;
 
 pub use channel::{Channel, MAX_MESSAGE};
 pub use link::{CLOSED, Link};
 pub use reactor::Reactor;
-pub use tcp::{Listener, connect, look_up, resolve};
+pub use socket::Socket;
+pub use tcp::{Listener, connect, connect_socket, look_up, resolve};

@@ -2,7 +2,7 @@
 
 use crate::channel::lost;
 use crate::reactor::Descriptor;
-use crate::{Link, Reactor};
+use crate::{Link, Reactor, Socket};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType, sockopt};
 use state::Problem;
 use std::io::{self, ErrorKind};
@@ -42,6 +42,11 @@ fn socket(address: SocketAddr) -> io::Result<OwnedFd> {
 
 /// Tries each address in turn.
 pub async fn connect(reactor: &Rc<Reactor>, addresses: &[SocketAddr]) -> io::Result<Link> {
+    Ok(Link::of(connect_socket(reactor, addresses).await?.0, None))
+}
+
+/// [`connect`] for a protocol that is not ours.
+pub async fn connect_socket(reactor: &Rc<Reactor>, addresses: &[SocketAddr]) -> io::Result<Socket> {
     let mut failure = ErrorKind::AddrNotAvailable.into();
     for &address in addresses {
         let attempt = async {
@@ -53,10 +58,10 @@ pub async fn connect(reactor: &Rc<Reactor>, addresses: &[SocketAddr]) -> io::Res
                 .await
                 .ok_or(ErrorKind::TimedOut)?;
             sockopt::socket_error(&source.file)??;
-            Ok(Link::of(source, None))
+            Ok(Socket(source))
         };
         match attempt.await {
-            Ok(link) => return Ok(link),
+            Ok(socket) => return Ok(socket),
             Err(error) => failure = error,
         }
     }
