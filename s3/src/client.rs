@@ -44,7 +44,7 @@ impl Failure {
             Self::Fault(Fault::Unanswered | Fault::Dropped) => MAX_TRIES,
             Self::Fault(Fault::Unreachable(_)) => 3,
             Self::Fault(Fault::Silent(_)) => 2,
-            Self::Refusal(_) | Self::Fault(Fault::Final(_)) => 1,
+            Self::Refusal(_) | Self::Fault(Fault::Garbled(_) | Fault::Final(_)) => 1,
         }
     }
 
@@ -52,7 +52,7 @@ impl Failure {
     fn leaves_doubt(&self) -> bool {
         match self {
             Self::Refusal(refusal) => refusal.leaves_doubt(),
-            Self::Fault(fault) => matches!(fault, Fault::Unanswered | Fault::Dropped | Fault::Silent(_)),
+            Self::Fault(fault) => !matches!(fault, Fault::Unreachable(_) | Fault::Final(_)),
         }
     }
 }
@@ -60,7 +60,7 @@ impl Failure {
 /// How the last try failed.
 pub(crate) struct GaveUp {
     pub failure: Failure,
-    /// Whether an earlier try may have been carried out.
+    /// Whether any try may have been carried out.
     pub in_doubt: bool,
 }
 
@@ -99,10 +99,10 @@ impl Client {
                 Err(failure) => failure,
             };
             tries += 1;
+            in_doubt |= failure.leaves_doubt();
             if tries >= failure.tries() {
                 return Err(GaveUp { failure, in_doubt });
             }
-            in_doubt |= failure.leaves_doubt();
             turn::race(turn::until(turn::stopping), turn::sleep(self.pause(tries, &failure))).await;
             if turn::stopping() {
                 return Err(GaveUp { failure: Failure::Fault(Fault::Final(Problem::stopped())), in_doubt });

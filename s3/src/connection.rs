@@ -26,6 +26,8 @@ pub(crate) enum Fault {
     Dropped,
     /// Nothing moved for this long.
     Silent(Duration),
+    /// What came makes no sense.
+    Garbled(Garbled),
     /// Another try would end in the same way.
     Final(Problem),
 }
@@ -40,6 +42,7 @@ impl From<Fault> for Problem {
     fn from(fault: Fault) -> Self {
         let text = match fault {
             Fault::Unreachable(problem) | Fault::Final(problem) => return problem,
+            Fault::Garbled(garbled) => return garbled.into(),
             Fault::Unanswered => "the store closed the connection without an answer".into(),
             Fault::Dropped => "the store closed the connection in the middle of its answer".into(),
             Fault::Silent(span) => {
@@ -121,7 +124,7 @@ impl Connection {
                     continue;
                 }
                 Step::Received(Ok(count)) => {
-                    parser.feed(&room[..count]).map_err(|garbled| Fault::Final(garbled.into()))?;
+                    parser.feed(&room[..count]).map_err(Fault::Garbled)?;
                     limits.receiving.pay(count).await;
                 }
                 Step::Received(Err(error)) => {
@@ -139,15 +142,11 @@ impl Connection {
         }
         let fault = if parser.has_begun() { Fault::Dropped } else { Fault::Unanswered };
         let mut reply = parser.finish().ok_or(fault)?;
-        if parts.iter().any(|part| !part.is_empty()) || self.tls.as_ref().is_some_and(|tls| tls.wants_write())
-        {
-            reply.keeps_alive = false;
+        let is_early = parts.iter().any(|part| !part.is_empty());
+        if is_early && reply.is_success() {
+            return Err(Fault::Garbled(Garbled("it reports success before it has had the whole request")));
         }
-        if reply.is_success() && parts.iter().any(|part| !part.is_empty()) {
-            return Err(Fault::Final(
-                Garbled("it reports success before it has had the whole request").into(),
-            ));
-        }
+        reply.keeps_alive &= !is_early && !self.tls.as_ref().is_some_and(|tls| tls.wants_write());
         Ok(reply)
     }
 

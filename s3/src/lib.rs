@@ -16,6 +16,8 @@ mod refusal;
 mod reply;
 mod settings;
 mod sign;
+#[cfg(test)]
+mod tests;
 mod trust;
 mod xml;
 

@@ -2,6 +2,7 @@
 
 use crate::profile::read_bounded;
 use crate::refusal::quote;
+use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{CertificateError, ClientConfig, ClientConnection, RootCertStore};
@@ -21,9 +22,7 @@ impl Trust {
     pub(crate) fn new(host: &str, bundle: Option<&Path>) -> Result<Self, Problem> {
         let name = ServerName::try_from(host.to_owned())
             .map_err(|_| Problem::failed(format_args!("no certificate can be for a host called {host}")))?;
-        #[expect(deprecated, reason = "the other provider needs a large C library")]
-        let provider = rustls::crypto::ring::default_provider();
-        let config = ClientConfig::builder_with_provider(provider.into())
+        let config = ClientConfig::builder_with_provider(provider())
             .with_safe_default_protocol_versions()
             .map_err(Problem::failed)?
             .with_root_certificates(bundle.map_or_else(system_roots, bundled_roots)?)
@@ -34,6 +33,11 @@ impl Trust {
     pub(crate) fn start(&self) -> Result<ClientConnection, Problem> {
         ClientConnection::new(self.config.clone(), self.name.clone()).map_err(Problem::failed)
     }
+}
+
+#[expect(deprecated, reason = "the other provider needs a large C library")]
+pub(crate) fn provider() -> Arc<CryptoProvider> {
+    rustls::crypto::ring::default_provider().into()
 }
 
 fn roots(certificates: impl IntoIterator<Item = CertificateDer<'static>>) -> Option<RootCertStore> {
