@@ -3,7 +3,7 @@
 use crate::connection::Fault;
 use crate::pool::Pool;
 use crate::refusal::Refusal;
-use crate::reply::Reply;
+use crate::reply::{Garbled, Reply};
 use crate::settings::Settings;
 use crate::sign::{Unsigned, payload_hash};
 use jiff::Timestamp;
@@ -127,7 +127,14 @@ impl Client {
         let head = self.head(request, payload);
         let parts = [head.as_bytes(), request.body.unwrap_or_default()];
         let reply = seat.exchange(parts, request.limit).await.map_err(Failure::Fault)?;
-        Refusal::of(&reply).map_or(Ok(reply), |refusal| Err(Failure::Refusal(refusal)))
+        if let Some(refusal) = Refusal::of(&reply) {
+            return Err(Failure::Refusal(refusal));
+        }
+        // Such as the login page of a network, or an error that was cut short.
+        if request.body.is_some() && reply.header("etag").is_none() && !reply.body.trim_ascii().is_empty() {
+            return Err(Failure::Fault(Fault::Garbled(Garbled("it does not confirm the write"))));
+        }
+        Ok(reply)
     }
 
     fn head(&self, request: &Request<'_>, payload: &str) -> String {

@@ -67,6 +67,8 @@ fn a_lost_reply_is_never_taken_for_a_write_that_did_not_happen() {
         assert_fails(bucket.create(Name::Log(2), b"mine").await, Cause::Lost, "expired");
         mock.say([b"nonsense\r\n".into()]);
         assert_fails(bucket.create(Name::Log(3), b"mine").await, Cause::Lost, "not HTTP");
+        mock.say([http(200, "", "<html>Please log in")]);
+        assert_fails(bucket.create(Name::Log(3), b"mine").await, Cause::Lost, "does not confirm");
     });
 }
 
