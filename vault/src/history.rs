@@ -116,7 +116,7 @@ impl Vault<'_> {
         let number = (1..=self.log.number()).rev().find(is_earlier).unwrap_or(0);
         if number < self.log.last().horizon {
             return Err(Problem::failed(
-                "the vault no longer goes back that far: its older versions were pruned",
+                "the vault no longer goes back that far, since its older versions were dropped. --history lists what is left",
             ));
         }
         let like = self.seen.clone();

@@ -24,7 +24,8 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
         let mut all = Args::read([&args.given[..1], &inherited, &args.given[1..]].concat())
             .map_err(|error| Problem::failed(settings::gist(&error)))?;
         vault_flags::anchor(&mut all.vault, &args.vault, &config.defaults);
-        Ok::<_, Problem>(Args { given: args.given.clone(), ..all })
+        all.given.clone_from(&args.given);
+        Ok::<_, Problem>(all)
     };
     let chosen = profile_name::chosen(args, &config)?;
     let mut jobs = Vec::new();

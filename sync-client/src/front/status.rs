@@ -5,7 +5,9 @@ use super::stored_name::unescaped;
 use crate::tasks::status::PairStatus;
 use serde_json::{Value, json};
 use settings::{format_time, say, wrapped};
-use state::text::{count, harmless, hex};
+use state::Time;
+use state::text::{count, harmless, hex, size};
+use vault::Health;
 
 /// How many open conflicts the text names. JSON has all that are stored.
 const NAMED: usize = 100;
@@ -28,7 +30,7 @@ pub(crate) fn show(pairs: &[PairStatus], as_json: bool) {
     pairs.iter().for_each(|pair| show_pair(pair, as_json));
 }
 
-fn show_pair(PairStatus { notes, synced, .. }: &PairStatus, as_json: bool) {
+fn show_pair(PairStatus { notes, synced, stores, .. }: &PairStatus, as_json: bool) {
     let [local, remote, profile, error] = ["local", "remote", "profile", "error"].map(|key| notes.get(key));
     let (open, paths): (u64, Vec<String>) =
         notes.get("conflicts").and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();
@@ -41,6 +43,9 @@ fn show_pair(PairStatus { notes, synced, .. }: &PairStatus, as_json: bool) {
             put_names(&mut object, field, root.cloned().as_slice(), |names| json!(names.first()));
         }
         put_names(&mut object, "conflict_paths", &paths, Value::from);
+        if !stores.is_empty() {
+            object["stores"] = stores.iter().map(store_as_json).collect();
+        }
         return say_json(&object);
     }
     let text = |note: Option<&String>| note.map(|note| harmless(note)).unwrap_or_default();
@@ -56,7 +61,34 @@ fn show_pair(PairStatus { notes, synced, .. }: &PairStatus, as_json: bool) {
         let named = harmless(&paths[..paths.len().min(NAMED)].join(", "));
         say(format_args!("  open        {}: {named}", count(open, "conflict")));
     }
+    for (index, store) in stores.iter().enumerate() {
+        say(format_args!(
+            "  {}       {}",
+            if index == 0 { "vault" } else { "copy " },
+            harmless(&store_as_text(store))
+        ));
+    }
     if error.is_some() {
         say(format_args!("  last error  {}", text(error)));
     }
+}
+
+fn store_as_json(store: &Health) -> Value {
+    json!({
+        "place": store.place, "lag": store.lag, "bytes": store.bytes, "reached": store.reached.map(Time::unix),
+        "checks_passed": store.passed, "checks_failed": store.failed, "damage": store.trouble, "away": store.absence,
+    })
+}
+
+fn store_as_text(store: &Health) -> String {
+    let lag = match (store.reached, store.lag) {
+        (None, _) => "never reached".into(),
+        (_, 0) => "up to date".into(),
+        (Some(time), lag) => format!("{} behind since {}", count(lag, "commit"), format_time(time, "%F %T")),
+    };
+    let troubles =
+        [&store.absence, &store.trouble].into_iter().flatten().map(|trouble| format!("; {trouble}"));
+    let (held, passed, troubles) =
+        (size(store.bytes), count(store.passed, "check"), troubles.collect::<String>());
+    format!("{}: {lag}, {held}, {passed} passed and {} failed{troubles}", store.place, store.failed)
 }

@@ -9,7 +9,7 @@ pub(crate) enum Answer {
     /// Ours names what it can do.
     Extended(Vec<String>),
     /// One of version 1 fails or ignores the probe, and begins a list of so many files.
-    Version1(u32),
+    Version1(u64),
 }
 
 pub(crate) async fn answer(channel: &Channel) -> Result<Answer, Problem> {

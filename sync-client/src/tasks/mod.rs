@@ -46,7 +46,7 @@ pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
             continue;
         }
         let result = result.map_err(|halt| halt.problem);
-        status::record(&context.home, &job, ui, key, &result);
+        status::record(context, &job, ui, key, &result);
         return result.map_or_else(|problem| ui.fail(&problem), |summary| summary.status());
     }
 }

@@ -1,6 +1,7 @@
 //! `--status`: how each pair's last run went.
 
 use super::root_name::{self, is_same};
+use crate::context::Context;
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;
 use crate::job::{Job, Task};
@@ -12,12 +13,15 @@ use state::ledger::Notes;
 use state::{Cause, Digest, Problem, RelPath, Time};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
+use vault::{Health, Place};
 
 /// The most bytes of conflicts' names that are stored: quoted twice, they must fit a ledger's line.
 const STORED_NAMES: usize = 3 << 20;
 
 /// The note of what the last run has said, and how the notes start that name the pair's bases.
 const SAID: &str = "said";
+/// The note that names the place of the pair's vault.
+const VAULT: &str = "vault";
 const BASE: &str = "base:";
 
 fn describe(local: &Path, target: &Target, share: &str) -> [String; 2] {
@@ -50,7 +54,7 @@ pub(super) fn key(pair: &Pair<'_>) -> Option<String> {
 
 /// Notes how a sync went. This is a courtesy, so its own failure is not reported.
 pub(super) fn record(
-    home: &Store,
+    context @ Context { home, .. }: &Context,
     job: &Job,
     ui: &Ui,
     key: Option<String>,
@@ -78,6 +82,8 @@ pub(super) fn record(
         notes.extend(job.profile.clone().map(|profile| ("profile".into(), profile)));
         notes.extend(key.map(|key| (format!("{BASE}{key}"), "used".into())));
         let said = ui.news.borrow().stored(!is_whole || !job.scope.only.is_empty());
+        let place = job.vault.as_ref().and_then(|_| super::vault::place_name(context, job).ok());
+        notes.extend(place.map(|place| (VAULT.into(), place)));
         notes.remove(SAID);
         notes.extend((!said.is_empty()).then(|| (SAID.into(), said)));
         notes.remove("error");
@@ -115,6 +121,8 @@ pub(crate) struct PairStatus {
     /// `local`, `remote`, and perhaps `profile`, `error` and `conflicts`.
     pub notes: Notes,
     pub synced: Option<Time>,
+    /// If its remote root is a vault, the stores that hold it.
+    pub stores: Vec<Health>,
     pub(super) store: Store,
     /// Every profile with these roots.
     profiles: Vec<String>,
@@ -210,7 +218,15 @@ pub(crate) fn read(home: &Store, profiles: Vec<Profile>) -> Result<Vec<PairStatu
     let status = |(path, notes): (PathBuf, Notes)| {
         let synced = home.disk.open(&path.join("synced")).and_then(|folder| folder.stat());
         let profiles = names.remove(&path).unwrap_or_default();
-        PairStatus { notes, synced: synced.ok().map(|stat| stat.modified), store: home.at(path), profiles }
+        let stores =
+            notes.get(VAULT).and_then(|name| Health::of(&Place::new(home, name)).ok()).unwrap_or_default();
+        PairStatus {
+            notes,
+            stores,
+            synced: synced.ok().map(|stat| stat.modified),
+            store: home.at(path),
+            profiles,
+        }
     };
     let mut pairs: Vec<_> =
         pairs.into_iter().filter(|(_, notes)| notes.contains_key("local")).map(status).collect();

@@ -37,7 +37,7 @@ pub(crate) async fn watch(context: &Context, mut job: Job, ui: &Ui, alone: bool)
             result
         });
         let Some(Halt { problem, .. }) = followed.await.err().filter(|_| !turn::stopping()) else { break };
-        status::record(&context.home, &job, ui, None, &Err(problem.clone()));
+        status::record(context, &job, ui, None, &Err(problem.clone()));
         let is_declined = problem.cause == Cause::Stopped && !has_recorded;
         if is_declined || (alone && !has_recorded && problem.cause == Cause::Failed) {
             return ui.fail(&problem);
@@ -68,7 +68,7 @@ async fn follow(context: &Context, pair: &mut Pair<'_>, has_run: &mut bool) -> R
             return Ok(());
         }
         let outcome = result.as_ref().cloned().map_err(|halt| halt.problem.clone());
-        status::record(&context.home, job, ui, status::key(pair), &outcome);
+        status::record(context, job, ui, status::key(pair), &outcome);
         let mut interval = match result {
             // Any change may lift the refusal of a plan.
             Err(Halt { problem, is_connected: true, .. }) => {

@@ -38,6 +38,8 @@ impl Health {
         let mut all: Vec<_> =
             memory.notes_under(STORE).iter().map(|(place, _)| Self::load(&memory, place)).collect();
         all.sort_by_key(|health| health.place != place.name);
+        // This device has seen its commits there, whenever it was last checked.
+        all.iter_mut().filter(|health| health.place == place.name).for_each(|health| health.lag = 0);
         Ok(all)
     }
 

@@ -7,10 +7,11 @@ use super::timeline::{Taking, Timeline, Version};
 use crate::event::PastRun;
 use crate::job::{At, Restore};
 use crate::run::Pair;
+use crate::run::ends::Ends;
 use crate::tasks::fetch::Wanted;
 use settings::format_time;
 use state::text::harmless;
-use state::{Entry, Problem, RelPath, Sides, Time, unit};
+use state::{Entry, Problem, RelPath, Side, Sides, Source, Time, unit};
 use std::rc::Rc;
 
 /// Sorted by path.
@@ -22,6 +23,7 @@ pub(super) async fn select(
 ) -> Result<Vec<Wanted>, Problem> {
     let (path, selection) = (&request.path, Selection { request, trees, base: &base.tree });
     let versions = match &request.at {
+        Some(At::Time(time)) if let Some(versions) = whole_folder(ends, path, *time).await? => versions,
         Some(At::Time(time)) => {
             let (moment, versions) = selection.at_time(runs, *time)?;
             moment.explain(ends.ui, request);
@@ -48,6 +50,25 @@ pub(super) async fn select(
         |path: &RelPath| trees.0.iter().any(|tree| !tree.at(path).is_some_and(|now| now.is_folder()));
     wanted.retain(|wanted| wanted.path.is_within(path) || is_gone(&wanted.path));
     Ok(first_of_each(wanted.into_iter(), trees))
+}
+
+/// The folder at `path` and those above it, if the remote side has the whole tree of `time`. That is
+/// exact where winding the histories back has to guess when a file was added.
+async fn whole_folder(
+    ends: &mut Ends<'_>,
+    path: &RelPath,
+    time: Time,
+) -> Result<Option<Vec<Version>>, Problem> {
+    let Some((name, tree)) = ends.remote.tree_at(time).await? else { return Ok(None) };
+    let Some(folder) = tree.at(path).filter(|folder| !folder.children().is_empty()) else { return Ok(None) };
+    let above = path.parent().lineage().filter_map(|above| Some((tree.at(&above)?.clone(), above)));
+    let entries = state::walk(path.clone(), folder).chain(above.map(|(entry, above)| (above, entry)));
+    let version = |(path, entry): (RelPath, Entry)| {
+        let (source, entry) =
+            (Source { kept: Some(name.clone()), path: path.clone() }, entry.with_children(Vec::new()));
+        Version { wanted: Wanted { holder: Side::Remote, source, path, entry }, born: None }
+    };
+    Ok(Some(entries.filter(|(path, entry)| !path.is_root() && entry.skip().is_none()).map(version).collect()))
 }
 
 struct Selection<'a> {

@@ -4,7 +4,7 @@ mod passphrase;
 mod stores;
 mod upkeep;
 
-pub(super) use stores::place;
+pub(super) use stores::{place, place_name};
 
 use crate::context::Context;
 use crate::event::ui::Ui;

@@ -16,7 +16,7 @@ use vault::Place;
 /// A copy that does not answer within this time is away.
 const PATIENCE: Duration = Duration::from_secs(4);
 
-fn name(context: &Context, job: &Job) -> Result<String, Problem> {
+pub(crate) fn place_name(context: &Context, job: &Job) -> Result<String, Problem> {
     Ok(match &job.target {
         Target::Bucket(address) => s3::Bucket::new(&context.reactor, address, job.timeout, None)?.place(),
         target => root_name::canonical(&root_name::of_target(target, &job.share)),
@@ -25,7 +25,7 @@ fn name(context: &Context, job: &Job) -> Result<String, Problem> {
 
 /// The job's remote root, as the device remembers vaults.
 pub(crate) fn place(context: &Context, job: &Job) -> Result<Place, Problem> {
-    Ok(Place::new(&context.home, &name(context, job)?))
+    Ok(Place::new(&context.home, &place_name(context, job)?))
 }
 
 /// A store that is to keep a copy.
@@ -43,10 +43,11 @@ impl fmt::Display for Copy {
 
 impl Copy {
     pub(super) fn all(context: &Context, job: &Job, local: &Path) -> Result<Vec<Self>, Problem> {
-        let (mut taken, mut copies) = (vec![root_name::of_folder(local), name(context, job)?], Vec::new());
+        let (mut taken, mut copies) =
+            (vec![root_name::of_folder(local), place_name(context, job)?], Vec::new());
         for (target, share) in job.vault.iter().flat_map(|options| &options.copies) {
             let job = Job { target: target.clone(), share: share.clone(), token: None, ..job.clone() };
-            let own = name(context, &job)?;
+            let own = place_name(context, &job)?;
             if taken[2..].contains(&own) {
                 continue;
             }
