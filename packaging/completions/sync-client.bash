@@ -23,7 +23,7 @@ _sync__client() {
 
     case "${cmd}" in
         sync__client)
-            opts="-d -w -y -h -V -v -q --dry-run --watch --yes --conflict --ignore --history --restore --undo --status --help --version --gitignore --only --max-size --direction --mirror --atomic --confirm --batch --allow-mass-delete --merge --verify --repair --at --to --history-days --history-size --no-history --poll --on-conflict --pair --share --list --get --insecure --rsh --server-command --no-compress --bwlimit --timeout --verbose --quiet --json --progress --config --profile --all --forget"
+            opts="-d -w -y -h -V -v -q --dry-run --watch --yes --conflict --ignore --history --restore --undo --status --help --version --gitignore --only --max-size --direction --mirror --atomic --confirm --batch --allow-mass-delete --merge --verify --repair --at --to --history-days --history-size --no-history --poll --on-conflict --pair --share --list --get --insecure --rsh --server-command --no-compress --bwlimit --timeout --vault --passphrase-file --passphrase-command --change-passphrase --copy-to --verbose --quiet --json --progress --config --profile --all --forget"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -115,6 +115,32 @@ _sync__client() {
                     ;;
                 --timeout)
                     COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --passphrase-file)
+                    local oldifs
+                    if [ -n "${IFS+x}" ]; then
+                        oldifs="$IFS"
+                    fi
+                    IFS=$'\n'
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    if [ -n "${oldifs+x}" ]; then
+                        IFS="$oldifs"
+                    fi
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o filenames
+                    fi
+                    return 0
+                    ;;
+                --passphrase-command)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --copy-to)
+                    COMPREPLY=()
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o plusdirs
+                    fi
                     return 0
                     ;;
                 --config)

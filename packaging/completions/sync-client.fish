@@ -27,6 +27,9 @@ complete -c sync-client -l rsh -d 'The command that logs in for HOST:PATH, like 
 complete -c sync-client -l server-command -d 'Where sync-server is on the other machine, for HOST:PATH' -r
 complete -c sync-client -l bwlimit -d 'Transfer at most this much a second in each direction. A bare number means KiB, as in rsync' -r
 complete -c sync-client -l timeout -d 'Give up on a server that is silent this long' -r
+complete -c sync-client -l passphrase-file -d 'Take the vault\'s passphrase, or its recovery key, from this file, and not from $TLVSYNC_PASSPHRASE or a prompt. A device needs it only once' -r -F
+complete -c sync-client -l passphrase-command -d 'The same, from what this prints when it is run in sh' -r -f -a "(__fish_complete_command)"
+complete -c sync-client -l copy-to -d 'Keep a full copy of the vault here too: a folder, HOST:PATH, s3://BUCKET/PREFIX or tlvsync://HOST:PORT[/SHARE]; repeatable' -r -f -a "(__fish_complete_directories)"
 complete -c sync-client -l config -d 'Read this file instead of ~/.config/tlvsync/config.toml' -r -F
 complete -c sync-client -l profile -d 'Sync the pair of this name in the configuration file' -r
 complete -c sync-client -s d -l dry-run -d 'Show what would happen, and change nothing (also -n)'
@@ -47,6 +50,8 @@ complete -c sync-client -l repair -d 'Like --verify, but replace each corrupt fi
 complete -c sync-client -l no-history -d 'Keep no copy of what this run replaces or deletes'
 complete -c sync-client -l insecure -d 'Connect to a server on another machine without pairing or encryption'
 complete -c sync-client -l no-compress -d 'Do not compress what is sent'
+complete -c sync-client -l vault -d 'The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, HOST:PATH or s3://BUCKET/PREFIX'
+complete -c sync-client -l change-passphrase -d 'Give the vault a new passphrase, from $TLVSYNC_NEW_PASSPHRASE or a prompt'
 complete -c sync-client -s v -l verbose -d 'List every path, instead of one line for a whole folder'
 complete -c sync-client -s q -l quiet -d 'Print only errors, and warnings and conflicts that are new'
 complete -c sync-client -l json -d 'Print one JSON object a line'

@@ -103,7 +103,7 @@ impl<'a> Chunks<'a> {
         };
         let results = side_by_side(packs, get).await;
         turn::spend(100 * packs.len() as u64).await;
-        let keep = |(pack, result): (&PackRef, Result<(Vec<Block>, Vec<u8>), Problem>)| {
+        let keep = |(pack, result): (&PackRef, Result<(_, Vec<u8>), Problem>)| {
             let (table, bytes) = result?;
             if !bytes.is_empty() {
                 fetcher.tables.put(pack.hash, &bytes);

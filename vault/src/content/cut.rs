@@ -22,7 +22,7 @@ impl Chunks<'_> {
         observe: &dyn Fn(&Piece<'_>),
         mut take: impl AsyncFnMut(&mut Self, &[u8]) -> Result<(), Problem>,
     ) -> Result<Result<Cut, Problem>, Problem> {
-        const ZEROS: [u8; 1 << 16] = [0; _];
+        static ZEROS: [u8; 1 << 16] = [0; _];
         let (mut chunker, mut size, mut sparse) = (self.chunker(class), 0, false);
         let (mut ending, mut trouble) = (Err(Problem::stopped()), None);
         let mut add = async |bytes: &[u8], is_whole: bool| {

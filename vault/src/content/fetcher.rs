@@ -57,6 +57,9 @@ impl Stretch {
     }
 }
 
+/// The pack and the offset of a block.
+type Opened = (Hash, u32);
+
 pub(crate) struct Fetcher<'a> {
     site: Site<'a>,
     pub tables: Cache,
@@ -64,7 +67,7 @@ pub(crate) struct Fetcher<'a> {
     pub outline: Cache,
     /// Both have the most recently used last.
     stretches: VecDeque<Stretch>,
-    opened: VecDeque<((Hash, u32), Rc<Vec<u8>>)>,
+    opened: VecDeque<(Opened, Rc<Vec<u8>>)>,
 }
 
 impl<'a> Fetcher<'a> {
