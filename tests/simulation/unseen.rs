@@ -10,10 +10,6 @@ fn listings_omit_names(world: &mut World) {
     (0..3).for_each(|_| world.edit(8));
     world.settle();
     let machine = world.any_machine();
-    // On other filesystems, a name that looks like its neighbour is still taken for another spelling of it.
-    if !machine.disk.borrow().filesystem(machine.root, false).native {
-        return;
-    }
     let mut omitted = machine.files();
     omitted.retain(|_| world.random.u8(..3) == 0);
     world.tell(format!("listings on machine {} omit {omitted:?}", machine.number));

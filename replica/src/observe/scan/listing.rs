@@ -74,12 +74,22 @@ impl<'a> Listing<'a> {
     pub(super) fn with_omitted(self, known: Option<&Entry>) -> Vec<Box<[u8]>> {
         let mut listed = self.names.iter().peekable();
         let mut omitted = Vec::new();
+        // Names that were known side by side are no spellings of one another, however alike they look.
+        let newcomers = std::cell::LazyCell::new(|| {
+            let is_new = |name: &[u8]| known.is_none_or(|known| known.child(name).is_none());
+            Self {
+                place: self.place,
+                names: self.names.iter().filter(|name| is_new(name)).cloned().collect(),
+                looks: OnceCell::new(),
+            }
+        });
         for child in known.map_or(&[][..], |known| known.children()) {
             while listed.next_if(|name| ***name < *child.name).is_some() {}
-            if listed.peek().is_none_or(|name| ***name != *child.name) && self.holds(&child.name) {
+            if listed.peek().is_none_or(|name| ***name != *child.name) && newcomers.holds(&child.name) {
                 omitted.push(Box::from(&*child.name));
             }
         }
+        drop(newcomers);
         let mut names = self.names;
         if !omitted.is_empty() {
             names.append(&mut omitted);
