@@ -152,6 +152,9 @@ impl Requests<'_> {
             Message::Change { run } => return self.view.begin_changes(&run),
             Message::Step { step } => return self.step(step).await,
             Message::Commit => {
+                if self.outbox.cancelled.get() {
+                    self.view.cut_short();
+                }
                 self.view.commit().await;
                 self.refresh_reader().await;
                 return self.report().await;

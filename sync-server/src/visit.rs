@@ -125,6 +125,7 @@ impl<'a> Visit<'a> {
     /// Keeps what arrived whole before the connection ended, unless the caller was revoked.
     pub(crate) async fn leave(&self, view: &mut View) {
         if view.is_changing() && self.check_access().is_ok() {
+            view.cut_short();
             view.commit().await;
             view.outcomes().iter().for_each(|outcome| self.tally.borrow_mut().add(outcome));
             let _ = view.save(None).await;

@@ -2,6 +2,7 @@
 //!
 //! `HISTORIES=n` runs more of it, and `SEED=n` replays one history.
 
+mod databases;
 mod disk;
 mod growing;
 mod process;

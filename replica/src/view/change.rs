@@ -56,6 +56,11 @@ impl View {
         }
     }
 
+    /// Says that the steps have broken off, so that no half of a database is put in place.
+    pub fn cut_short(&mut self) {
+        self.writer.iter_mut().for_each(Writer::cut_short);
+    }
+
     /// The results of the steps that have finished since the last call, in the order given.
     pub fn outcomes(&mut self) -> Vec<Outcome> {
         self.writer.as_mut().map(Writer::outcomes).unwrap_or_default()

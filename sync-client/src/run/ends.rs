@@ -139,6 +139,7 @@ impl Ends<'_> {
         let exchange = Exchange::new(stretch, outcome, &self.ui.progress);
         if let Err(problem) = self.remote.exchange(&exchange, &mut self.local, steps).await {
             // What arrived whole need not be fetched again.
+            self.local.cut_short();
             let _ = self.local.save(None).await;
             self.local.abort();
             return Err(problem);

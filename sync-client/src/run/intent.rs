@@ -94,7 +94,10 @@ pub(super) fn note(base: &mut Base, survey: &Survey, plan: &Plan, first: &Sides<
     for side in Side::BOTH.into_iter().filter(|_| base.is_trusted()) {
         let Some(prefix) = prefix(survey, side) else { continue };
         let steps = first[side].iter().cloned().chain(plan.adjustments(side));
-        for (path, entry) in steps.flat_map(|step| marks(step, &trees[side])).take(MAX_STEPS) {
+        // The loser of a conflict leaves its name vacant, which is no deletion.
+        let asides =
+            plan.asides.iter().filter(|aside| aside.side == side).map(|aside| (aside.from.clone(), None));
+        for (path, entry) in asides.chain(steps.flat_map(|step| marks(step, &trees[side]))).take(MAX_STEPS) {
             // Only what the source holds, just so, can become common to both sides.
             let is_common =
                 entry.is_none() || identity(entry.as_ref()) == identity(trees[side.other()].at(&path));

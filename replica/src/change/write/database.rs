@@ -24,6 +24,23 @@ fn would_be_replayed(folder: &Handle, name: &[u8]) -> bool {
 }
 
 impl Writer {
+    /// A log does not follow a database that has just failed to get into place.
+    pub(super) fn check_earlier_part(&self, step: &Step) -> Result<(), Problem> {
+        let related = self.just_failed.as_ref().filter(|(earlier, _)| are_related(earlier, step.path()));
+        related.map_or(Ok(()), |(_, problem)| Err(problem.clone()))
+    }
+
+    /// For a batch that broke off. If its last step may be on a database, the other parts may not have come.
+    pub(crate) fn cut_short(&mut self) {
+        let Some((step, prepared @ Ok(_))) = self.batch.last_mut() else { return };
+        let is_database = matches!(step, Step::Write { entry, .. } if unit::may_be_database(entry));
+        if matches!(prepared, Ok(Prepared::Staged(..) | Prepared::Removal))
+            && (is_database || unit::database_of(step.path()).is_some())
+        {
+            *prepared = Err(Problem::stopped());
+        }
+    }
+
     /// Fails every step on a database if one has failed, or if any of its parts is not as the scan saw it.
     pub(super) async fn hold_back_broken_databases(&mut self, tree: &Draft) {
         for (path, items) in self.databases_in_batch(tree) {

@@ -60,6 +60,8 @@ pub(crate) struct Writer {
     reservation: quota::Reservation,
     outcomes: Vec<Outcome>,
     all_succeeded: bool,
+    /// The path of the last step, if that failed.
+    just_failed: Option<(RelPath, Problem)>,
     /// When a step last ended, by the clock that stamps files.
     pub last_change: Time,
     /// Declared last, so that it is let go of after the batch is cleaned up.
@@ -86,6 +88,7 @@ impl Writer {
             reservation: quota::Reservation::new(&root.replica),
             outcomes: Vec::new(),
             all_succeeded: true,
+            just_failed: None,
             last_change: Time::default(),
             _staging: staging,
         })
@@ -115,6 +118,7 @@ impl Writer {
     fn conclude(&mut self, step: Step, result: Result<(), Problem>) {
         self.last_change = self.committer.folders.root.replica.disk().now();
         self.all_succeeded &= result.is_ok();
+        self.just_failed = result.clone().err().map(|problem| (step.path().clone(), problem));
         self.outcomes.push((step, result));
     }
 
@@ -139,7 +143,7 @@ impl Writer {
         }
         let Step::Write { path, entry, origin, replace } = &step else {
             self.commit(tree).await;
-            let result = match allowed {
+            let result = match allowed.and_then(|()| self.check_earlier_part(&step)) {
                 Ok(()) => self.committer.rearrange(tree, &step).await,
                 Err(problem) => Err(problem),
             };
@@ -231,31 +235,45 @@ impl Writer {
         self.new_folders.clear();
         (self.bytes, self.weight) = (0, 0);
         self.committer.folders.forget();
+        if turn::stopping() {
+            self.cut_short();
+        }
         self.hold_back_broken_databases(tree).await;
         let first = self.outcomes.len();
-        for (step, prepared) in std::mem::take(&mut self.batch) {
-            let result = match (&step, prepared.and_then(|prepared| flushed.clone().map(|()| prepared))) {
-                (Step::Write { path, entry, replace, .. }, Ok(prepared)) => {
-                    let was_free = tree.get(path).is_none();
-                    let stat = match prepared {
-                        Prepared::Staged(staged, stat) => {
-                            self.committer.place(tree, staged, stat, path, entry, *replace).await
+        let mut batch = std::mem::take(&mut self.batch).into_iter().peekable();
+        let mut follows = false;
+        while let Some((step, prepared)) = batch.next() {
+            let leads = batch.peek().is_some_and(|(next, _)| database::are_related(step.path(), next.path()));
+            let allowed = flushed.clone().and_then(|()| self.check_earlier_part(&step));
+            let placing = async {
+                match (&step, prepared.and_then(|prepared| allowed.map(|()| prepared))) {
+                    (Step::Write { path, entry, replace, .. }, Ok(prepared)) => {
+                        let was_free = tree.get(path).is_none();
+                        let stat = match prepared {
+                            Prepared::Staged(staged, stat) => {
+                                self.committer.place(tree, staged, stat, path, entry, *replace).await
+                            }
+                            Prepared::Removal => Err(Problem::changed()),
+                            Prepared::Inside(top, stat) => {
+                                self.outcomes[first + top].1.clone().map(|()| Some(stat))
+                            }
+                        };
+                        if stat.is_ok() && was_free {
+                            self.committer.keeper.made(path, entry);
                         }
-                        Prepared::Removal => Err(Problem::changed()),
-                        Prepared::Inside(top, stat) => {
-                            self.outcomes[first + top].1.clone().map(|()| Some(stat))
-                        }
-                    };
-                    if stat.is_ok() && was_free {
-                        self.committer.keeper.made(path, entry);
+                        stat.map(|stat| tree.set(path, Some(self.stamped(path, entry, stat))))
                     }
-                    stat.map(|stat| tree.set(path, Some(self.stamped(path, entry, stat))))
+                    (_, Ok(_)) => self.committer.rearrange(tree, &step).await,
+                    (_, Err(problem)) => Err(problem),
                 }
-                (_, Ok(_)) => self.committer.rearrange(tree, &step).await,
-                (_, Err(problem)) => Err(problem),
             };
+            // A lost connection drops this future at any pause, so a database gets none between its parts.
+            let result = if leads || follows { turn::at_once(placing) } else { placing.await };
+            follows = leads;
             self.conclude(step, result);
-            turn::spend(2).await;
+            if !leads {
+                turn::spend(2).await;
+            }
         }
         self.reservation.settle();
     }

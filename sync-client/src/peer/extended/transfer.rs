@@ -158,6 +158,10 @@ impl Exchange<'_> {
                 reader.send(source, &basis, emit).await?;
             }
         }
+        // The server has to know before it commits that steps were left out.
+        if turn::stopping() {
+            Message::Cancel.send(channel).await?;
+        }
         Message::Commit.send(channel).await?;
         turn::until(|| queues.sent.borrow().is_empty()).await;
         Ok(())

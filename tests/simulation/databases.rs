@@ -1,0 +1,94 @@
+//! A database and its log, which are worth something only as one user left them.
+
+use crate::play_varied;
+use crate::run::Trouble;
+use crate::user::{Content, Machine};
+use crate::world::{World, name};
+use state::Policy;
+use std::collections::BTreeSet;
+
+/// A database, and its log if it has one.
+type State = [Option<Content>; 2];
+
+fn state(machine: &Machine, database: &str) -> State {
+    let mut picture = machine.picture();
+    [database.into(), format!("{database}-wal")].map(|path| picture.remove(&path).map(|(.., data)| data))
+}
+
+/// Commits to the log, or folds it into the database and then drops it or starts another.
+fn work(world: &mut World, machine: &Machine, deed: u8) -> State {
+    world.wait(5);
+    if deed > 0 {
+        machine.write(machine.root, "x.db", machine.tagged(512 * world.random.usize(1..4)));
+    }
+    if deed < 2 {
+        machine.write(machine.root, "x.db-wal", machine.tagged(world.random.usize(32..900)));
+    } else if let [_, Some(log)] = state(machine, "x.db") {
+        let mut disk = machine.disk.borrow_mut();
+        disk.bind(&[(machine.root, b"x.db-wal", None)]);
+        disk.flush(machine.root);
+        machine.account.borrow_mut().removed.insert(log);
+    }
+    let state = state(machine, "x.db");
+    world.tell(format!("user {} leaves {:?}", machine.number, tags(&state)));
+    state
+}
+
+fn tags(state: &State) -> [Option<String>; 2] {
+    state.each_ref().map(|part| part.as_ref().map(name))
+}
+
+/// Also looks at the versions that conflicts have set aside. If it `may_be_parted`, a part can be alone.
+fn check(world: &World, states: &BTreeSet<State>, may_be_parted: bool) {
+    for machine in &world.machines {
+        for (path, _) in machine.files() {
+            let found = state(machine, path.strip_suffix("-wal").unwrap_or(&path));
+            assert!(
+                states.contains(&found) || (may_be_parted && found.contains(&None)),
+                "machine {} has the mixture {:?}",
+                machine.number,
+                tags(&found)
+            );
+        }
+    }
+}
+
+fn users_share_a_database(world: &mut World) {
+    let (author, deed) = (world.any_machine(), world.random.u8(1..3));
+    let mut states = BTreeSet::from([work(world, &author, deed)]);
+    world.settle();
+    let mut may_be_parted = false;
+    for _ in 0..world.random.usize(2..6) {
+        for _ in 0..world.random.usize(1..4) {
+            let (machine, deed) = (world.any_machine(), world.random.u8(..3));
+            states.insert(work(world, &machine, deed));
+        }
+        let (pair, trouble) = (world.pair_of(0), Trouble::random(2, &mut world.random));
+        // A run is short, and the moment between two parts is shorter.
+        let trouble = match world.random.u8(..4) {
+            0 => Trouble { cut: Some(world.random.u64(500..3000)), ..Trouble::default() },
+            1 => Trouble {
+                signal: Some((world.random.usize(..2), world.random.u64(..80))),
+                ..Trouble::default()
+            },
+            _ => trouble,
+        };
+        let policy = world.random.choice([Policy::Skip, Policy::KeepBoth]).unwrap();
+        let outcome = world.sync(&pair, policy, trouble);
+        // No call renames two files at once. A loser that is half set aside stays in two pieces,
+        // and after any other fault the next run has to finish the job.
+        may_be_parted |=
+            policy == Policy::KeepBoth && (outcome.struck.is_some() || outcome.status() != Some(0));
+        if outcome.struck.is_some() {
+            world.sync(&pair, policy, Trouble::default());
+        }
+        check(world, &states, may_be_parted);
+    }
+    world.settle();
+    check(world, &states, may_be_parted);
+}
+
+#[test]
+fn a_database_never_gets_the_log_of_another_version() {
+    play_varied(8, false, users_share_a_database);
+}
