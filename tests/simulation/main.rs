@@ -5,6 +5,7 @@
 mod databases;
 mod disk;
 mod growing;
+mod history;
 mod process;
 mod roots;
 mod run;

@@ -5,7 +5,7 @@ use crate::user::Machine;
 use fastrand::Rng;
 use link::Channel;
 use replica::{Options, Replica, Store};
-use state::Problem;
+use state::{Problem, RelPath, Time};
 use std::cell::RefCell;
 use std::io::Read;
 use std::pin::Pin;
@@ -49,6 +49,9 @@ impl Trouble {
 #[derive(Clone, Copy, Debug)]
 pub(crate) enum Errand {
     Sync,
+    Undo,
+    /// The whole tree as of a time, in place or in the folder of this name.
+    Restore(Time, Option<&'static str>),
 }
 
 pub(crate) struct Outcome {
@@ -121,6 +124,10 @@ pub(crate) fn run(
                 let mut pair = Pair::connect(near, &home(index + 1), &replica, job, &ui).await?;
                 match errand {
                     Errand::Sync => pair.sync(None).await,
+                    Errand::Undo => pair.undo().await,
+                    Errand::Restore(time, to) => {
+                        pair.restore_at(&RelPath::default(), time, to.map(AsRef::as_ref)).await
+                    }
                 }
             };
             let result: Result<_, Problem> = synced.await;

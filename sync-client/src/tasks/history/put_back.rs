@@ -11,7 +11,7 @@ use crate::run::record::record;
 use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, steps_for};
 use state::text::numbered;
 use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, unit};
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// Where a file and a folder want one name, the file gets a suffix: as the version that comes back,
 /// or as the one that was there.
@@ -72,12 +72,20 @@ impl PutBack {
             .filter(|path| unit::database_of(path).is_some())
             .collect();
         missing.retain(|wanted| !is_back(self.drafts[side].get(&wanted.path), &wanted.entry));
-        for wanted in missing.iter().filter(|wanted| replace && wanted.entry.is_folder()) {
-            self.make_way(side, &wanted.path);
-        }
-        let origin = |wanted: &Wanted| match wanted.holder == side {
-            true => Origin::Own(wanted.source.clone()),
-            false => Origin::Peer(wanted.source.clone()),
+        let folders = missing.iter().filter(|wanted| replace && wanted.entry.is_folder());
+        let displaced: BTreeMap<_, _> =
+            folders.filter_map(|wanted| Some((&wanted.path, self.make_way(side, &wanted.path)?))).collect();
+        let origin = |Wanted { holder, source, .. }: &Wanted| {
+            // A file in the other tree may be displaced or replaced there before it is read.
+            let [own, held] = [side, *holder].map(|side| self.before[side].at(&source.path));
+            let is_here = *holder == side || own.zip(held).is_some_and(|(own, held)| own.same_content(held));
+            match &source.kept {
+                None if is_here => {
+                    Origin::Own(displaced.get(&source.path).unwrap_or(&source.path).clone().into())
+                }
+                Some(_) if *holder == side => Origin::Own(source.clone()),
+                _ => Origin::Peer(source.clone()),
+            }
         };
         for step in steps_for(
             missing.into_iter(),
@@ -125,18 +133,14 @@ impl PutBack {
         }
     }
 
-    /// A file is not removed for the folder whose name it has taken, but renamed.
-    pub(super) fn make_way(&mut self, side: Side, from: &RelPath) {
-        let Some(entry) =
-            self.drafts[side].get(from).filter(|now| !now.is_folder() && now.is_whole()).cloned()
-        else {
-            return;
-        };
+    /// A file is not removed for the folder whose name it has taken, but renamed. Gives its new path.
+    pub(super) fn make_way(&mut self, side: Side, from: &RelPath) -> Option<RelPath> {
+        let entry = self.drafts[side].get(from).filter(|now| !now.is_folder() && now.is_whole())?.clone();
         let is_free = |path: &RelPath| self.before.0.iter().all(|tree| tree.at(path).is_none());
-        if let Some(path) = names_beside(from, DISPLACED).find(is_free) {
-            self.notices.push(format!("the file that is now at {from} is kept as {path}"));
-            self.add(side, Step::Move { from: from.clone(), path, entry, replace: false });
-        }
+        let path = names_beside(from, DISPLACED).find(is_free)?;
+        self.notices.push(format!("the file that is now at {from} is kept as {path}"));
+        self.add(side, Step::Move { from: from.clone(), path: path.clone(), entry, replace: false });
+        Some(path)
     }
 
     /// Takes the steps as the run `id`, and records that both sides hold what came back.

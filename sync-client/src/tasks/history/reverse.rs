@@ -10,7 +10,7 @@ use crate::run::base::Base;
 use crate::run::ends::Ends;
 use replica::{Deed, Record, Run};
 use state::{Direction, Entry, Node, Problem, RelPath, Side, Sides, Step, unit};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 /// The paths that an undo leaves alone, each with the reason.
 pub(super) type Spared = BTreeMap<RelPath, &'static str>;
@@ -45,8 +45,14 @@ pub(super) async fn reverse(
         wanted[side].retain(|wanted| undo.reaches(wanted.holder, side));
         // First to free names, and again below for the folders that the moves leave empty.
         undo.remove_made(&mut plan, side, &spared);
-        plan.write(side, wanted[side].iter().filter(|wanted| wanted.entry.is_folder()), true);
-        undo.move_back(&mut plan, side, &mut spared);
+        let folders = || wanted[side].iter().filter(|wanted| wanted.entry.is_folder());
+        // A file that was moved onto a folder's name goes home before that folder returns.
+        let taken_over = undo.moved_onto(side, folders().map(|folder| &folder.path).collect());
+        for waits in [false, true] {
+            let is_due = |path: &RelPath| path.lineage().any(|above| taken_over.contains(&above)) == waits;
+            plan.write(side, folders().filter(|folder| is_due(&folder.path)), true);
+            undo.move_back(&mut plan, side, is_due, &mut spared);
+        }
         undo.remove_made(&mut plan, side, &spared);
         wanted[side].retain(|wanted| !wanted.entry.is_folder() && !spared.contains_key(&wanted.path));
     }
@@ -180,8 +186,23 @@ impl Undo<'_> {
         }
     }
 
-    fn move_back(&self, plan: &mut PutBack, side: Side, spared: &mut Spared) {
-        for record in self.records(side).rev() {
+    /// Those of `folders` whose name the run gave to a file by a move.
+    fn moved_onto(&self, side: Side, folders: BTreeSet<&RelPath>) -> BTreeSet<RelPath> {
+        let moves = self
+            .records(side)
+            .filter(|record| matches!(record.deed, Deed::Moved(_)) && !record.kept.entry.is_folder());
+        moves.map(left_at).filter(|to| folders.contains(to)).cloned().collect()
+    }
+
+    /// Takes back the moves whose old path `is_due`.
+    fn move_back(
+        &self,
+        plan: &mut PutBack,
+        side: Side,
+        is_due: impl Fn(&RelPath) -> bool,
+        spared: &mut Spared,
+    ) {
+        for record in self.records(side).rev().filter(|record| is_due(&record.kept.path)) {
             let (Deed::Moved(from), path) = (&record.deed, &record.kept.path) else { continue };
             let is_movable = |now: &Entry| is_as_left(record, now) && !spared.contains_key(from);
             let Some(now) = plan.at(side, from).filter(is_movable) else { continue };

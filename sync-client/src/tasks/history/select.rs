@@ -7,6 +7,7 @@ use super::timeline::{Taking, Timeline, Version};
 use crate::event::PastRun;
 use crate::job::{At, Restore};
 use crate::run::Pair;
+use crate::run::base::Base;
 use crate::run::ends::Ends;
 use crate::tasks::fetch::Wanted;
 use settings::format_time;
@@ -21,7 +22,7 @@ pub(super) async fn select(
     runs: &[PastRun],
     trees: &Sides<Entry>,
 ) -> Result<Vec<Wanted>, Problem> {
-    let (path, selection) = (&request.path, Selection { request, trees, base: &base.tree });
+    let (path, selection) = (&request.path, Selection { request, trees, base });
     let versions = match &request.at {
         Some(At::Time(time)) if let Some(versions) = whole_folder(ends, path, *time).await? => versions,
         Some(At::Time(time)) => {
@@ -74,7 +75,7 @@ async fn whole_folder(
 struct Selection<'a> {
     request: &'a Restore,
     trees: &'a Sides<Entry>,
-    base: &'a Entry,
+    base: &'a Base,
 }
 
 impl Selection<'_> {
@@ -96,7 +97,7 @@ impl Selection<'_> {
     /// Winds `runs` back, and gives those that took something from the path, newest first.
     fn rewind<'r>(&self, timeline: &mut Timeline, runs: &'r [PastRun]) -> Vec<Taking<'r>> {
         let taking = |run| {
-            let mut versions = timeline.rewind(run);
+            let mut versions = timeline.rewind(run, self.base);
             versions.retain(|version| self.suits(version));
             let has_taken = versions.iter().any(|version| version.wanted.path.is_within(&self.request.path));
             has_taken.then_some(Taking { run, versions })
@@ -127,7 +128,7 @@ impl Selection<'_> {
     fn is_in_place(&self, version: &Version, time: Time) -> bool {
         let Wanted { holder, source, path, entry } = &version.wanted;
         let is_same = |now: &Entry| now.is_folder() || Rc::ptr_eq(now, entry);
-        let is_changed_opposite = self.base.at(path).is_some()
+        let is_changed_opposite = self.base.tree.at(path).is_some()
             && self.trees[holder.other()].at(path).is_none_or(|other| is_saved_after(other, time));
         !version.is_kept()
             && source.path == *path
@@ -139,7 +140,7 @@ impl Selection<'_> {
     fn not_yet_deleted(&self, timeline: &Timeline) -> Result<Vec<Version>, Problem> {
         let is_deleted = |version: &&Version| {
             let Wanted { holder, path, .. } = &version.wanted;
-            self.base.at(path).is_some()
+            self.base.tree.at(path).is_some()
                 && self.trees[holder.other()].at(path).is_none()
                 && self.suits(version)
         };

@@ -3,6 +3,7 @@
 use super::compare::is_saved_after;
 use super::version;
 use crate::event::PastRun;
+use crate::run::base::Base;
 use crate::tasks::fetch::Wanted;
 use replica::{Deed, Record};
 use state::{Entry, Kind, Node, RelPath, Side, Sides, Time};
@@ -13,6 +14,8 @@ pub(super) struct Version {
     pub wanted: Wanted,
     /// When the file was made on the side that has kept it.
     pub born: Option<Time>,
+    /// The side whose history has put it at its path.
+    witness: Option<Side>,
 }
 
 impl Version {
@@ -45,7 +48,7 @@ impl Timeline {
                 }
                 let entry = entry.with_children(Vec::new());
                 let wanted = Wanted { holder, source: path.clone().into(), path: path.clone(), entry };
-                versions.insert(path, Version { wanted, born: None });
+                versions.insert(path, Version { wanted, born: None, witness: None });
             }
         }
         Self(versions)
@@ -71,12 +74,20 @@ impl Timeline {
 
     /// Takes back `run`, and gives the versions that it took from their paths, by deleting,
     /// replacing or renaming them.
-    pub(super) fn rewind(&mut self, run: &PastRun) -> Vec<Version> {
+    pub(super) fn rewind(&mut self, run: &PastRun, base: &Base) -> Vec<Version> {
+        let is_foreign = base.run_number(&run.id).is_none();
         let with = |deed: fn(&Deed) -> bool| run.records.iter().filter(move |(_, record)| deed(&record.deed));
         let mut taken = Vec::new();
-        for (_, record) in &run.records {
+        for (side, record) in &run.records {
             let Deed::Moved(to) = &record.deed else { continue };
+            // A third machine's rename is in both histories once it has been passed on. Taking it
+            // back twice would move whatever had the new name before.
+            let is_taken_back = |path| self.0.get(path).is_some_and(|now| now.witness == Some(side.other()));
+            if is_foreign && (is_taken_back(&record.kept.path) || is_taken_back(to)) {
+                continue;
+            }
             for mut version in self.take(to) {
+                version.witness = Some(*side);
                 version.wanted.path =
                     record.kept.path.join(version.wanted.path.below(to).unwrap_or_default());
                 taken.push(version);
@@ -89,10 +100,11 @@ impl Timeline {
                 self.take(&kept.path);
             }
         }
-        taken.extend(
-            with(Deed::keeps)
-                .map(|(side, record)| Version { wanted: version(*side, record), born: record.born }),
-        );
+        taken.extend(with(Deed::keeps).map(|(side, record)| Version {
+            wanted: version(*side, record),
+            born: record.born,
+            witness: Some(*side),
+        }));
         // In reverse, so that of several for one path the first stands.
         for version in taken.iter().rev() {
             self.put(version.clone());
