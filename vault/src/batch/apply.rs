@@ -4,13 +4,34 @@ use crate::content::chunks::Chunks;
 use crate::format::node::{Body, Change, Item, NodeRef, StoredFile};
 use crate::tree::editor::Slot;
 use replica::{Deed, Record};
-use state::{Cause, Draft, Entry, Kind, Problem, RelPath, Step, Totals};
-use std::collections::BTreeSet;
+use state::{Cause, Draft, Entry, Kind, Problem, RelPath, Step, Totals, unit};
+use std::collections::{BTreeMap, BTreeSet};
 
 pub(super) struct Staged {
     pub step: Step,
     /// The content of the file that it writes, once that is known.
     pub file: Option<Result<StoredFile, Problem>>,
+}
+
+impl Staged {
+    /// Why the vault does not have its content, if it does not.
+    fn trouble(&self, chunks: &Chunks<'_>, lacking: &Problem) -> Option<Problem> {
+        match self.file.as_ref()? {
+            Ok(file) => (!file.content.iter().all(|id| chunks.has(id))).then(|| lacking.clone()),
+            Err(problem) => Some(problem.clone()),
+        }
+    }
+
+    /// Whether the next step may be on another part of the same database.
+    pub(super) fn may_lead_on(&self) -> bool {
+        unit::database_of(self.step.path()).is_some()
+            || matches!(&self.step, Step::Write { entry, .. } if unit::may_be_database(entry))
+    }
+}
+
+/// The database that a step's path belongs to, or else that path.
+fn database(step: &Step) -> RelPath {
+    unit::database_of(step.path()).unwrap_or_else(|| step.path().clone())
 }
 
 pub(super) struct Applied {
@@ -39,10 +60,17 @@ pub(super) async fn apply(
         taken: Totals::default(),
         made: BTreeSet::new(),
     };
+    // A database and its logs arrive together or not at all.
+    let failure = |staged: &Staged| Some((database(&staged.step), staged.trouble(work.chunks, lacking)?));
+    let mut broken: BTreeMap<_, _> = steps.iter().filter_map(failure).collect();
+    if let Some(last) = steps.last().filter(|last| turn::stopping() && last.may_lead_on()) {
+        broken.insert(database(&last.step), Problem::stopped());
+    }
     let mut results = Vec::with_capacity(steps.len());
     for staged in steps {
         turn::spend(5).await;
-        results.push(match work.prepare(staged, lacking) {
+        let trouble = (!broken.is_empty()).then(|| broken.get(&database(&staged.step))).flatten();
+        results.push(match trouble.cloned().map_or_else(|| work.prepare(staged), Err) {
             Ok(new) => Ok(work.take(&staged.step, new).await?),
             Err(problem) => Err(problem),
         });
@@ -75,7 +103,7 @@ fn outline(item: &Item) -> Item {
 
 impl Work<'_, '_> {
     /// Checks that a step can be taken, before anything is touched. Gives the item that it writes.
-    fn prepare(&self, Staged { step, file }: &Staged, lacking: &Problem) -> Result<Option<Item>, Problem> {
+    fn prepare(&self, Staged { step, file }: &Staged) -> Result<Option<Item>, Problem> {
         let (path, old) = (step.path().clone().within_limits()?, self.tree.get(step.path()));
         let is_free = |replace: bool| old.is_none_or(|old| replace && !old.is_folder());
         let is_like = |old: &Entry, entry: &Entry| {
@@ -96,17 +124,12 @@ impl Work<'_, '_> {
         if path.is_root() || replica::is_reserved(path.name()) {
             return Err(Problem::failed("the name is reserved"));
         }
-        if let Some(Err(problem)) = file {
-            return Err(problem.clone());
-        }
+
         if !fits || !self.tree.get(&path.parent()).is_some_and(|parent| parent.is_folder()) {
             return Err(Problem::changed());
         }
         let Step::Write { entry, .. } = step else { return Ok(None) };
         let body = match (&entry.kind, file) {
-            (Kind::File(_), Some(Ok(stored))) if !stored.content.iter().all(|id| self.chunks.has(id)) => {
-                return Err(lacking.clone());
-            }
             (Kind::File(file), Some(Ok(stored)))
                 if file.size == stored.size && file.learn(stored.fingerprint) =>
             {

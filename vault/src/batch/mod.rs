@@ -29,7 +29,7 @@ impl Batch {
 
     /// Whether it should be committed before it takes more, which bounds the memory.
     pub fn is_large(&self) -> bool {
-        self.steps.len() >= 50_000
+        self.steps.len() >= 50_000 && !self.steps.last().is_some_and(Staged::may_lead_on)
     }
 
     /// Whether `now` differs from `seen` anywhere that the steps count on: at their paths, and in the
