@@ -67,7 +67,7 @@ async fn whole_folder(
     let version = |(path, entry): (RelPath, Entry)| {
         let (source, entry) =
             (Source { kept: Some(name.clone()), path: path.clone() }, entry.with_children(Vec::new()));
-        Version { wanted: Wanted { holder: Side::Remote, source, path, entry }, born: None }
+        Version::of(Wanted { holder: Side::Remote, source, path, entry })
     };
     Ok(Some(entries.filter(|(path, entry)| !path.is_root() && entry.skip().is_none()).map(version).collect()))
 }

@@ -19,6 +19,10 @@ pub(super) struct Version {
 }
 
 impl Version {
+    /// One of which no history has more to say.
+    pub(super) fn of(wanted: Wanted) -> Self {
+        Self { wanted, born: None, witness: None }
+    }
     pub(super) fn is_kept(&self) -> bool {
         self.wanted.source.kept.is_some()
     }
@@ -48,7 +52,7 @@ impl Timeline {
                 }
                 let entry = entry.with_children(Vec::new());
                 let wanted = Wanted { holder, source: path.clone().into(), path: path.clone(), entry };
-                versions.insert(path, Version { wanted, born: None, witness: None });
+                versions.insert(path, Version::of(wanted));
             }
         }
         Self(versions)
