@@ -44,8 +44,8 @@ class Contestant(Lab):
         return {"s": seconds, "MiB": peak / MIB, "kB": sum(sizes) / 1000}
 
 
-def row(work, unit, figures, rival, target):
-    cells = [f"{figures[tool]:,.{2 if unit == 's' else 1}f} {unit}" if tool in figures else "" for tool in TOOLS]
+def row(work, unit, figures, rival, target, tools=TOOLS):
+    cells = [f"{figures[tool]:,.{2 if unit == 's' else 1}f} {unit}" if tool in figures else "" for tool in tools]
     ratio = figures["tlvsync"] / figures[rival]
     print(f"| {work} | {' | '.join(cells)} | {ratio:.2g}x {rival} | {target}{', missed' * (ratio > target)} |", flush=True)
 
@@ -67,11 +67,12 @@ def line_up(stack, *arguments):
     return field
 
 
-def local(stack):
-    def edit(tree):
-        for path in sorted((tree / "fs").rglob("*.c"))[:100]:
-            path.write_bytes(path.read_bytes() + b"/* edited */\n")
+def edit(tree):
+    for path in sorted((tree / "fs").rglob("*.c"))[:100]:
+        path.write_bytes(path.read_bytes() + b"/* edited */\n")
 
+
+def local(stack):
     field = line_up(stack, linux_source())
     row("first sync, 78,000 files", "s", race(field, flush=True)["s"], "rsync", 0.8)
     race(field)
