@@ -173,6 +173,9 @@ impl Ui {
         let planned = self.summary.replace(before);
         let is_confirmed = self.ask(question(&planned)).await == Some(Answer::Yes);
         self.is_terminal_taken.set(false);
+        // Our output would land in the middle of the next job's question.
+        turn::pause().await;
+        turn::until(|| !self.is_terminal_taken.get() || turn::stopping()).await;
         self.is_repeating.set(is_confirmed);
         is_confirmed
     }

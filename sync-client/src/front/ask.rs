@@ -21,10 +21,23 @@ fn explain(line: &str) {
     tell(format_args!("{}\n", wrapped(stderr(), line, indent)));
 }
 
+/// Ends the line of a question that got no answer, however the wait for it ends.
+struct OpenLine {
+    is_answered: bool,
+}
+
+impl Drop for OpenLine {
+    fn drop(&mut self) {
+        if !self.is_answered {
+            tell("\n");
+        }
+    }
+}
+
 /// One line from standard input. `None` at its end, or on a signal.
 async fn answer(prompt: &str) -> Option<String> {
     tell(format_args!("{} ", wrapped(stderr(), prompt, 0)));
-    let (input, mut line) = (stdin(), Vec::new());
+    let (input, mut line, mut open) = (stdin(), Vec::new(), OpenLine { is_answered: false });
     while !turn::stopping() && line.len() < 1024 {
         if poll(&mut [PollFd::new(&input, PollFlags::IN)], Some(&Timespec::default())).unwrap_or(0) == 0 {
             turn::sleep(Duration::from_millis(20)).await;
@@ -34,10 +47,12 @@ async fn answer(prompt: &str) -> Option<String> {
         match rustix::io::read(&input, &mut byte).unwrap_or(0) {
             0 if line.is_empty() => break,
             1 if byte != *b"\n" => line.extend(byte),
-            _ => return Some(String::from_utf8_lossy(&line).trim().into()),
+            _ => {
+                open.is_answered = true;
+                return Some(String::from_utf8_lossy(&line).trim().into());
+            }
         }
     }
-    tell("\n");
     None
 }
 
