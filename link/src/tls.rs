@@ -104,7 +104,7 @@ const NOT_PINNED: Error = Error::InvalidCertificate(rustls::CertificateError::Ap
 /// A key that is not pinned is a refusal; all else may be the network's fault.
 pub(crate) fn problem(error: Error) -> Problem {
     if error == NOT_PINNED {
-        Problem::refused("its key is not the pinned one")
+        Problem::refused("its key is not the one that it had when it was paired")
     } else {
         lost(format_args!("TLS failed: {error}"))
     }

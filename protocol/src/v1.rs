@@ -45,7 +45,7 @@ pub async fn expect_header(channel: &Channel) -> Result<(), Problem> {
             );
             let heard = state::text::printable(&heard);
             Err(Problem::failed(format_args!(
-                "the other side does not speak this protocol; it began with \"{heard}\""
+                "the other side is no sync-server: it does not speak this protocol; it began with \"{heard}\""
             )))
         }
     }

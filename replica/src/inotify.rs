@@ -49,7 +49,7 @@ impl Watcher {
         let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
         let config = Config::default().with_follow_symlinks(false).with_event_kinds(kinds);
         let inotify = INotifyWatcher::new(handler, config).map(RefCell::new).map_err(|error| {
-            format!("cannot start inotify ({error}), so changes are polled for; raise the sysctl fs.inotify.max_user_instances")
+            format!("cannot start inotify ({error}), so the folder is scanned every few seconds instead; to avoid that, raise the sysctl fs.inotify.max_user_instances")
         });
         Self { root: root.into(), inotify, inbox, subscribers: RefCell::default() }
     }

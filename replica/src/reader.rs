@@ -96,7 +96,9 @@ impl Reader {
             return Ok(());
         }
         folders.root.corruption.borrow_mut().judge(&source.path, &opened.stat, found, expected);
-        Err(Problem::failed("it is corrupt: its content changed, but not its size or times; see --verify"))
+        Err(Problem::failed(
+            "it is corrupt: its content changed, but not its size or times; --repair replaces it with the other side's copy",
+        ))
     }
 
     /// The fingerprint of a file, which is read if it has not been yet. The view learns it too.

@@ -46,7 +46,7 @@ impl Problem {
 
     /// Someone changed a path under the run.
     pub fn changed() -> Self {
-        Self::new(Cause::Changed, "it kept changing during the run; the next run will take it")
+        Self::new(Cause::Changed, "it kept changing during the run; the next run will try again")
     }
 
     /// The user asked to stop.

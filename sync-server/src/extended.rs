@@ -14,7 +14,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
     let chosen = |name: &str| capabilities.iter().any(|capability| capability == name);
     if !chosen(capability::TREE) || !chosen(capability::FINGERPRINT) {
         return Err(Problem::refused(
-            "the client and the server have no fingerprint or tree format in common; upgrade the older",
+            "the client and the server have no fingerprint or tree format in common; upgrade the older of the two",
         ));
     }
     visit.channel.extend();

@@ -73,7 +73,7 @@ async fn negotiate<'a>(
                     )
                 };
                 let (share, client) = server.shares.iter().find_map(redeem).transpose()?.ok_or_else(|| {
-                    Problem::refused("the token was used already, has expired or is for another folder; ask for a new one from: sync-server --invite NAME DIR")
+                    Problem::refused("the token was used already, has expired or is for another folder; get a new one with `sync-server --invite NAME DIR` on the server")
                 })?;
                 let news = Problem::failed(format_args!("from {}, for {}", caller.name, share.name));
                 server.log.event(share.replica.store().disk.now(), "paired", &client.name, &news);

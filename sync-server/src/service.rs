@@ -88,8 +88,8 @@ impl Caller {
 
 pub(crate) fn not_paired() -> Problem {
     Problem::refused(
-        "this client is not paired with the server, or was revoked. On the server, run: sync-server --invite NAME DIR \
-         and then here, with the token that it prints: sync-client --pair TOKEN DIR HOST PORT",
+        "this client is not paired with the server, or was revoked. On the server, run `sync-server --invite NAME DIR` to get a token. \
+         Then run `sync-client --pair TOKEN DIR HOST PORT` here",
     )
 }
 

@@ -110,7 +110,7 @@ impl Requests<'_> {
         for (path, entry) in state::walk(RelPath::default(), &tree) {
             if let Some(Skip::Unreadable(reason)) = entry.skip() {
                 return Err(Problem::refused(format_args!(
-                    "cannot read {path}: {reason}; mend that, or name it in .syncignore"
+                    "cannot read {path}: {reason}; fix that, or add it to .syncignore"
                 )));
             }
             entries += u64::from(entry.file().is_some());

@@ -15,8 +15,8 @@ fn bad_arguments_name_their_cause() {
         (&["a", "file"], "is not a folder"),
         (&["file", "b"], "is not a folder"),
         (&["a", "no/such/place"], "nor the folder above it exists"),
-        (&["a", "a/inner"], "lies inside it"),
-        (&["a", "./a"], "one root is the other"),
+        (&["a", "a/inner"], "lies inside the other"),
+        (&["a", "./a"], "the same folder"),
         (&["a"], "give two roots"),
         (&["a", "localhost", "99999"], "is not a port"),
         (&["a", "no such host", "4210"], "unknown host"),
@@ -61,7 +61,7 @@ fn nested_roots_are_refused_over_tcp_too() {
     let mut p = Pair::new(true);
     p.a.write("f", "x");
     p.b = p.a.folder("inner");
-    p.sync(&[]).gives(3).says("lies inside it");
+    p.sync(&[]).gives(3).says("lies inside the other");
     assert_eq!(p.b.names(), "");
 }
 

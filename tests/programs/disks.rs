@@ -146,7 +146,7 @@ fn a_disk_unmounted_inside_the_root_is_refused_until_it_is_back() {
         {
             p.seed(&["inside/f", "g"]);
             assert!(tool(&[&"umount", &inside]));
-            p.sync(&[]).gives(3).says("inside is not the directory that it was");
+            p.sync(&[]).gives(3).says("inside is not the same folder as last time");
             p.b.remove("inside");
             p.sync(&[]).gives(3);
             assert!(p.mount("none", "bind", &disk.path(""), &p.b.folder("inside").0));

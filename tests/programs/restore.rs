@@ -78,7 +78,7 @@ fn restoring_a_folder_tells_of_earlier_runs_and_leaves_out_what_is_newer_than_th
         names.iter().for_each(|name| p.a.remove(name));
         p.converge(&[]);
     }
-    p.converge(&["--restore", "d"]).says("earlier runs took 2 more files");
+    p.converge(&["--restore", "d"]).says("earlier runs deleted or replaced 2 more files");
     p.converge(&["--restore", "d", "--at", "1h"]).says("leaving out 1 file");
     assert_eq!(p.a.names(), "d d/first d/last");
 }

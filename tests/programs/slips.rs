@@ -85,3 +85,24 @@ fn an_interrupted_run_is_no_sync() {
     let status = &p.run(CLIENT, &["--status", "--json"]).json()[0];
     assert!(status["last_sync"].is_null() && status["last_error"].is_string(), "{status}");
 }
+
+#[test]
+fn an_exception_that_can_never_hold_gets_a_notice() {
+    let cases = [
+        (".syncignore", "/media\n!/media/music", Some("`!/media/` and `/media/*`")),
+        (".syncignore", "build/\n!**/build/*.md", Some("the whole folder build")),
+        (".syncignore", "!keep.tmp\n*.tmp", Some("a later pattern")),
+        (".syncignore", "!keep.log", Some("--ignore ignores the same paths")),
+        (".gitignore", ".vscode/\n!.vscode/settings.json", Some("the whole folder .vscode")),
+        (".syncignore", "/media\n!/media/\n/media/*\n!/media/music", None),
+        (".syncignore", "build/\n*.tmp\n!keep.tmp", None),
+        (".syncignore", "/*\n!/src\n!*/keep", None),
+        (".gitignore", "*\n!*/\n!*.md\n!docs/**/a.txt", None),
+    ];
+    for (file, rules, notice) in cases {
+        let mut p = Pair::new(false);
+        p.b.write(file, rules);
+        let said = p.sync(&["-dq", "--gitignore", "--ignore", "*.log"]).gives(0).said;
+        assert!(notice.map_or(said.is_empty(), |notice| said.contains(notice)), "{rules}: {said}");
+    }
+}

@@ -200,7 +200,7 @@ fn a_silent_server_gets_edits_deletions_and_conflicts() {
     p.a.write("ours/big", noise(1, 5 * MIB));
     p.a.link("link", "same");
     p.a.folder("empty");
-    p.sync(&[]).gives(0).says("links and empty folders cannot travel");
+    p.sync(&[]).gives(0).says("links and empty folders cannot be synced");
     assert_eq!(
         (names(&files), p.a.stat("theirs/f").mode() & 0o777),
         ("gone kind ours/big same theirs/f".into(), 0o640)

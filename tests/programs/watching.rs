@@ -51,7 +51,7 @@ fn a_folder_that_goes_in_instalments_comes_back_whole_beside_the_watch() {
     }
     let ran = p.sync(&["--restore", "d", "--to", &p.top.path("out")]).gives(0);
     // On a machine too slow for the runs to count as one, the user is told of the rest.
-    if ran.said.contains("earlier runs took") {
+    if ran.said.contains("earlier runs deleted or replaced") {
         return skip("the deletions were seconds apart");
     }
     assert_eq!(Tree(p.top.at("out")).snapshot().len(), before.len() - 1);
@@ -206,5 +206,5 @@ fn consent_to_deletions_does_not_outlive_a_disk() {
 
 #[test]
 fn bad_input_ends_a_lone_watch_at_once() {
-    Pair::new(false).run(CLIENT, &["-w", "a", "a/inner"]).gives(3).says("lies inside it");
+    Pair::new(false).run(CLIENT, &["-w", "a", "a/inner"]).gives(3).says("lies inside the other");
 }

@@ -47,7 +47,7 @@ impl Reservation {
         }
         if excess() > 0 {
             let text = format!(
-                "the folder's quota of {} has no room for {} more; {} are in use",
+                "the folder's quota of {} has no room for {} more; it already holds {}",
                 size(quota),
                 size(bytes),
                 size(used())

@@ -95,7 +95,8 @@ impl Keeper {
             slot = self.find_slot(place, path);
         }
         slot.map_err(|problem| {
-            problem.during("cannot keep the old version in the history (--no-history goes without)")
+            problem
+                .during("cannot keep the old version in the history (--no-history syncs without keeping it)")
         })
     }
 

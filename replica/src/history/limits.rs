@@ -29,7 +29,9 @@ pub(super) fn in_force(root: &Rc<Root>, stated: Retention) -> Result<(Retention,
         // The default is no stand-in for a lost limit, which may have been far higher.
         Err(_) => {
             let (days, bytes) = days.zip(bytes).ok_or_else(|| {
-                Problem::failed("its limits are damaged. State both again: --history-days and --history-size")
+                Problem::failed(
+                    "its limits are damaged. Set them again with both --history-days and --history-size",
+                )
             })?;
             return Ok((Retention { days, bytes, ..stated }, true));
         }

@@ -134,8 +134,8 @@ pub(crate) async fn late_writes(root: &Rc<Root>) -> Result<Vec<String>, Problem>
                     && stat.modified.as_nanos() > taken
                 {
                     notices.push(format!(
-                        "warning: a program wrote to the old {path} in {} after a sync had taken it. To see what it \
-                         wrote, run with: --restore {path} --at {} --to PLACE",
+                        "warning: a program wrote to the old {path} in {} after a sync had replaced or deleted it. \
+                         To see what it wrote, run with: --restore {path} --at {} --to PLACE",
                         root.replica.name(),
                         folder.run.id
                     ));

@@ -109,9 +109,9 @@ impl Subscription {
             Ok(inotify) => inotify.borrow_mut().watch(&path, RecursiveMode::NonRecursive).err().and_then(|error| match error.kind {
                 ErrorKind::PathNotFound => None,
                 ErrorKind::MaxFilesWatch => {
-                    Some("there are more folders than inotify may watch, so changes are polled for; raise the sysctl fs.inotify.max_user_watches".into())
+                    Some("there are more folders than inotify may watch, so the folder is scanned every few seconds instead; to avoid that, raise the sysctl fs.inotify.max_user_watches".into())
                 }
-                _ => Some(format!("cannot watch {}, so changes are polled for", place.path)),
+                _ => Some(format!("cannot watch {}, so the folder is scanned every few seconds instead", place.path)),
             }),
             Err(trouble) => Some(trouble.clone()),
         };

@@ -19,8 +19,8 @@ impl Refusal {
     pub(crate) fn of_stranger(name: &str, left: u64, known: &Entry) -> Self {
         let left = if left == 0 { "none".into() } else { format!("only {left}") };
         let text = format!(
-            "{name} is not the directory that it was, and holds {left} of the {} known there. Nothing was changed. \
-             Mount its disk; or run with --merge to fill it from the other side, \
+            "{name} is not the same folder as last time, and holds {left} of the {} that were there. Nothing was changed. \
+             If its disk is not mounted, mount it. Otherwise run with --merge to fill it from the other side, \
              or with --allow-mass-delete to delete them there too",
             count(known.totals().files, "file")
         );

@@ -108,7 +108,7 @@ pub(crate) fn read(folder: &Handle, expected: Option<&str>) -> Result<Vec<Mark>,
     let found = find_all(folder)?;
     if found.iter().any(|found| found.mark.is_none() && Some(&*found.id) == expected) {
         return Err(Problem::refused(
-            "its mark is from a newer tlvsync. Nothing was changed. Upgrade this program",
+            "it was last synced by a newer tlvsync. Nothing was changed. Upgrade this program",
         ));
     }
     Ok(found.into_iter().filter_map(|found| found.mark).collect())

@@ -23,7 +23,7 @@ pub(crate) fn find(replica: &Replica, scope: &Scope) -> Result<Option<Handle>, R
     if folder.is_none() && replica.is_known() && !scope.merge {
         let text = format!(
             "{} is missing, though it was synchronized before. Nothing was changed. \
-             Mount its disk, or run with --merge to make it anew from the other side",
+             If its disk is not mounted, mount it. Otherwise run with --merge to create it again from the other side",
             replica.name()
         );
         return Err(Refusal::by(Guard::MissingRoot, text));
@@ -128,7 +128,7 @@ fn settle(directory: &Directory<'_>, scope: &Scope) -> Result<(Identity, Option<
     let mut heritage = None;
     match check(directory, &identity)? {
         None => {}
-        Some(_) if scope.merge => doubt = Some("it is merged, as asked"),
+        Some(_) if scope.merge => doubt = Some("you gave --merge"),
         Some((_, index)) if scope.allow_mass_delete => (heritage, doubt) = (Some(index), None),
         Some((left, index)) => {
             return Err(Refusal::of_stranger(&replica.name(), left, index.borrow().tree()));
@@ -148,7 +148,7 @@ fn settle(directory: &Directory<'_>, scope: &Scope) -> Result<(Identity, Option<
             }
         })?;
     }
-    Ok((identity, doubt.map(|why| format!("{} starts over: {why}", replica.name()))))
+    Ok((identity, doubt.map(|why| format!("{} gets a first sync again, because {why}", replica.name()))))
 }
 
 fn doubt(directory: &Directory<'_>, identity: &Identity) -> Option<&'static str> {
@@ -159,7 +159,7 @@ fn doubt(directory: &Directory<'_>, identity: &Identity) -> Option<&'static str>
             Some("it is a copy, a snapshot or a backup of a folder that was synchronized")
         }
         Evidence::Unmarked if is_new && directory.replica.is_known() => {
-            Some("it is not the directory that it was")
+            Some("it is not the same folder as last time")
         }
         // Copying tools set a folder's attributes last, so the mark can be later than the files.
         Evidence::Successor if !is_up_to_date(directory.handle, index.tree()) => {

@@ -1,63 +1,19 @@
 //! Patterns with the meaning that they have in `.gitignore`.
 
+mod exceptions;
 mod index;
+mod list;
 mod source;
 
 pub use source::RuleSource;
 
 use crate::{Problem, RelPath};
-use gix_glob::Pattern;
-use index::PatternIndex;
+use list::{List, MAX_PATTERNS_IN_A_SOURCE, too_many};
 use source::Dialect;
 use std::rc::Rc;
 
-const MAX_PATTERNS_IN_A_SOURCE: usize = 50_000;
 /// Room for a full `.syncignore` on each side, and for `--ignore`.
 const MAX_PATTERNS_AT_ONCE: usize = 3 * MAX_PATTERNS_IN_A_SOURCE;
-/// The origin of the patterns that group files. They leave nothing out, so they hold in `.git` too.
-const ATOMIC_ORIGIN: &str = "--atomic";
-
-/// The patterns of one source.
-struct List {
-    folder: RelPath,
-    length: usize,
-    outside_git: PatternIndex,
-    /// A repository that lacks some of its files is broken, and `*.idx` was not written for it.
-    inside_git: PatternIndex,
-}
-
-impl List {
-    fn new(source: &RuleSource, dialect: Dialect) -> Result<Rc<Self>, Problem> {
-        let patterns = source.patterns(dialect)?;
-        if patterns.len() > MAX_PATTERNS_IN_A_SOURCE {
-            return Err(too_many(source, MAX_PATTERNS_IN_A_SOURCE));
-        }
-        let applies_inside_git = |pattern: &&Pattern| {
-            dialect == Dialect::Own && (source.origin == ATOMIC_ORIGIN || is_inside_git(&pattern.text))
-        };
-        Ok(Rc::new(Self {
-            folder: source.folder.clone(),
-            length: patterns.len(),
-            inside_git: PatternIndex::new(patterns.iter().filter(applies_inside_git).cloned()),
-            outside_git: PatternIndex::new(patterns),
-        }))
-    }
-
-    fn verdict(&self, path: &RelPath, is_folder: bool) -> Option<bool> {
-        let rest = path.below(&self.folder).filter(|rest| !rest.is_empty())?;
-        let patterns = if is_inside_git(path.bytes()) { &self.inside_git } else { &self.outside_git };
-        patterns.verdict(rest, is_folder)
-    }
-}
-
-/// Whether a path, or a pattern, goes on after a part called `.git`.
-fn is_inside_git(path: &[u8]) -> bool {
-    path.rsplit(|&byte| byte == b'/').skip(1).any(|part| part == b".git")
-}
-
-fn too_many(source: &RuleSource, limit: usize) -> Problem {
-    Problem::failed(format_args!("{}: more than {limit} patterns apply at once", source.origin))
-}
 
 /// Lists of patterns. Within a list the last match decides, so `!` can take a path back.
 #[derive(Clone, Default)]
@@ -70,6 +26,11 @@ impl Rules {
         self.check_room(&list, source)?;
         self.0.push(list);
         Ok(())
+    }
+
+    /// A notice for each `!` exception of `sources` that can never hold while they apply together.
+    pub fn futile_exceptions(sources: &[RuleSource]) -> Vec<String> {
+        exceptions::notices(sources, Dialect::Own)
     }
 
     fn check_room(&self, list: &List, source: &RuleSource) -> Result<(), Problem> {
@@ -86,7 +47,7 @@ impl Rules {
 
     /// Roughly the microseconds that matching one path takes.
     pub fn cost(&self) -> u64 {
-        self.0.iter().map(|list| list.outside_git.tries() as u64).sum::<u64>() / 16
+        self.0.iter().map(|list| list.tries() as u64).sum::<u64>() / 16
     }
 
     /// Whether any list matches: one side's `!` cannot send what the other keeps back.
@@ -117,6 +78,11 @@ impl Gitignores {
         self.0[0].0.push(first);
         self.0[1].0.push(second);
         Ok(())
+    }
+
+    /// [`Rules::futile_exceptions`] for one `.gitignore`.
+    pub fn futile_exceptions(source: &RuleSource) -> Vec<String> {
+        exceptions::notices(std::slice::from_ref(source), Dialect::Git)
     }
 
     /// Takes back the last [`Self::push`].

@@ -26,7 +26,7 @@ pub(super) enum Dialect {
 }
 
 /// The most lines of one source that get a notice.
-const MAX_NOTICES: usize = 5;
+pub(super) const MAX_NOTICES: usize = 5;
 /// The most bytes of a pattern that a notice shows.
 const MAX_SHOWN: usize = 100;
 /// Git matches bytes, but rules travel as text. So a byte of a `.gitignore` that is not UTF-8 is
@@ -59,8 +59,7 @@ impl RuleSource {
         });
         let mut notices = Vec::new();
         for (line, why) in flawed.by_ref().take(MAX_NOTICES) {
-            let shown = &line.text[..line.text.floor_char_boundary(MAX_SHOWN)];
-            let shown = printable(&raw_bytes(shown)).replace(r"\\", r"\");
+            let shown = shown(line.text);
             notices.push(format!("{}:{}: `{shown}` can never match: {why}", self.origin, line.number));
         }
         let more = flawed.count();
@@ -68,6 +67,11 @@ impl RuleSource {
             notices.push(format!("{}: and {more} more that can never match", self.origin));
         }
         notices
+    }
+
+    /// The patterns that start with `!`, without it, each with the number of its line.
+    pub(super) fn exceptions(&self, dialect: Dialect) -> impl Iterator<Item = (usize, &str)> {
+        self.lines(dialect).filter_map(|line| Some((line.number, line.text.strip_prefix('!')?)))
     }
 
     /// The patterns in order, or which line of our own can never match and how to mend it.
@@ -125,6 +129,11 @@ impl Line<'_> {
         let is_indented_comment = self.text.trim_start().starts_with('#');
         if is_indented_comment { None } else { flaw(self.tidy.unwrap_or(self.text)) }
     }
+}
+
+/// A pattern as a notice shows it.
+pub(super) fn shown(pattern: &str) -> String {
+    printable(&raw_bytes(&pattern[..pattern.floor_char_boundary(MAX_SHOWN)])).replace(r"\\", r"\")
 }
 
 /// The byte that a letter stands for, if it is one of [`RAW_BYTES`].

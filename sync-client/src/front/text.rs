@@ -20,7 +20,7 @@ const PATH_COLUMN: usize = 14;
 pub(crate) struct Text {
     console: Rc<Console>,
     verbose: bool,
-    /// The kinds of line shown so far, and whether the advice on each has been given.
+    /// The kinds of line that have had a message, and whether the advice on each has been given.
     advised: RefCell<BTreeMap<Op, bool>>,
 }
 
@@ -66,7 +66,9 @@ impl Front for Text {
             Event::Line { line, is_repeat: false } if line.op == Op::Error => console.warn(line.sentence()),
             Event::Line { line, is_repeat: false } if line.op.is_trouble() || !console.quiet => {
                 self.line(line);
-                self.advised.borrow_mut().entry(line.op).or_default();
+                if !line.message.is_empty() {
+                    self.advised.borrow_mut().entry(line.op).or_default();
+                }
             }
             Event::Proposed(line) => self.line(line),
             Event::Forgotten { roots: [local, remote], dry_run } if !console.quiet => {
@@ -122,6 +124,7 @@ fn advice(op: Op) -> Option<&'static str> {
         Op::Held => {
             "Held changes go against --direction, so they stay where they are. --mirror would revert them."
         }
+        Op::Restore => "Files that are overwritten go to the history.",
         Op::Spared => "To get the old version of a spared path too, use `--restore PATH --to NEW-PATH`.",
         _ => return None,
     })

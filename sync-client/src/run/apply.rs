@@ -133,9 +133,12 @@ impl Worker<'_, '_> {
 pub(super) fn forbidden(ends: &Ends<'_>, decision: &Decision) -> Vec<Failure> {
     let mut failures = Vec::new();
     if !ends.remote.abilities().writes {
-        let refusal = Problem::refused("this client has read-only access; --direction pull does not try");
+        let refusal = Problem::refused("this client has read-only access");
         let actions = decision.plan.actions_of(Side::Remote).filter(|action| !action.is_silent());
         failures.extend(actions.map(|action| Failure::at(Side::Remote, action.path(), refusal.clone())));
+        if !failures.is_empty() {
+            ends.ui.remark("to fetch changes without trying to send any, run with `--direction pull`");
+        }
     }
     for problem in ends.remote.unusable_names() {
         failures.push(Failure::at(Side::Remote, RelPath::default(), problem.clone()));

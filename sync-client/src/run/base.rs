@@ -131,10 +131,12 @@ impl Base {
             if self.trusted { successor(own).max(highest + 1) } else { successor(successor(highest)) };
         match own {
             _ if self.trusted => None,
-            _ if forget => Some("as asked"),
+            _ if forget => Some("you gave --merge"),
             0 if self.is_damaged() => Some("the saved state is damaged"),
             0 => Some("there is no saved state for these two folders"),
-            _ => Some("one side is not as the saved state left it, as after a restore from a backup"),
+            _ => {
+                Some("one side does not match the saved state, perhaps because it was restored from a backup")
+            }
         }
     }
 

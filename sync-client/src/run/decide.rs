@@ -83,14 +83,14 @@ fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) ->
     let mut plan = reconcile(&protected.contested);
     let unkeepable = ignored_asides(&plan, survey);
     if !unkeepable.is_empty() {
-        ends.ui.notice("the ignore rules match the name of a conflict copy, so both versions cannot be kept");
+        ends.ui.notice("cannot keep both versions of a conflict, because an ignore rule matches the name that the copy would get (NAME.conflict-DATE)");
         plan = reconcile(&(&protected.contested | &unkeepable));
     }
     for Conflict { path, .. } in
         plan.conflicts.iter().filter(|conflict| protected.contested.contains(&conflict.path))
     {
         ends.ui.notice(&format!(
-            "each {path} keeps back files that the other does not; join them by hand, or pick a side"
+            "the two versions of {path} ignore different files, so neither is picked for you. Combine them by hand, or use `--conflict local` or `--conflict remote`"
         ));
     }
     plan

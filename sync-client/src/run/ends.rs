@@ -33,7 +33,7 @@ pub(crate) type Unread = (Side, RelPath, Problem);
 
 pub(crate) fn nested() -> Problem {
     Problem::failed(
-        "one root is the other, or lies inside it. Nothing was changed. Pick two separate folders",
+        "both roots are the same folder, or one lies inside the other. Nothing was changed. Pick two separate folders",
     )
 }
 
@@ -170,7 +170,11 @@ impl Ends<'_> {
     /// The same, where the remote side has been told already.
     pub(crate) async fn finish_closing(&mut self) -> Result<(), Problem> {
         let notices = self.local.finish().await;
-        notices.iter().chain(&self.remote.ended().await?).for_each(|notice| self.ui.notice(notice));
+        let remote_notices = self.remote.ended().await?;
+        notices.iter().for_each(|notice| self.ui.alert(notice));
+        // A peer that cannot store everything says so after every run.
+        let say = if self.remote.abilities().exact { Ui::alert } else { Ui::notice };
+        remote_notices.iter().for_each(|notice| say(self.ui, notice));
         self.ui.progress.set_phase(Phase::Idle);
         Ok(())
     }

@@ -119,7 +119,7 @@ pub(super) fn protect(
                 shared.set(path, None);
             } else if direction == Direction::Mirror(side) {
                 ui.remark(&format!(
-                    "the {side} side keeps its own {path}, which protects files there from the mirror"
+                    "the {side} side keeps its own {path}: without it, the mirror would delete the files that it ignores"
                 ));
             } else {
                 continue;

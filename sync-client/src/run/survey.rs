@@ -9,7 +9,7 @@ use crate::job::{Job, Task};
 use crate::peer::{Known, Scan};
 use crate::target::Target;
 use replica::Scope;
-use state::{Cause, Direction, Draft, Entry, Kind, Node, Policy, Problem, RelPath, Side, Sides, Skip};
+use state::{Cause, Direction, Draft, Entry, Kind, Node, Policy, Problem, RelPath, Rules, Side, Sides, Skip};
 
 /// How often the sides are scanned again because their `.gitignore` files differ.
 const MAX_RESCANS: usize = 5;
@@ -136,6 +136,7 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
             }
         }
     }
+    Rules::futile_exceptions(&survey.scope.rules).iter().for_each(|notice| ui.notice(notice));
     for path in &job.scope.only {
         if survey.trees.0.iter().chain([&base.tree]).all(|tree| tree.at(path).is_none()) {
             ui.notice(&format!("warning: neither side has the --only path {path}"));

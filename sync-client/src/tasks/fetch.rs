@@ -40,8 +40,7 @@ fn show(ui: &Ui, op: Op, steps: &Sides<Vec<Step>>) {
     {
         let line = match step {
             Step::Write { path, entry, replace, .. } => {
-                let message =
-                    if *replace { "overwrites the present version, which goes to the history" } else { "" };
+                let message = if *replace { "overwrites the current file" } else { "" };
                 Line { message: message.into(), ..Line::of(op, path, entry, entry.totals()) }
             }
             Step::Move { from, path, entry, .. } => Line {
@@ -49,13 +48,13 @@ fn show(ui: &Ui, op: Op, steps: &Sides<Vec<Step>>) {
                 ..Line::of(Op::Move(side), path, entry, Totals { files: 1, ..entry.totals() })
             },
             Step::Adjust { path, entry } => Line {
-                message: "the old mode and time".into(),
+                message: "gets its old mode and time back".into(),
                 ..Line::of(Op::Adjust(side), path, entry, Totals::default())
             },
             Step::Remove { path } => {
                 let why = match state::unit::database_of(path) {
                     Some(_) => "belongs to the replaced database, and goes to the history with it",
-                    None => "that run had made it",
+                    None => "it was created by the run that is undone",
                 };
                 Line {
                     totals: Totals { files: 1, ..Totals::default() },

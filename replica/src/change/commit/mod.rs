@@ -41,10 +41,10 @@ pub(crate) fn expected(tree: &Draft, path: &RelPath, replace: bool) -> Result<Op
     }
     match tree.get(path) {
         Some(old) if old.skip().is_some() => {
-            Err(Problem::failed("something that is not synchronized has this name"))
+            Err(Problem::failed("a file that is ignored or cannot be synced already has this name"))
         }
         Some(old) if old.is_folder() || !replace => {
-            Err(Problem::failed("what has this name could not be taken away"))
+            Err(Problem::failed("the old file or folder of this name could not be removed"))
         }
         old => Ok(old.cloned()),
     }
@@ -54,7 +54,7 @@ pub(crate) fn expected(tree: &Draft, path: &RelPath, replace: bool) -> Result<Op
 pub(crate) fn naming_problem(error: io::Error) -> Problem {
     match error.kind() {
         ErrorKind::AlreadyExists => Problem::failed(
-            "this filesystem takes the name for another that differs only in case or accents; rename one of them",
+            "another name here differs only in case or accents, and this filesystem cannot hold both; rename one of them",
         ),
         ErrorKind::InvalidInput | ErrorKind::InvalidFilename | ErrorKind::NotFound => {
             Problem::failed("this filesystem cannot store the name; rename it")

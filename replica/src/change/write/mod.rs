@@ -328,7 +328,7 @@ fn weight(path: &RelPath, entry: &Entry, origin: &Origin) -> usize {
 
 fn check_path(path: &RelPath) -> Result<(), Problem> {
     if path.is_root() || path.parts().any(is_reserved) {
-        return Err(Problem::refused("tlvsync keeps this name for itself"));
+        return Err(Problem::refused("this name is reserved for tlvsync's own files"));
     }
     Ok(path.clone().within_limits().map(drop)?)
 }

@@ -224,7 +224,9 @@ impl<'a> Scanner<'a> {
         let versions = unshared.map(|(one, other)| [one, other]).or(own.as_ref().map(|own| [own, own]));
         let pushed =
             versions.map(|versions| self.gitignores.push(versions)).transpose().map_err(in_root)?.is_some();
-        for notice in own.iter().flat_map(RuleSource::notices) {
+        for notice in
+            own.iter().flat_map(|source| [source.notices(), Gitignores::futile_exceptions(source)].concat())
+        {
             self.notice(notice);
         }
         self.found_gitignores.extend(own.map(|own| (place.path.clone(), own)));
@@ -275,7 +277,7 @@ impl<'a> Scanner<'a> {
                     })
                 }
                 (_, Type::Special) => {
-                    self.notice(format!("skipped {path}: sockets, pipes and devices do not travel"));
+                    self.notice(format!("skipped {path}: sockets, pipes and devices are never synced"));
                     return Ok(skipped(path, Skip::Special));
                 }
             };

@@ -104,7 +104,7 @@ impl Version1<'_> {
         self.scanned = verified.tree();
         Ok(differing.first().filter(|_| !is_repair).map(|(example, ..)| {
             let files = count(differing.len() as u64, "file");
-            format!("warning: {files} on the server, such as {example}, changed but kept size and time; if that was no edit, use --undo")
+            format!("warning: {files} on the server, such as {example}, changed but kept size and time; that can be corruption. If nobody edited them, --undo brings back the old content")
         }))
     }
 

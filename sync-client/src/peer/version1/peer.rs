@@ -93,7 +93,7 @@ impl Peer for Version1<'_> {
     }
 
     fn ended(&mut self) -> Reply<'_, Vec<String>> {
-        let notice = "the server speaks only version 1 of the protocol, so links and empty folders cannot travel; they stay on this side";
+        let notice = "the server speaks only version 1 of the protocol, so links and empty folders cannot be synced; they stay on this side";
         at_once(if std::mem::take(&mut self.held_back) { vec![notice.into()] } else { Vec::new() })
     }
 

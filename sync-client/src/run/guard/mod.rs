@@ -41,7 +41,7 @@ impl Case<'_> {
         let unchanged = if self.round == 1 { "Nothing was changed" } else { "Nothing more was changed" };
         let problem = Problem::refused(format_args!(
             "this run would delete {deleted} of the {} on the {side} side. {unchanged}. \
-             If that is meant, run with --allow-mass-delete; to copy them back instead, run with --merge",
+             If you meant that, run with --allow-mass-delete; to copy them back instead, run with --merge",
             count(files, "file")
         ));
         (!self.job.scope.allow_mass_delete).then_some(Refusal { guard: Guard::Deletion, problem })

@@ -66,7 +66,7 @@ fn pass_over_slow_saves(ui: &Ui, versions: &mut [Version], takings: &[Taking<'_>
     for version in versions {
         if let Some(whole) = pasts.get(&version.wanted.path).and_then(|past| before_slow_save(past)) {
             ui.remark(&format!(
-                "{} was emptied, as by a save under way, so this is the version from before that. --at RUN picks another",
+                "{} was emptied, probably in the middle of a save, so this is the version from before that. To pick another, use `--at RUN`",
                 version.wanted.path
             ));
             *version = whole.clone();
@@ -103,6 +103,6 @@ fn tell_of_the_rest(
     coming.iter().for_each(|version| _ = missing.remove(&version.wanted.path));
     if !missing.is_empty() {
         let files = count(missing.len() as u64, "more file");
-        ui.notice(&format!("earlier runs took {files} from {path}; --at TIME reaches back to them"));
+        ui.notice(&format!("earlier runs deleted or replaced {files} in {path}; to get those too, add `--at TIME` with a time before them"));
     }
 }

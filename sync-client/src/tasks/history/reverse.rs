@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 /// The paths that an undo leaves alone, each with the reason.
 pub(super) type Spared = BTreeMap<RelPath, &'static str>;
 
-const CHANGED: &str = "changed since that run; --restore with --to puts the old version beside it";
+const CHANGED: &str = "changed since that run, so it is left as it is";
 const NAME_TAKEN: &str = "not renamed back, since something else has its old name";
 const NOT_WHOLE: &str = "not renamed back, since it holds files that are not synchronized";
 

@@ -49,7 +49,7 @@ pub(super) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
         return plan.carry_out(pair, &format!("{}{fresh}-{number}", Run::UNDO)).await;
     }
     ui.remark(
-        "nothing to undo: the last run only added files, or kept no history. --history lists earlier runs",
+        "nothing to undo: the last run only added files, which --undo never removes, or it kept no history. --history lists earlier runs",
     );
     PutBack::new(&pair.ends, &seen.trees).carry_out(pair, &format!("{}{fresh}-0", Run::UNDO)).await
 }
