@@ -1,6 +1,7 @@
 //! The configuration file. Its keys are the long flags, so each option is defined once, in clap.
 
 use crate::spelling::nearest;
+use clap::builder::Resettable;
 use clap::{ArgAction, Command};
 use state::Problem;
 use state::text::printable;
@@ -285,7 +286,7 @@ impl Section {
                 let word = OsString::from(format!("--{key}={value}"));
                 let alone = Command::new("")
                     .no_binary_name(true)
-                    .arg(flag.clone().requires(clap::builder::Resettable::Reset));
+                    .arg(flag.clone().requires(Resettable::Reset).overrides_with(Resettable::Reset));
                 if let Err(failure) = alone.try_get_matches_from(flags_over(command, vec![word.clone()])) {
                     return Err(error(place, crate::gist(&failure)));
                 }
