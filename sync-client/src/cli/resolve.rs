@@ -33,7 +33,12 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
     for section in &config.profiles {
         let (own, roots) = (flags(section, &["local", "remote", "host", "port"])?, profile_roots(section)?);
         if args.all || chosen == Some(&*section.name) {
+            let names_passphrase = vault_flags::names_passphrase(&own);
             let mut args = over(own)?;
+            if names_passphrase && !args.vault.is_used {
+                let slip = "a passphrase is for a vault, so add `vault = true`. Nothing was changed";
+                return Err(Problem::failed(slip).during(&section.place));
+            }
             if args.profile.is_none() && args.roots.is_empty() && !args.all {
                 // `--history` took the profile's name for its PATH.
                 args.history = Some(OsString::new());

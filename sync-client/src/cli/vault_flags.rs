@@ -5,9 +5,14 @@ use crate::job::{Passphrase, VaultOptions};
 use crate::target::Target;
 use settings::Section;
 use state::Problem;
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io::{IsTerminal, stderr, stdin};
 use std::path::Path;
+
+/// Whoever gives a pair a passphrase expects encryption. One from `[defaults]` may be for other pairs.
+pub(super) fn names_passphrase(words: &[OsString]) -> bool {
+    words.iter().any(|word| word.as_encoded_bytes().starts_with(b"--passphrase-"))
+}
 
 /// `None` for a job without a vault.
 pub(super) fn options(args: &Args, target: &Target) -> Result<Option<VaultOptions>, Problem> {
@@ -17,11 +22,7 @@ pub(super) fn options(args: &Args, target: &Target) -> Result<Option<VaultOption
             (matches!(target, Target::Bucket(_)), "a bucket can only hold a vault"),
             (flags.change_passphrase, "--change-passphrase is for a vault"),
             (!flags.copy_to.is_empty(), "--copy-to is for a vault"),
-            // Whoever gives a passphrase expects encryption. One from `[defaults]` is for other pairs.
-            (
-                args.given.iter().any(|word| word.as_encoded_bytes().starts_with(b"--passphrase-")),
-                "a passphrase is for a vault",
-            ),
+            (names_passphrase(&args.given), "a passphrase is for a vault"),
         ];
         let slip = needs_one.into_iter().find(|(applies, _)| *applies);
         return slip.map_or(Ok(None), |(_, why)| {
