@@ -4,6 +4,7 @@ use crate::{MAX_OBJECT, Name, Range, Reply, Shelf, Storage};
 use replica::disk::{Disk, Handle, Lock, Open, Rename, Type, flush};
 use state::text::printable;
 use state::{Cause, Problem};
+use std::cell::Cell;
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -29,6 +30,7 @@ const CLUTTER: [&str; 8] = [
 pub struct Folder {
     disk: Rc<dyn Disk>,
     path: PathBuf,
+    is_swept: Cell<bool>,
 }
 
 fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
@@ -62,7 +64,7 @@ impl Drop for Unfinished<'_> {
 impl Folder {
     /// The folder at `path`, which is absolute. It is made when the first key is stored in it.
     pub fn new(disk: Rc<dyn Disk>, path: &Path) -> Self {
-        Self { disk, path: path.into() }
+        Self { disk, path: path.into(), is_swept: Cell::new(false) }
     }
 
     fn problem(&self, attempt: &str, what: impl std::fmt::Display) -> impl FnOnce(io::Error) -> Problem {
@@ -80,9 +82,14 @@ impl Folder {
         })
     }
 
-    /// Only a key begins a vault. Anything else needs the keys to be there, or a disk that was
-    /// unmounted during a run would have the rest written to its mount point.
+    /// Only a key begins a vault. Anything else needs the keys or the marker to be there, or a disk that
+    /// was unmounted during a run would have the rest written to its mount point.
     async fn open_to_write(&self, name: Name) -> io::Result<Handle> {
+        let is_vault = |top: &Handle| {
+            [Shelf::Keys.folder(), replica::VAULT_MARKER]
+                .iter()
+                .any(|name| top.stat_at(name.as_bytes()).is_ok())
+        };
         let top = match (self.open(None)?, name) {
             (Some(top), Name::Key(_)) => top,
             (None, Name::Key(_)) => {
@@ -90,7 +97,7 @@ impl Folder {
                     self.path.parent().zip(self.path.file_name()).ok_or(ErrorKind::NotFound)?;
                 ensure(&self.disk.open(parent)?, own.as_bytes()).await?
             }
-            (Some(top), _) if top.stat_at(Shelf::Keys.folder().as_bytes()).is_ok() => top,
+            (Some(top), _) if is_vault(&top) => top,
             _ => return Err(io::Error::other("the vault is no longer there")),
         };
         match name.shelf() {
@@ -181,7 +188,9 @@ impl Storage for Folder {
     fn create<'a>(&'a self, name: Name, bytes: &'a [u8]) -> Reply<'a, bool> {
         Box::pin(async move {
             let written = self.write(name, bytes).await.map_err(self.problem("write", name));
-            if written.as_ref().is_err_and(|problem| problem.cause == Cause::Full) {
+            // A folder that no server keeps has nobody else to tidy it.
+            let is_first_pack = matches!(name, Name::Pack(_)) && !self.is_swept.replace(true);
+            if is_first_pack || written.as_ref().is_err_and(|problem| problem.cause == Cause::Full) {
                 self.sweep();
             }
             written

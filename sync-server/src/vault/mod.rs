@@ -12,9 +12,9 @@ use storage::{Folder, Name, Range, Shelf, Storage};
 
 /// Names in one message of a listing.
 const LISTING_BATCH: usize = 4096;
-/// Objects up to the first size may exceed the quota by the second, so that a full vault can still
-/// take the commits that delete and prune.
-const SMALL: (u64, u64) = (256 << 10, 1 << 20);
+/// An object up to this size may exceed the quota by the grace, so that a full vault can still delete.
+const SMALL: u64 = 256 << 10;
+const GRACE: u64 = 1 << 20;
 
 /// Answers the calls of a storage, in order.
 pub(crate) async fn serve(visit: &Visit<'_>) -> Result<(), Problem> {
@@ -128,7 +128,7 @@ impl Keeper<'_> {
             return Err(Problem::refused("the server's folder holds other files, so it cannot be a vault"));
         }
         if self.folder.read(name, Range { offset: 0, length: 1 }).await?.is_none() {
-            self.reserve(bytes.len() as u64).await?;
+            self.reserve(name, bytes.len() as u64).await?;
         }
         let is_new = self.folder.create(name, bytes).await?;
         share.commits.update(|commits| commits + u64::from(is_new && matches!(name, Name::Log(_))));
@@ -136,10 +136,15 @@ impl Keeper<'_> {
     }
 
     /// Counts `more` bytes against the quota, before they are written.
-    async fn reserve(&self, more: u64) -> Result<(), Problem> {
+    async fn reserve(&self, name: Name, more: u64) -> Result<(), Problem> {
         let share = self.visit.share;
         let Some(quota) = share.replica.quota() else { return Ok(()) };
-        let limit = quota.saturating_add(if more <= SMALL.0 { SMALL.1 } else { 0 });
+        let limit = quota.saturating_add(match name {
+            _ if more > SMALL => 0,
+            // Small files can use the grace up, and pruning needs a commit before it frees anything.
+            Name::Log(_) => 2 * GRACE,
+            _ => GRACE,
+        });
         let fits = || share.stored.get().is_some_and(|stored| stored.saturating_add(more) <= limit);
         if !fits() {
             let mut stored = 0;
