@@ -6,7 +6,7 @@ use crate::format::key_file::marker;
 use crate::format::keys::{Flaw, Keys, VaultId, random};
 use crate::keyring::{Keyring, read_marker, replace};
 use crate::site::Site;
-use crate::vault::{UNSHOWN, Vault, without_conditions};
+use crate::vault::{UNSHOWN, Vault, gone_missing, without_conditions};
 use state::Problem;
 use std::rc::Rc;
 use storage::{Name, Shelf, Storage};
@@ -52,6 +52,9 @@ impl<'a> Vault<'a> {
             check_empty(storage, place, known.is_some()).await?;
             if access.dry_run || !access.create {
                 return Ok(None);
+            }
+            if !storage.is_writable() {
+                return Err(Problem::refused("there is no vault yet, and this client has read-only access"));
             }
             create(storage, place, passphrase.insert(ask(Asking::New)?)).await?;
         }
@@ -106,17 +109,11 @@ pub(crate) async fn has_objects(storage: &dyn Storage, was_there: bool) -> Resul
     Ok(false)
 }
 
-async fn check_empty(
-    storage: &dyn Storage,
-    Place { name, .. }: &Place,
-    was_there: bool,
-) -> Result<(), Problem> {
+async fn check_empty(storage: &dyn Storage, place: &Place, was_there: bool) -> Result<(), Problem> {
     if was_there {
-        return Err(Problem::refused(format_args!(
-            "the vault at {name} is missing or empty, though it was synchronized before. Nothing was changed. \
-             Mount its disk, or run with --merge to make a new vault from this side"
-        )));
+        return Err(gone_missing(place));
     }
+    let name = &place.name;
     match storage.stranger().await? {
         Some(stranger) => Err(Problem::refused(format_args!(
             "{name} is no vault, and holds other files, such as {stranger}. Nothing was changed. Pick an empty place"
@@ -135,9 +132,6 @@ async fn id_of_keys(storage: &dyn Storage, known: Option<VaultId>) -> Result<Vau
 
 /// The marker comes last, and decides between two devices that do this at once.
 async fn create(storage: &dyn Storage, place: &Place, passphrase: &[u8]) -> Result<(), Problem> {
-    if !storage.is_writable() {
-        return Err(Problem::refused("there is no vault yet, and this client has read-only access"));
-    }
     let (keys, mut ring) = (Keys::new(random()?, random()?), Keyring::empty(storage));
     let prepared = async {
         ring.set_passphrase(&keys, passphrase, 0).await?;

@@ -5,8 +5,9 @@ use crate::device::places::Place;
 use crate::format::chunker::Class;
 use crate::format::commit::Commit;
 use crate::format::key_file::{marker, recovery_key};
+use crate::format::keys::Flaw;
 use crate::format::node::{Change, StoredFile};
-use crate::keyring::Keyring;
+use crate::keyring::{Keyring, read_marker};
 use crate::log::{Log, top};
 use crate::site::{Site, is_local};
 use crate::tree::read::{Finder, root_item, tree};
@@ -57,6 +58,13 @@ pub(crate) fn without_conditions() -> Problem {
         "this store overwrites an object that it was told to leave alone (If-None-Match), so two devices could \
          lose each other's changes. Nothing was changed. It can still keep a copy: name it with --copy-to",
     )
+}
+
+pub(crate) fn gone_missing(Place { name, .. }: &Place) -> Problem {
+    Problem::refused(format_args!(
+        "the vault at {name} is missing or empty, though it was synchronized before. Nothing was changed. \
+         Mount its disk, or run with --merge to make a new vault from this side"
+    ))
 }
 
 impl<'a> Vault<'a> {
@@ -112,8 +120,12 @@ impl<'a> Vault<'a> {
         let news = self.log.news(remembered.number, 0).await?;
         if !self.log.descends(&news, remembered) {
             match consent {
-                Consent::None => return Err(self.gone_back(remembered.number, news.number())),
+                Consent::None => return Err(self.gone_back(remembered.number, news.number()).await),
                 Consent::Adopt if !memory.dry_run => {
+                    self.notices.push(format!(
+                        "warning: the vault at {} lacks commits that this device has seen; --merge goes on without them",
+                        self.place.name
+                    ));
                     breaks = memory.start_over().map(|()| Some(memory.breaks()))?
                 }
                 _ => breaks = None,
@@ -122,12 +134,19 @@ impl<'a> Vault<'a> {
         if news.shared < self.log.links.len() {
             (self.chunks, self.recalled) = (Chunks::new(&self.site), None);
         }
+        // Another device may have mended them since.
+        if !self.chunks.unreadable.is_empty() {
+            self.chunks.reset();
+        }
         self.log.accept(news);
         (self.breaks, self.began) = (breaks, self.log.number());
         self.follow().await
     }
 
-    fn gone_back(&self, seen: u64, now: u64) -> Problem {
+    async fn gone_back(&self, seen: u64, now: u64) -> Problem {
+        if now == 0 && read_marker(self.site.storage).await == Ok(Err(Flaw::Missing)) {
+            return gone_missing(&self.place);
+        }
         let how = match now < seen {
             true => format!(
                 "has gone back in time: it has {}, and this device has seen {seen}",
@@ -153,7 +172,7 @@ impl<'a> Vault<'a> {
         let before = self.log.number();
         let news = self.log.news(before, least).await?;
         if news.shared < self.log.links.len() {
-            return Err(self.gone_back(before, news.number()));
+            return Err(self.gone_back(before, news.number()).await);
         }
         self.log.accept(news);
         self.follow().await.map(|()| self.log.number() > before)
@@ -199,9 +218,9 @@ impl<'a> Vault<'a> {
         if memory.dry_run || self.breaks.is_none() {
             return Err(Problem::refused("this run only looks at the vault"));
         }
-        if !self.is_probed
-            && (storage.create(Name::Marker, &marker(&keys.id)).await? || !storage.has_conditions())
-        {
+        // The first write may only have put back a marker that was lost.
+        let is_written = async || storage.create(Name::Marker, &marker(&keys.id)).await;
+        if !self.is_probed && ((is_written().await? && is_written().await?) || !storage.has_conditions()) {
             return Err(without_conditions());
         }
         self.is_probed = true;
@@ -236,15 +255,16 @@ impl<'a> Vault<'a> {
 
     /// The file at `path`, if there is one, provided that it has at most a mebibyte.
     pub async fn read(&mut self, path: &RelPath) -> Result<Option<Vec<u8>>, Problem> {
-        let read = self.retrying(async |vault| match vault.present(path).await? {
-            Some(file) => {
-                vault.chunks.read_all(&file.content, class_of(path), RuleSource::MAX_SIZE).await.map(Some)
+        self.retrying(async |vault| {
+            let Some(file) = vault.present(path).await? else { return Ok(None) };
+            match vault.chunks.read_all(&file.content, class_of(path), RuleSource::MAX_SIZE).await {
+                Err(problem) if is_local(&problem) => {
+                    Err(problem.during(format_args!("{path} in the vault")))
+                }
+                read => read.map(Some),
             }
-            None => Ok(None),
-        });
-        read.await.map_err(|problem| {
-            if is_local(&problem) { problem.during(format_args!("{path} in the vault")) } else { problem }
         })
+        .await
     }
 
     /// Ends a run, and lets go of the memory that only a transfer needs.

@@ -4,6 +4,7 @@ mod apply;
 
 use crate::content::chunks::Chunks;
 use crate::format::commit::Commit;
+use crate::format::key_file::marker;
 use crate::format::node::{Change, Content, StoredFile};
 use crate::tree::read::tree;
 use crate::vault::{ATTEMPTS, Vault, class_of};
@@ -92,6 +93,7 @@ impl Vault<'_> {
                     Err(problem) if problem.cause == Cause::Full => Err(batch.full.insert(problem).clone()),
                     cut => cut?,
                 };
+                self.refuse_own_marker(step.path(), &content)?;
                 content.shrink_to_fit();
                 Some(cut.and_then(|cut| {
                     let (size, time, coarse, fingerprint) =
@@ -112,6 +114,19 @@ impl Vault<'_> {
         };
         batch.steps.push(Staged { step, file });
         Ok(())
+    }
+
+    /// A server's folder may lie inside the synced one, and then each commit would be news for the next.
+    fn refuse_own_marker(&self, path: &RelPath, content: &Content) -> Result<(), Problem> {
+        let keys = &self.site.keys;
+        if path.name() != replica::VAULT_MARKER.as_bytes() || *content != [keys.chunk_id(&marker(&keys.id))] {
+            return Ok(());
+        }
+        Err(Problem::refused(format_args!(
+            "{} in the synced folder is this very vault or a copy of it, and would be stored in itself. \
+             Move it out, or ignore it",
+            path.parent()
+        )))
     }
 
     /// Commits the steps, and gives the outcome of each. If another device has meanwhile changed what

@@ -11,7 +11,9 @@ use crate::format::pack::{Block, PACK_SIZE, PackRef};
 use crate::log::Log;
 use crate::site::{AT_ONCE, Site, is_local, side_by_side};
 use state::Problem;
+use std::collections::BTreeMap;
 use std::rc::Rc;
+use storage::{Hash, Range};
 
 /// The most bytes of one folder's listing, or of one commit's changes.
 const MAX_OUTLINE: usize = 1 << 30;
@@ -33,6 +35,8 @@ pub(crate) struct Chunks<'a> {
     pub catalog: Catalog,
     fetcher: Fetcher<'a>,
     packer: Packer,
+    /// The packs that this run has sent or looked for, and whether the store has each.
+    looked_for: BTreeMap<Hash, bool>,
     /// How many commits the catalog has heard of.
     followed: u64,
     /// Packs that are stored and in the catalog, and wait for a commit to name them.
@@ -49,6 +53,7 @@ impl<'a> Chunks<'a> {
             catalog: Catalog::default(),
             fetcher: Fetcher::new(site),
             packer: Packer::default(),
+            looked_for: BTreeMap::new(),
             followed: 0,
             loose: Vec::new(),
             unreadable: Vec::new(),
@@ -63,6 +68,7 @@ impl<'a> Chunks<'a> {
     /// Lets go of the memory that only a transfer needs.
     pub(crate) fn rest(&mut self) {
         self.fetcher.forget();
+        self.looked_for.clear();
         self.packer = Packer::default();
     }
 
@@ -195,10 +201,26 @@ impl<'a> Chunks<'a> {
     /// Stores a chunk, unless the vault has it.
     pub(crate) async fn put(&mut self, class: Class, chunk: &[u8]) -> Result<ChunkId, Problem> {
         let id = self.id(chunk).await;
-        if !self.has(&id) {
+        if !self.packer.holds(&id) && !self.is_stored(&id).await? {
             self.put_anew(class, id, chunk).await?;
         }
         Ok(id)
+    }
+
+    /// Whether the store still has a pack with this chunk. The catalog may be from the cache, and a
+    /// new file must not count on a pack that has been lost since.
+    async fn is_stored(&mut self, id: &ChunkId) -> Result<bool, Problem> {
+        let Some(pack) = self.catalog.find(id).map(|at| at.block.pack) else { return Ok(false) };
+        if let Some(is_there) = self.looked_for.get(&pack.hash) {
+            return Ok(*is_there);
+        }
+        let last_byte = Range { offset: pack.size.saturating_sub(1), length: 1 };
+        let is_there = match self.site.storage.read(pack.name(), last_byte).await {
+            Err(problem) if !is_local(&problem) => return Err(problem),
+            read => read.is_ok_and(|found| found.is_some_and(|bytes| !bytes.is_empty())),
+        };
+        self.looked_for.insert(pack.hash, is_there);
+        Ok(is_there)
     }
 
     /// Stores a chunk, even if the vault has it.
@@ -241,6 +263,7 @@ impl<'a> Chunks<'a> {
                 .put(block.key(), &pack.bytes[block.offset as usize..][..block.stored as usize]);
         }
         self.catalog.add(pack.reference, &pack.table);
+        self.looked_for.insert(pack.reference.hash, true);
         self.loose.push(pack.reference);
         Ok(())
     }

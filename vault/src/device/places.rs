@@ -34,21 +34,31 @@ impl Place {
         Ok(self.ledger()?.note("vault").and_then(unhex))
     }
 
+    /// Whether this device has seen a vault there.
+    pub fn is_known(&self) -> bool {
+        self.vault().is_ok_and(|id| id.is_some())
+    }
+
     pub(crate) fn remember(&self, id: &VaultId) -> Result<(), Problem> {
         self.ledger()?.set_note("vault", Some(hex(id)))
     }
 
-    /// Refuses to send plain files to a place that has held a vault, whatever it shows now.
+    /// Refuses to send plain files to a place that has held a vault, or into one, whatever it shows now.
     pub fn refuse_plain_sync(&self) -> Result<(), Problem> {
-        let ledger = self.ledger()?;
-        if ledger.notes().is_empty() && !ledger.is_damaged() {
-            return Ok(());
+        let above = self.name.match_indices('/').map(|(end, _)| Self::new(&self.home, &self.name[..end]));
+        for place in [self.clone()].into_iter().chain(above) {
+            let ledger = place.ledger()?;
+            if ledger.notes().is_empty() && !ledger.is_damaged() {
+                continue;
+            }
+            let advice = if place.name == self.name { "Add --vault" } else { "Pick a place outside it" };
+            return Err(Problem::refused(format_args!(
+                "{} is a vault, and would get your files unencrypted. Nothing was changed. {advice}. \
+                 If it is no longer a vault, remove {}",
+                place.name,
+                printable(place.folder().path.join(place.file()).as_os_str().as_encoded_bytes())
+            )));
         }
-        Err(Problem::refused(format_args!(
-            "{} is a vault, and would get your files unencrypted. Nothing was changed. Add --vault. \
-             If it is no longer a vault, remove {}",
-            self.name,
-            printable(self.folder().path.join(self.file()).as_os_str().as_encoded_bytes())
-        )))
+        Ok(())
     }
 }

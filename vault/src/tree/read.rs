@@ -2,6 +2,7 @@
 
 use crate::content::chunks::Chunks;
 use crate::format::node::{Body, Item, Listing, NodeRef};
+use crate::site::is_local;
 use state::{Entry, Kind, Node, Problem, RelPath};
 use std::rc::Rc;
 
@@ -16,7 +17,13 @@ pub(crate) async fn listing(chunks: &mut Chunks<'_>, node: &NodeRef) -> Result<L
         turn::spend(listing.children.len() as u64).await;
         Ok(listing)
     };
-    read.await.map_err(|problem: Problem| problem.during("cannot read a folder of the vault"))
+    read.await.map_err(|problem: Problem| match is_local(&problem) {
+        true => Problem::failed(format_args!(
+            "cannot read a folder of the vault: {problem}. \
+             Run with --verify --repair on the device that last changed it, or with a copy"
+        )),
+        false => problem.during("cannot read a folder of the vault"),
+    })
 }
 
 pub(crate) fn root_item(root: &NodeRef) -> Item {

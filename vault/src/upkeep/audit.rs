@@ -25,6 +25,13 @@ pub struct Damage {
     pub(super) problem: Problem,
 }
 
+impl Damage {
+    /// Whether it is to a pack, and so may be to old versions alone.
+    pub fn is_to_content(&self) -> bool {
+        matches!(self.object, Some((Name::Pack(_), _)))
+    }
+}
+
 impl std::fmt::Display for Damage {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.problem.fmt(f)
@@ -137,7 +144,8 @@ impl Vault<'_> {
         });
     }
 
-    pub(super) fn drop_retired(&self, damage: &mut Vec<Damage>) {
+    /// Takes the packs that the vault has given up off `damage`.
+    pub fn drop_retired(&self, damage: &mut Vec<Damage>) {
         damage.retain(
             |damage| !matches!(damage.object, Some((Name::Pack(hash), _)) if self.log.is_retired(&hash)),
         );

@@ -16,8 +16,9 @@ use storage::{Hash, Name, Range, Shelf, Storage};
 
 fn has_forked() -> Problem {
     Problem::refused(
-        "it has commits that the vault lacks, so it was used in the vault's place. It is left as it is. \
-         Sync with it to get its changes, and then keep the copy in an empty place",
+        "it has commits that the vault lacks, so it was used in the vault's place, or the vault has gone back in \
+         time. It is left as it is. --verify --repair takes them over, unless the vault has commits of its own \
+         since. In that case sync with the copy to get its changes, and then keep the copy in an empty place",
     )
 }
 

@@ -5,8 +5,8 @@ use crate::content::catalog::BlockAt;
 use crate::format::pack::PackRef;
 use crate::site::is_local;
 use crate::vault::Vault;
-use state::Problem;
 use state::text::unhex;
+use state::{Cause, Problem};
 use storage::{Hash, Name, Shelf};
 
 const DAY: i64 = 86_400;
@@ -50,10 +50,16 @@ impl Vault<'_> {
         let since = number.max(self.log.last().horizon) + 1..=self.log.number();
         let taken = since.map(|number| self.log.commit(number).taken_bytes).fold(0, u64::saturating_add);
         let allowance = if days == Some(0) { 0 } else { bytes.map_or(u64::MAX, |bytes| bytes / 8) };
-        now.abs_diff(time) >= INTERVAL as u64 || taken > allowance
+        let has_leftovers = days == Some(0) && !self.site.memory.loose().is_empty();
+        now.abs_diff(time) >= INTERVAL as u64 || taken > allowance || has_leftovers
     }
 
     async fn prune_now(&mut self, now: i64, days: Option<u32>, bytes: Option<u64>) -> Result<(), Problem> {
+        if days == Some(0) {
+            // What this device sent of a file that did not fit can go at once, if a commit names it.
+            self.chunks.adopt(&self.log).await?;
+            self.publish_chunks().await?;
+        }
         let mut horizon = days.map_or(self.log.last().horizon, |days| self.horizon_by_age(now, days));
         if let Some(bytes) = bytes {
             horizon = self.horizon_by_size(horizon, bytes).await?;
@@ -69,7 +75,15 @@ impl Vault<'_> {
         )
         .await?;
         for packs in wasteful.chunks(REWRITES) {
-            self.retire(&mut marks, horizon, packs, &[]).await?;
+            match self.retire(&mut marks, horizon, packs, &[]).await {
+                // Each pack that goes makes room for what is left of the next.
+                Err(problem) if problem.cause == Cause::Full && packs.len() > 1 => {
+                    for pack in packs {
+                        self.retire(&mut marks, horizon, &[*pack], &[]).await?;
+                    }
+                }
+                retired => retired?,
+            }
         }
         Ok(())
     }
@@ -100,7 +114,8 @@ impl Vault<'_> {
         Ok(floor)
     }
 
-    /// The packs with nothing live, and those with enough dead; if `thorough`, with any.
+    /// The packs with nothing live, and those with enough dead; if `thorough`, with any. Of the latter,
+    /// those that need the least room elsewhere come first.
     async fn doomed(
         &mut self,
         marks: &Marks,
@@ -112,7 +127,7 @@ impl Vault<'_> {
                 Some(Ok(table)) => table,
                 Some(Err(problem)) if !is_local(&problem) => return Err(problem),
                 _ => {
-                    wasteful.push(pack);
+                    wasteful.push((0, pack));
                     continue;
                 }
             };
@@ -128,10 +143,11 @@ impl Vault<'_> {
             if needed == 0 {
                 dead.push(pack);
             } else if waste > if thorough { 0 } else { pack.size / WORTH_REWRITING } {
-                wasteful.push(pack);
+                wasteful.push((pack.size.saturating_sub(waste), pack));
             }
         }
-        Ok((dead, wasteful))
+        wasteful.sort_by_key(|(room, _)| *room);
+        Ok((dead, wasteful.into_iter().map(|(_, pack)| pack).collect()))
     }
 
     /// Deletes the retired packs that a pruner has left, and gives those that have long been in no commit.

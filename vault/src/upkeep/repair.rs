@@ -1,6 +1,7 @@
 //! Putting back what a store has lost: from another store, from this device's cache, or from the tree.
 
 use super::audit::{Damage, read_checked};
+use super::marks::Marks;
 use super::retire::sound;
 use crate::content::catalog::BlockAt;
 use crate::content::chunks::Chunks;
@@ -107,6 +108,50 @@ impl Vault<'_> {
         self.follow().await
     }
 
+    /// Takes over the commits by which `copy` is ahead of the vault, if the vault has none of its own since.
+    pub async fn catch_up_with(&mut self, copy: &dyn Storage) -> Result<(), Problem> {
+        loop {
+            let (own, number) = (self.site.storage, self.log.number() + 1);
+            let Some(object) = copy.read(Name::Log(number), Range::ALL).await? else { return Ok(()) };
+            let link = Link::open(&self.site.keys, number, &object).ok();
+            let Some(link) = link.filter(|link| link.commit.previous == self.log.head().hash) else {
+                return Ok(());
+            };
+            self.probe().await?;
+            for pack in &link.commit.added {
+                // A later commit may have retired it.
+                if let Some(bytes) = sound(read_checked(copy, pack.name(), pack.hash).await)? {
+                    own.create(pack.name(), &bytes).await?;
+                }
+            }
+            if own.create(Name::Log(number), &object).await? {
+                self.notices.push(format!("took commit {number} over from a copy"));
+            }
+            self.catch_up(number).await?;
+        }
+    }
+
+    /// Commits the chunks that were stored anew, and leaves the tree as it is.
+    pub(super) async fn publish_chunks(&mut self) -> Result<(), Problem> {
+        self.chunks.flush().await?;
+        for _ in 0..ATTEMPTS {
+            if self.chunks.loose.is_empty() || self.publish(self.log.next()?).await? {
+                return Ok(());
+            }
+        }
+        Err(Problem::failed("other devices kept committing first"))
+    }
+
+    /// Moves what the present tree needs out of `packs`. They stay, since what the history needs is unknown.
+    async fn save_present(&mut self, packs: &[PackRef]) -> Result<(), Problem> {
+        let (mut marks, leaving) = (Marks::default(), packs.iter().map(|pack| pack.hash).collect());
+        self.mark_tree(&mut marks, self.log.number()).await?;
+        for pack in packs {
+            self.evacuate(&marks, pack, &leaving).await?;
+        }
+        self.publish_chunks().await
+    }
+
     fn damaged_packs(&self, damage: &[Damage]) -> Vec<PackRef> {
         let is_damaged =
             |pack: &PackRef| damage.iter().any(|damage| damage.object == Some((pack.name(), pack.hash)));
@@ -170,17 +215,13 @@ impl Vault<'_> {
             };
             let _ = self.chunks.cut((reader, &path.into()), class, &|_| {}, put).await?;
         }
-        self.chunks.flush().await?;
-        for _ in 0..ATTEMPTS {
-            if self.chunks.loose.is_empty() || self.publish(self.log.next()?).await? {
-                break;
-            }
-        }
+        self.publish_chunks().await?;
         let (packs, horizon) = (self.damaged_packs(damage), self.log.last().horizon);
-        if !packs.is_empty()
-            && let Some(mut marks) = sound(self.mark_from(horizon).await)?
-        {
-            self.retire(&mut marks, horizon, &packs, &[]).await?;
+        if !packs.is_empty() {
+            match sound(self.mark_from(horizon).await)? {
+                Some(mut marks) => self.retire(&mut marks, horizon, &packs, &[]).await?,
+                None => self.save_present(&packs).await?,
+            }
         }
         let before = damage.len();
         self.drop_retired(damage);

@@ -36,7 +36,9 @@ impl Vault<'_> {
             let is_ours = |hash: &Hash| self.chunks.loose.iter().any(|pack| pack.hash == *hash);
             retired.extend(orphans.iter().filter(|hash| !self.log.is_live(hash) && !is_ours(hash)));
             let next = self.log.next()?;
-            if retired.is_empty() && horizon <= next.horizon {
+            // A pack that has to stay may still have had chunks saved from it.
+            self.chunks.flush().await?;
+            if retired.is_empty() && horizon <= next.horizon && self.chunks.loose.is_empty() {
                 return Ok(());
             }
             if self
@@ -53,8 +55,8 @@ impl Vault<'_> {
     }
 
     /// Sees to it that each live chunk of `pack` can be read from a pack that is not `leaving`.
-    /// False if one cannot.
-    async fn evacuate(
+    /// False if one cannot. The others are moved even so: this device's cache may be the last to have them.
+    pub(super) async fn evacuate(
         &mut self,
         marks: &Marks,
         pack: &PackRef,
@@ -66,6 +68,7 @@ impl Vault<'_> {
             // Whatever it holds is not needed if all that is needed is elsewhere, and sound.
             _ => return self.is_all_sound(marks, leaving).await,
         };
+        let mut is_complete = true;
         for (at, block) in BlockAt::all(*pack, &table) {
             if turn::stopping() {
                 return Err(Problem::stopped());
@@ -88,11 +91,14 @@ impl Vault<'_> {
                 {
                     continue;
                 }
-                let Some(plain) = sound(self.chunks.block(&at).await)? else { return Ok(false) };
+                let Some(plain) = sound(self.chunks.block(&at).await)? else {
+                    is_complete = false;
+                    break;
+                };
                 self.chunks.put_anew(class, chunk.id, &plain[range]).await?;
             }
         }
-        Ok(true)
+        Ok(is_complete)
     }
 
     /// Whether each live chunk can be read from a pack that is not `leaving`.

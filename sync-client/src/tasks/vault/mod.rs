@@ -1,6 +1,7 @@
 //! Jobs whose remote root is a vault.
 
 mod passphrase;
+mod prompt;
 mod stores;
 mod upkeep;
 
@@ -18,7 +19,7 @@ use std::rc::Rc;
 use storage::Storage;
 use stores::Copy;
 use upkeep::Upkeep;
-use vault::{Access, Consent, Vault};
+use vault::{Access, Asking, Consent, Vault};
 
 /// Opens the job's vault, hands the pair to `work`, and disconnects.
 pub(super) async fn with_pair<T>(
@@ -60,10 +61,7 @@ async fn open<'a>(
     access.create = matches!(job.task, Task::Sync);
     access.merge = job.scope.merge;
     access.repair = job.repair;
-    let Some(vault) =
-        Vault::open(storage, &place(context, job)?, access, &mut |asking| passphrase::get(job, asking))
-            .await?
-    else {
+    let Some(vault) = unlock(context, job, storage, access).await? else {
         if !access.create {
             return Err(Problem::failed(format_args!(
                 "there is no vault at {}; a first sync with --vault makes one",
@@ -84,6 +82,32 @@ async fn open<'a>(
     Ok(Some(vault))
 }
 
+/// Opening cannot wait for the user. So it is given up if it wants a passphrase, and begun again with one.
+async fn unlock<'a>(
+    context: &Context,
+    job: &Job,
+    storage: &'a dyn Storage,
+    access: Access,
+) -> Result<Option<Vault<'a>>, Problem> {
+    let (place, mut given) = (place(context, job)?, None::<(Asking, Vec<u8>)>);
+    loop {
+        let mut wanted = None;
+        let mut ask = |asking| match &given {
+            // If another device has made the vault meanwhile, the new passphrase is tried on that.
+            Some((purpose, passphrase)) if *purpose == asking || *purpose == Asking::New => {
+                Ok(passphrase.clone())
+            }
+            _ => {
+                wanted = Some(asking);
+                Err(Problem::stopped())
+            }
+        };
+        let opened = Vault::open(storage, &place, access, &mut ask).await;
+        let Some(asking) = wanted else { return opened };
+        given = Some((asking, passphrase::get(context, job, asking).await?));
+    }
+}
+
 /// `--change-passphrase`, for the vault and for each copy that can be reached.
 pub(super) async fn change_passphrase(context: &Context, job: &Job, ui: &Ui) -> Result<(), Problem> {
     let copies = Copy::all(context, job, &job.local)?;
@@ -94,7 +118,7 @@ pub(super) async fn change_passphrase(context: &Context, job: &Job, ui: &Ui) -> 
             ui.remark("the passphrase would be changed");
             return Ok(());
         }
-        vault.change_passphrase(&passphrase::replacement(job)?).await?;
+        vault.change_passphrase(&passphrase::replacement(job).await?).await?;
         ui.remark("the passphrase is changed. The recovery key stays the same, and devices that have the vault open need nothing");
         for copy in &copies {
             let updated = copy.visit(context, async |storage| vault.update_copy(storage, &copy.place, false, &|_| {}).await).await;

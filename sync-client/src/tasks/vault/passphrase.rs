@@ -1,11 +1,14 @@
-//! Getting a passphrase: from a file, a command, the environment or the terminal.
+//! Getting a passphrase: from a file, a command, the environment or the terminal. The loop keeps running
+//! meanwhile, so that a server does not hang up.
 
+use super::prompt::{Turn, hidden_line};
+use crate::context::Context;
 use crate::job::{Job, Passphrase};
-use rustix::termios::{LocalModes, OptionalActions, SpecialCodeIndex, tcgetattr, tcsetattr};
 use state::Problem;
 use state::text::printable;
 use std::ffi::OsStr;
-use std::io::{Read, stdin};
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::process::{Command, Stdio};
 use vault::Asking;
@@ -14,28 +17,41 @@ use vault::Asking;
 const MAX_LENGTH: usize = 4096;
 
 /// The passphrase of the job's vault.
-pub(super) fn get(job: &Job, asking: Asking) -> Result<Vec<u8>, Problem> {
-    let found = match job.vault.as_ref().map(|options| &options.passphrase) {
-        Some(Passphrase::File(path)) => std::fs::File::open(path).and_then(read).map_err(|error| {
-            Problem::from(error).during(format_args!(
-                "cannot read the passphrase from {}",
-                printable(path.as_os_str().as_bytes())
-            ))
-        }),
+pub(super) async fn get(context: &Context, job: &Job, asking: Asking) -> Result<Vec<u8>, Problem> {
+    checked(match job.vault.as_ref().map(|options| &options.passphrase) {
+        Some(Passphrase::File(path)) => {
+            let (name, path) = (printable(path.as_os_str().as_bytes()), path.clone());
+            let found = apart(context, move || File::open(path).and_then(read)).await?;
+            found.map_err(|error| {
+                Problem::from(error).during(format_args!("cannot read the passphrase from {name}"))
+            })?
+        }
         Some(Passphrase::Command(command)) => {
-            run(command).map_err(|problem| problem.during("the passphrase command failed"))
+            let (_terminal, command) = (Turn::take().await, command.clone());
+            let printed = apart(context, move || run(&command)).await?;
+            printed.map_err(|error| Problem::from(error).during("the passphrase command failed"))?
         }
         _ => {
             let ways = "set TLVSYNC_PASSPHRASE, or give --passphrase-file or --passphrase-command";
-            unstated(job, "TLVSYNC_PASSPHRASE", asking, ways)
+            unstated(job, "TLVSYNC_PASSPHRASE", asking, ways).await?
         }
-    };
-    checked(found?)
+    })
 }
 
 /// The one that `--change-passphrase` sets.
-pub(super) fn replacement(job: &Job) -> Result<Vec<u8>, Problem> {
-    checked(unstated(job, "TLVSYNC_NEW_PASSPHRASE", Asking::New, "set TLVSYNC_NEW_PASSPHRASE")?)
+pub(super) async fn replacement(job: &Job) -> Result<Vec<u8>, Problem> {
+    checked(unstated(job, "TLVSYNC_NEW_PASSPHRASE", Asking::New, "set TLVSYNC_NEW_PASSPHRASE").await?)
+}
+
+/// Does `work` on a thread, since a command or a named pipe may be waiting for the user.
+async fn apart<T: Send + 'static>(
+    context: &Context,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<T, Problem> {
+    let (wake, (sender, answer)) = (context.reactor.waker(), std::sync::mpsc::channel());
+    std::thread::Builder::new().spawn(move || (sender.send(work()).is_ok(), wake()))?;
+    let done = turn::unless(turn::until(turn::stopping), turn::wait(|| answer.try_recv().ok()));
+    done.await.ok_or_else(Problem::stopped)
 }
 
 /// One line end is no part of a passphrase.
@@ -57,16 +73,16 @@ fn read(source: impl Read) -> std::io::Result<Vec<u8>> {
     source.take(MAX_LENGTH as u64 + 3).read_to_end(&mut bytes).map(|_| bytes)
 }
 
-fn run(command: &OsStr) -> Result<Vec<u8>, Problem> {
+fn run(command: &OsStr) -> std::io::Result<Vec<u8>> {
     let mut child = Command::new("sh").arg("-c").arg(command).stdout(Stdio::piped()).spawn()?;
     let printed = child.stdout.take().map(read).transpose();
     match child.wait()? {
         status if status.success() => Ok(printed?.unwrap_or_default()),
-        status => Err(Problem::failed(status)),
+        status => Err(std::io::Error::other(status.to_string())),
     }
 }
 
-fn unstated(job: &Job, variable: &str, asking: Asking, ways: &str) -> Result<Vec<u8>, Problem> {
+async fn unstated(job: &Job, variable: &str, asking: Asking, ways: &str) -> Result<Vec<u8>, Problem> {
     if let Some(value) = std::env::var_os(variable) {
         return Ok(value.into_vec());
     }
@@ -75,35 +91,15 @@ fn unstated(job: &Job, variable: &str, asking: Asking, ways: &str) -> Result<Vec
             "the vault needs a passphrase, and nobody can be asked. Nothing was changed; {ways}"
         )));
     }
+    let _terminal = Turn::take().await;
+    let ask = async |question: &str| hidden_line(question, MAX_LENGTH + 3).await;
     if asking != Asking::New {
-        return prompt(&format!("Passphrase or recovery key of the vault at {}: ", job.target));
+        return ask(&format!("Passphrase or recovery key of the vault at {}: ", job.target)).await;
     }
-    let first = prompt(&format!("New passphrase for the vault at {}: ", job.target))?;
-    if prompt("The same again: ")? == first {
+    let first = ask(&format!("New passphrase for the vault at {}: ", job.target)).await?;
+    if ask("The same again: ").await? == first {
         Ok(first)
     } else {
         Err(Problem::failed("the two passphrases differ. Nothing was changed"))
-    }
-}
-
-/// Reads a line without showing it. Ctrl-C ends the line in place of raising a signal, so that the
-/// terminal is always put back.
-fn prompt(question: &str) -> Result<Vec<u8>, Problem> {
-    let before = tcgetattr(stdin()).map_err(std::io::Error::from)?;
-    let (mut hidden, interrupt) = (before.clone(), before.special_codes[SpecialCodeIndex::VINTR]);
-    hidden.local_modes =
-        hidden.local_modes.difference(LocalModes::ECHO | LocalModes::ISIG).union(LocalModes::ICANON);
-    hidden.special_codes[SpecialCodeIndex::VEOL] = interrupt;
-    tcsetattr(stdin(), OptionalActions::Now, &hidden).map_err(std::io::Error::from)?;
-    settings::tell(question);
-    let mut line = vec![0; MAX_LENGTH + 3];
-    let count = rustix::io::read(stdin(), &mut line[..]);
-    let _ = tcsetattr(stdin(), OptionalActions::Now, &before);
-    settings::tell("\n");
-    line.truncate(count.unwrap_or(0));
-    if line.ends_with(b"\n") {
-        Ok(line)
-    } else {
-        Err(Problem::new(state::Cause::Stopped, "no passphrase was given. Nothing was changed"))
     }
 }

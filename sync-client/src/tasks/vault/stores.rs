@@ -71,6 +71,14 @@ impl Copy {
         context: &Context,
         work: impl AsyncFnOnce(&dyn Storage) -> Result<T, Problem>,
     ) -> Result<T, Problem> {
+        // A desktop removes the mount point along with the stick.
+        if let Target::Folder(path) = &self.job.target
+            && self.place.is_known()
+            && !path.exists()
+            && !std::path::absolute(path)?.parent().is_some_and(Path::exists)
+        {
+            return Err(Problem::new(Cause::Lost, "the folder above it is missing"));
+        }
         // A disk has to spin up, and ssh may be asking for a password.
         let has_answered = Cell::new(matches!(self.job.target, Target::Folder(_) | Target::Shell { .. }));
         let silence = async {

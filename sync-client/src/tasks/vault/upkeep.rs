@@ -133,6 +133,9 @@ impl<'a> Upkeep<'a> {
             }
         }
         vault.begin(consent).await?;
+        for (copy, _) in self.copies.iter().filter(|_| mends) {
+            let _ = copy.visit(self.context, async |copy| vault.catch_up_with(copy).await).await;
+        }
         let mut damage = self.audit(vault, self.storage, &self.place).await?;
         for (copy, _) in &self.copies {
             if mends && !damage.is_empty() {
@@ -152,23 +155,44 @@ impl<'a> Upkeep<'a> {
     async fn look_after(&mut self, vault: &mut Vault<'_>) -> Result<(), Problem> {
         let spot_checks =
             !self.is_verifying && !self.job.scope.dry_run && turn::now() >= self.next_spot_check;
-        if self.is_verifying {
-            let concluded = self.conclude_verifying(vault).await;
-            self.report(concluded, |problem| format!("the vault was not verified in full: {problem}"))?;
-        } else if spot_checks {
+        if spot_checks {
             self.next_spot_check = turn::now() + SPOT_CHECKS;
             let checked = vault.spot_check(self.storage, &self.place).await;
             self.report(checked, |problem| {
                 format!("the vault has failed a spot check: {problem}. Run with --verify --repair")
             })?;
         }
-        if self.may_change() {
-            let pruned = vault.prune(self.job.terms.history_days, self.job.terms.history_bytes).await;
-            if let Ok(freed @ 1..) = pruned {
-                self.ui.remark(&format!("dropping old versions has freed {} in the vault", size(freed)));
-            }
-            self.report(pruned.map(drop), |problem| format!("the vault was not pruned: {problem}"))?;
+        if self.is_verifying && self.job.repair && self.may_change() {
+            let mended = self.mend_from_tree(vault).await;
+            self.report(mended, |problem| format!("the vault was not mended from the tree: {problem}"))?;
         }
+        self.prune(vault).await?;
+        // Only now, since pruning may have given up what was damaged.
+        if self.is_verifying {
+            let concluded = self.conclude_verifying(vault).await;
+            self.report(concluded, |problem| format!("the vault was not verified in full: {problem}"))?;
+        }
+        self.look_after_copies(vault, spot_checks).await;
+        Ok(())
+    }
+
+    async fn prune(&self, vault: &mut Vault<'_>) -> Result<(), Problem> {
+        let (days, bytes) = (self.job.terms.history_days, self.job.terms.history_bytes);
+        if !self.may_change() {
+            if self.storage.is_writable() && (days.is_some() || bytes.is_some()) {
+                self.ui
+                    .remark("the real run would also drop the vault's old versions that are past the limits");
+            }
+            return Ok(());
+        }
+        let pruned = vault.prune(days, bytes).await;
+        if let Ok(freed @ 1..) = pruned {
+            self.ui.remark(&format!("dropping old versions has freed {} in the vault", size(freed)));
+        }
+        self.report(pruned.map(drop), |problem| format!("the vault was not pruned: {problem}"))
+    }
+
+    async fn look_after_copies(&mut self, vault: &mut Vault<'_>, spot_checks: bool) {
         let mut copies = std::mem::take(&mut self.copies);
         for (copy, rest) in copies.iter_mut().filter(|(_, rest)| rest.is_none_or(|rest| turn::now() >= rest))
         {
@@ -188,32 +212,31 @@ impl<'a> Upkeep<'a> {
             }
         }
         self.copies = copies;
-        Ok(())
     }
 
     /// The tree is in sync by now, so it has what it can give.
+    async fn mend_from_tree(&mut self, vault: &mut Vault<'_>) -> Result<(), Problem> {
+        let has_lost_content = self.damage.iter().any(Damage::is_to_content);
+        if !has_lost_content && vault.unreadable_files(&self.damage).await?.is_empty() {
+            return Ok(());
+        }
+        let mut view = View::new(&self.local);
+        view.open(&Scope { dry_run: true, ..Scope::default() })?;
+        view.scan(None).await?;
+        vault.mend_from_tree(&mut self.damage, &mut view.reader()).await
+    }
+
+    /// Reports the damage that is left.
     async fn conclude_verifying(&mut self, vault: &mut Vault<'_>) -> Result<(), Problem> {
         let mut damage = std::mem::take(&mut self.damage);
-        let mut unreadable = vault.unreadable_files(&damage).await;
-        if self.job.repair
-            && self.may_change()
-            && (!damage.is_empty() || unreadable.as_ref().is_ok_and(|paths| !paths.is_empty()))
-        {
-            let mut view = View::new(&self.local);
-            view.open(&Scope { dry_run: true, ..Scope::default() })?;
-            view.scan(None).await?;
-            let mended = vault.mend_from_tree(&mut damage, &mut view.reader()).await;
-            self.report(mended, |problem| format!("the vault was not mended from the tree: {problem}"))?;
-            unreadable = vault.unreadable_files(&damage).await;
-        }
+        vault.drop_retired(&mut damage);
         vault.note_damage(&self.place, &damage);
-        let advice = match self.job.repair {
-            true => {
-                "Neither a copy nor this tree has all of it; try another device, or drop the old versions with --history-days 0"
-            }
-            false => "--repair mends it from a copy or from the tree",
-        };
-        damage.iter().for_each(|damage| self.error(format!("in the vault, {damage}. {advice}")));
+        let unreadable = vault.unreadable_files(&damage).await;
+        let is_present_whole = unreadable.as_ref().is_ok_and(Vec::is_empty);
+        for damage in &damage {
+            let advice = self.advice(damage, is_present_whole);
+            self.error(format!("in the vault, {damage}{advice}"));
+        }
         for path in unreadable? {
             self.ui.line(Line {
                 side: Some(Side::Remote),
@@ -221,6 +244,22 @@ impl<'a> Upkeep<'a> {
             });
         }
         Ok(())
+    }
+
+    /// Dropping the history cannot be taken back, so it is suggested only where it helps.
+    fn advice(&self, damage: &Damage, is_present_whole: bool) -> &'static str {
+        if !self.storage.is_writable() {
+            ". This client has read-only access, so run --repair on another device"
+        } else if !self.job.repair || self.job.scope.dry_run {
+            ". --repair mends what a copy or this device still has"
+        } else if !damage.is_to_content() {
+            ""
+        } else if is_present_whole {
+            ". The present files are whole, but old versions are lost unless a copy has it. \
+             --history-days 0 drops all old versions, and with them this error"
+        } else {
+            ". Neither a copy nor this tree has all of it; run --repair on another device"
+        }
     }
 
     async fn look_after_copy(
