@@ -24,6 +24,7 @@ mod terminal;
 mod transfers;
 mod undo;
 mod units;
+mod vault;
 mod version1;
 mod watching;
 mod weak;
