@@ -12,10 +12,9 @@ fn number_and_unit(text: &str) -> Option<(f64, String)> {
     Some((number.parse().ok()?, unit.trim().to_ascii_lowercase()))
 }
 
-/// Refuses `1.000` and `2.500M`, which much of the world reads as thousands.
+/// Refuses a bare `1.000` or `2.500`, which much of the world reads as thousands.
 fn check_point(text: &str) -> Result<(), &'static str> {
-    let number = text.trim().trim_end_matches(|letter: char| !letter.is_ascii_digit());
-    match number.split_once('.') {
+    match text.trim().split_once('.') {
         Some((whole, part))
             if matches!(whole.parse(), Ok(1..=999)) && part.len() == 3 && part.ends_with('0') =>
         {
@@ -54,7 +53,6 @@ pub fn parse_duration(text: &str) -> Result<Duration, &'static str> {
     if text.trim().strip_suffix('M').is_some_and(|number| number.trim().parse::<f64>().is_ok()) {
         return Err("`M` could be minutes or months; write 6min for minutes, or 180d for half a year");
     }
-    check_point(text)?;
     let seconds = number_and_unit(text)
         .and_then(|(number, unit)| Some(number * UNITS.iter().find(|(_, names)| names.contains(&&*unit))?.0));
     let seconds = seconds.filter(|seconds| (0.01..=1e9).contains(seconds));
@@ -159,7 +157,7 @@ mod tests {
             (" 1t ", 1 << 40),
         ];
         sizes.iter().for_each(|&(text, size)| assert_eq!(parse_size(text), Ok(size)));
-        ["", "K", "-1", "1,5G", "3 apples", "1kk", "1é", "1.000", "1.234", "1.5", "2.500M"]
+        ["", "K", "-1", "1,5G", "3 apples", "1kk", "1é", "1.000", "1.234", "1.5", "2.500"]
             .iter()
             .for_each(|text| assert!(parse_size(text).is_err(), "{text}"));
     }

@@ -40,6 +40,9 @@ fn a_bare_name_is_a_profile_unless_it_can_be_a_root() {
     p.run(CLIENT, &["ntoes"]).gives(3).says("it has notes");
     p.run(CLIENT, &["a", "notes"]).gives(0);
     assert_eq!([p.b.read("f"), p.top.read("notes/f")], ["x", "x"]);
+    p.run(CLIENT, &["--direction", "push", "--mirror", "notes"]).gives(3).says("both a folder and a profile");
+    p.run(CLIENT, &["--history", "f", "notes"]).gives(0).says("deleted");
+    p.run(CLIENT, &["-ignorecase", "a", "b"]).gives(3).says("no option -ignorecase");
 }
 
 #[test]
@@ -47,6 +50,7 @@ fn a_quiet_run_says_only_what_is_new() {
     both_ways(|p| {
         p.seed(&["f"]);
         assert!(tool(&[&"mkfifo", &p.b.at("pipe")]));
+        p.sync(&[]).gives(0).says("pipe");
         p.sync(&["-q"]).gives(0).says("pipe");
         assert_eq!(p.sync(&["-q"]).gives(0).said, "");
         p.a.write("f", "ours");
@@ -85,8 +89,9 @@ fn a_token_survives_quotes_and_wrapping() {
 fn a_number_that_could_mean_two_things_is_refused() {
     let mut p = Pair::new(false);
     p.run(SERVER, &["--invite", "laptop", "--expires", "6M", "b"]).gives(3).says("minutes or months");
-    for flag in ["--max-size", "--bwlimit", "--history-size", "--timeout"] {
+    for flag in ["--max-size", "--bwlimit", "--history-size"] {
         p.sync(&[flag, "1.000"]).gives(3).says("thousands");
     }
+    p.sync(&["--max-size", "1.250G", "--timeout", "9.500"]).gives(0);
     p.sync(&["--history-days", "6M"]).gives(3).says("number of days");
 }

@@ -10,6 +10,10 @@ fn a_root_above_or_below_the_usual_one_gets_a_warning() {
     p.run(CLIENT, &["-d", "a", "b/"]).gives(0).says("is usually synced with").says("a parent").says("add /a");
     p.run(CLIENT, &["-dq", "b/a", "a/sub"]).gives(0).says("inside that folder");
     assert_eq!(p.run(CLIENT, &["-q", "a", "c"]).gives(0).said, "");
+    for remote in ["d", "d/a"] {
+        p.run(CLIENT, &["a", remote]).gives(0);
+    }
+    p.run(CLIENT, &["-d", "a", "d"]).gives(0).says("a parent");
 }
 
 #[test]
@@ -72,6 +76,12 @@ fn forgetting_spares_a_watch_and_the_state_of_a_moved_root() {
     p.sync(&["--forget"]).gives(0).says("that pair is kept");
     p.a.remove("f");
     p.run(CLIENT, &["a", "moved"]).gives(0).says("1 deleted");
+    p.top.rename("moved", "again");
+    p.run(CLIENT, &["a", "again"]).gives(0);
+    p.run(CLIENT, &["--forget", "a", "again"]).gives(0);
+    p.a.remove("g");
+    p.run(CLIENT, &["a", "again"]).gives(0).says("first sync");
+    assert_eq!(p.a.names(), "g");
 }
 
 #[test]

@@ -292,6 +292,10 @@ fn pattern(text: &str) -> Result<String, String> {
 }
 
 fn rate(text: &str) -> Result<u64, &'static str> {
+    // With its unit added, `1.000` would pass for one.
+    if text.rsplit_once('.').is_some_and(|(_, part)| part == "000") {
+        parse_size(text)?;
+    }
     parse_size(&format!("{text}{}", if text.ends_with(char::is_alphabetic) { "" } else { "K" }))
 }
 

@@ -9,12 +9,16 @@ use std::ffi::{OsStr, OsString};
 /// The most words that a mail program or a narrow window may have broken a token into.
 const TOKEN_PARTS: usize = 8;
 
+/// The options that people string together for rsync.
+const RSYNC_LETTERS: &str = "aAvzrltpgoDPhHXnuxS";
+
 /// The options of other tools, and what to do here.
 const ADVICE: &[(&str, &str)] = &[
     (
         "-a --archive -r --recursive -t --times -times -l --links -links -p --perms -perms",
         "Leave it out: folders, links, permissions and times are always synced. \
-         Unlike rsync, a sync goes both ways; for one way, add `--direction push`",
+         Unlike rsync, a sync goes both ways; for one way, add `--direction push`, \
+         which still deletes in the second folder what you delete in the first",
     ),
     ("-z --compress", "Leave it out: data is compressed on a network unless you give --no-compress"),
     ("-P --partial", "Leave it out: progress shows on a terminal, and large transfers resume by themselves"),
@@ -35,7 +39,10 @@ const ADVICE: &[(&str, &str)] = &[
     ("-auto", "Leave it out: changes that do not conflict are synced without a question"),
     ("-i --interactive", "To see the plan and be asked, use --confirm"),
     ("-ignore", "Use --ignore with a pattern as in .gitignore: 'Name *.o' becomes `--ignore '*.o'`"),
-    ("--include -ignorenot", "Use `--only PATH`, or make an exception to a pattern with `--ignore '!NAME'`"),
+    (
+        "--include -ignorenot",
+        "Use `--only PATH`, or make an exception to a pattern with `--ignore '!NAME'` after it. After '*', add `--ignore '!*/'` too",
+    ),
     (
         "--exclude-from --include-from --ignore-file --filter -f -F",
         "Put the patterns in a file called .syncignore at the top of either folder",
@@ -74,7 +81,7 @@ pub(super) fn respell(mut words: Vec<OsString>) -> Vec<OsString> {
     while let Some(word) = words.get(at).filter(|word| *word != "--") {
         match word.to_str().unwrap_or_default() {
             "-dry-run" => words[at] = "--dry-run".into(),
-            "-batch" => words[at] = "--batch".into(),
+            "-batch" | "-batch=true" => words[at] = "--batch".into(),
             pair if pair == "--pair" || pair.starts_with("--pair=") => join_token(&mut words, at),
             _ => {}
         }
@@ -116,8 +123,20 @@ pub(super) fn advise(command: &Command, words: &[OsString], error: clap::Error) 
     let options =
         words.iter().take_while(|word| *word != "--").filter_map(|word| word.to_str()?.split('=').next());
     let mut one_dash = options.filter(|word| word.len() > 2 && !word.starts_with("--"));
-    let whole_word = one_dash.find_map(our_way).filter(|_| !unknown.starts_with("--"));
-    match whole_word.or_else(|| our_way(&unknown)) {
+    let whole_word = one_dash.clone().find_map(our_way).filter(|_| !unknown.starts_with("--"));
+    // A long word with one dash is Unison's, and the advice for one of its letters would mislead.
+    let is_letters =
+        |word: &str| word.len() <= 5 || word.chars().skip(1).all(|letter| RSYNC_LETTERS.contains(letter));
+    let other_word = one_dash
+        .find(|word| word.starts_with('-') && !is_letters(word))
+        .filter(|_| !unknown.starts_with("--"));
+    let unlisted = || {
+        Some(format!(
+            "sync-client has no option {}. `sync-client --help` lists all.\n",
+            harmless(other_word?)
+        ))
+    };
+    match whole_word.or_else(unlisted).or_else(|| our_way(&unknown)) {
         Some(text) => clap::Error::raw(ErrorKind::UnknownArgument, text),
         None => error,
     }

@@ -7,8 +7,8 @@ mod resolve;
 mod vault_flags;
 
 use crate::context::Context;
+use crate::event::Event;
 use crate::event::ui::Ui;
-use crate::front;
 use crate::front::ask::Prompt;
 use crate::front::console::Console;
 use crate::front::hook::ConflictHook;
@@ -46,7 +46,8 @@ fn run(args: &Args) -> Result<u8, Problem> {
     let context = Context { reactor: Reactor::new()?, home: settings::home()?, paired: Cell::default() };
     if args.status {
         let pairs = resolve::selection(args)?.pick(status::read(&context.home, resolve::profiles(args)?)?)?;
-        front::status::show(&pairs, args.output.json);
+        let standings: Vec<_> = pairs.into_iter().map(|pair| pair.standing(&context.home)).collect();
+        ui(args, &Job::default(), None).report(Event::Status(&standings));
         return Ok(0);
     }
     let jobs = resolve::resolve(args)?;
@@ -83,7 +84,7 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
         has_progress_line: Cell::default(),
     });
     let mut ui = Ui::new((output.verbose || output.json) && !output.quiet, job.watch);
-    ui.hides_known_conflicts = output.quiet && !stdout().is_terminal();
+    ui.hides_known_conflicts = output.quiet && !output.json && !args.dry_run && !stdout().is_terminal();
     ui.add_front(console.clone());
     match output.json {
         true => ui.add_front(Json { console: console.clone() }),

@@ -24,10 +24,19 @@ pub(super) fn chosen<'a>(args: &Args, config: &'a Config) -> Result<Option<&'a s
     let word = match (&args.roots[..], args.history.as_ref().filter(|path| !path.is_empty())) {
         _ if args.all || only_looks => return Ok(None),
         ([word], None) | ([], Some(word)) => word,
-        ([word], Some(path)) if !is_folder(path) && !is_folder(word) => word,
+        ([word], Some(path))
+            if !is_folder(path) && (!is_folder(word) || word.to_str().and_then(find).is_some()) =>
+        {
+            word
+        }
         _ => return Ok(None),
     };
+    // An unset variable in place of the second folder leaves just such a word.
+    let is_drastic = args.travel.mirror || args.safety.allow_mass_delete || args.conflict.is_some();
     match word.to_str().map(|name| (name, find(name))) {
+        Some((name, Some(_))) if is_drastic && is_folder(word) => Err(Problem::failed(format_args!(
+            "{name} is both a folder and a profile. Give the second folder, or write --profile {name}"
+        ))),
         Some((name, None)) if !args.status && !name.contains(['/', ':']) && !is_folder(word) => {
             Err(unknown(name, config).during("give two roots, or the name of a profile"))
         }

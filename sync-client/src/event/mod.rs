@@ -34,6 +34,8 @@ pub(crate) enum Event<'a> {
     Ended { summary: &'a Summary, ending: Ending, dry_run: bool },
     /// The answer to `--forget`, with the pair's roots as `--status` has them.
     Forgotten { roots: &'a [String; 2], dry_run: bool },
+    /// The answer to `--status`.
+    Status(&'a [Standing]),
     /// The answer to `--history`.
     History(&'a History),
     /// The answer to `--list`.
@@ -76,6 +78,15 @@ pub(crate) struct History {
     pub runs: Vec<PastRun>,
     /// The bytes that each side's whole history holds.
     pub sizes: Sides<u64>,
+}
+
+/// How a pair's last run went.
+pub(crate) struct Standing {
+    /// `local`, `remote`, and perhaps `profile`, `error` and `conflicts`.
+    pub notes: state::ledger::Notes,
+    pub synced: Option<Time>,
+    /// If its remote root is a vault, the stores that hold it.
+    pub stores: Vec<vault::Health>,
 }
 
 /// A server's name, its key, and the folders that this client may use and may write to.

@@ -84,7 +84,8 @@ impl Ui {
         if self.is_proposing.get() {
             return self.report(Event::Proposed(&line));
         }
-        let is_known = line.op == Op::Conflict && self.is_known_conflict(&line.path);
+        let is_known =
+            line.op == Op::Conflict && self.is_old_news(&[b"conflict ", line.path.bytes()].concat());
         if line.op.stands() {
             let ([before, now], key) = (&mut *self.standing.borrow_mut(), (line.op, line.path.clone()));
             if now.insert(key.clone()) && before.contains(&key) {
@@ -95,11 +96,12 @@ impl Ui {
         self.report(Event::Line { line: &line, is_repeat: self.is_repeating.get() || is_known });
     }
 
-    fn is_known_conflict(&self, path: &RelPath) -> bool {
-        let (mut news, thing) = (self.news.borrow_mut(), [b"conflict ", path.bytes()].concat());
-        let is_known = news.is_known(&thing);
+    /// Whether an unattended run has said `thing` before, and this is one too.
+    fn is_old_news(&self, thing: &[u8]) -> bool {
+        let mut news = self.news.borrow_mut();
+        let is_known = news.is_known(thing);
         if is_known || self.hides_known_conflicts {
-            news.note(&thing);
+            news.note(thing);
         }
         is_known && self.hides_known_conflicts
     }
@@ -118,9 +120,8 @@ impl Ui {
     /// too, it is only a remark.
     pub(crate) fn notice(&self, text: &str) {
         if self.is_new(text) {
-            let is_known = self.news.borrow().is_known(text.as_bytes());
-            self.news.borrow_mut().note(text.as_bytes());
-            self.report(if is_known { Event::Remark(text) } else { Event::Notice(text) });
+            let is_old = self.is_old_news(text.as_bytes());
+            self.report(if is_old { Event::Remark(text) } else { Event::Notice(text) });
         }
     }
 

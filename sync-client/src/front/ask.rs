@@ -139,7 +139,8 @@ impl Prompt {
             Guard::Rollback => {
                 "Roll the other side back too? [y]es, [m]erge to keep its work instead, or [N]o:"
             }
-            _ => "Delete them? [y]es, [m]erge to copy them back instead, or [N]o:",
+            Guard::Deletion => "Delete them? [y]es, [m]erge to copy them back instead, or [N]o:",
+            _ => return Answer::No,
         };
         match answer(prompt).await.as_deref() {
             reply if is_yes(reply) => Answer::Yes,

@@ -31,6 +31,7 @@ impl Front for Json {
             Event::Ended { summary, dry_run, .. } => {
                 self.print(of_summary(summary, summary.status(), dry_run))
             }
+            Event::Status(pairs) => super::status::show(pairs, true),
             Event::History(history) => self.history(history),
             Event::Offer(Offer { name, key, shares }) => {
                 self.print(

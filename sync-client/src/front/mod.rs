@@ -6,6 +6,6 @@ pub(crate) mod hook;
 pub(crate) mod json;
 mod listing;
 pub(crate) mod progress;
-pub(crate) mod status;
+mod status;
 mod stored_name;
 pub(crate) mod text;

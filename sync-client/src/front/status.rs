@@ -2,7 +2,7 @@
 
 use super::json::say_json;
 use super::stored_name::unescaped;
-use crate::tasks::status::PairStatus;
+use crate::event::Standing;
 use serde_json::{Value, json};
 use settings::{format_time, say, wrapped};
 use state::Time;
@@ -23,14 +23,14 @@ fn put_names(object: &mut Value, field: &str, stored: &[String], shape: fn(Vec<S
 }
 
 /// Shows how each pair's last run went.
-pub(crate) fn show(pairs: &[PairStatus], as_json: bool) {
+pub(super) fn show(pairs: &[Standing], as_json: bool) {
     if pairs.is_empty() && !as_json {
         say("No folders have been synced yet.");
     }
     pairs.iter().for_each(|pair| show_pair(pair, as_json));
 }
 
-fn show_pair(PairStatus { notes, synced, stores, .. }: &PairStatus, as_json: bool) {
+fn show_pair(Standing { notes, synced, stores }: &Standing, as_json: bool) {
     let [local, remote, profile, error] = ["local", "remote", "profile", "error"].map(|key| notes.get(key));
     let (open, paths): (u64, Vec<String>) =
         notes.get("conflicts").and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();

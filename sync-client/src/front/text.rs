@@ -71,6 +71,7 @@ impl Front for Text {
                 }
             }
             Event::Proposed(line) => self.line(line),
+            Event::Status(pairs) => super::status::show(pairs, false),
             Event::Forgotten { roots: [local, remote], dry_run } if !console.quiet => {
                 let verb = if dry_run { "Dry run: would forget" } else { "Forgot" };
                 console.print(harmless(&format!(

@@ -227,20 +227,20 @@ impl Base {
     }
 
     /// Once both replicas have noted `generation`. `changed` is the run, if it changed a tree. Of the
-    /// notes of intent, only those stay that are `undecided`.
+    /// notes of intent, only those stay that it `keeps`.
     pub(crate) fn save(
         &mut self,
         tree: Entry,
         generation: u64,
         changed: Option<u64>,
-        undecided: impl Fn(&str) -> bool,
+        keeps: impl Fn(&str) -> bool,
     ) -> Result<(), Problem> {
         let ledger = self.ledger.as_mut().ok_or_else(|| Problem::failed("the saved state was not read"))?;
         ledger.update(|contents| {
             contents.tree = tree.clone();
             contents
                 .notes
-                .retain(|key, _| key.strip_prefix(INTENT).is_none_or(|key| self.trusted && undecided(key)));
+                .retain(|key, _| key.strip_prefix(INTENT).is_none_or(|key| self.trusted && keeps(key)));
             contents.notes.remove(UNRECORDED_RUN);
             contents.notes.insert(Ledger::DIGEST.into(), tree.digest().unwrap_or_default().to_string());
             contents.notes.insert("generation".into(), generation.to_string());

@@ -5,18 +5,27 @@ use super::base::Base;
 use super::decide::Decision;
 use super::ends::Ends;
 use super::report;
+use super::survey::Survey;
 use crate::event::Question;
 use crate::event::ui::Ui;
-use state::{Action, Cause, Effect, Problem, RelPath, Side};
+use state::text::count;
+use state::{Action, Cause, Effect, Entry, Problem, RelPath, Side};
 use std::collections::BTreeMap;
 
 /// Whether the run would mix two folders that may have nothing to do with each other, and someone is
 /// there to be asked. `--undo` could not part them again, as it removes nothing that a sync added.
-pub(super) fn is_risky_first_sync(Ends { job, ui, .. }: &Ends<'_>, base: &Base, decision: &Decision) -> bool {
+pub(super) fn is_risky_first_sync(
+    Ends { job, ui, .. }: &Ends<'_>,
+    base: &Base,
+    survey: &Survey,
+    decision: &Decision,
+) -> bool {
     let is_asked_for = job.scope.merge || job.scope.dry_run || job.confirm;
+    // What lies outside `--only` counts, since the next whole run will not ask.
+    let holds_files = |tree: &Entry| tree.totals().files + tree.totals().skipped > 0;
     !base.is_trusted()
         && !is_asked_for
-        && decision.files.0.iter().all(|&files| files > 0)
+        && survey.trees.0.iter().all(holds_files)
         && decision.changes_something()
         && ui.checks_first_sync()
 }
@@ -26,6 +35,13 @@ pub(super) async fn first_sync(ends: &mut Ends<'_>, decision: &Decision) -> Resu
     let show = |ui: &Ui| {
         report::changes(ui, decision, None);
         report::conflicts(ui, &decision.plan);
+        let replaced = decision.plan.actions.iter().filter(|action| harm(action) == Harm::Replaces).count();
+        if replaced > 0 {
+            ui.alert(&format!(
+                "this replaces {} with the other side's version",
+                count(replaced as u64, "file")
+            ));
+        }
     };
     if ends.ui.propose(show, |planned| Question::FirstSync(planned)).await {
         return Ok(());

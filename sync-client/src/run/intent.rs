@@ -82,7 +82,7 @@ fn skips<'a>(path: &RelPath, trees: &'a Sides<Entry>) -> Vec<&'a Skip> {
 }
 
 /// Whether a note is about a path that this run could not look at, and so has to outlive its base.
-pub(super) fn is_undecided(key: &str, trees: &Sides<Entry>) -> bool {
+pub(super) fn is_about_unseen_path(key: &str, trees: &Sides<Entry>) -> bool {
     let skips = path_of(key).map(|path| skips(&path, trees)).unwrap_or_default();
     !skips.is_empty() && !skips.iter().any(|skip| skip.hides())
 }

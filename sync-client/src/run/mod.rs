@@ -200,18 +200,31 @@ impl<'a> Pair<'a> {
             survey = self.survey(&scope, Scan::Places(decision.plan.atomic), locking).await?;
             decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
         }
-        if confirm::is_risky_first_sync(&self.ends, &self.base, &decision)
-            && self.guard(&survey, &decision, round).is_none()
-        {
+        let decision = self.consult(&survey, decision, rounds).await?;
+        Ok((survey, decision))
+    }
+
+    /// Asks the user about a first sync and about conflicts, and gives the decision with the answers.
+    async fn consult(
+        &mut self,
+        survey: &Survey,
+        decision: Decision,
+        rounds: &mut Rounds,
+    ) -> Result<Decision, Problem> {
+        let is_risky = confirm::is_risky_first_sync(&self.ends, &self.base, survey, &decision);
+        let has_conflicts = rounds.answers.are_wanted(&self.ends, &decision);
+        // A refusal would throw the answers away.
+        if !(is_risky || has_conflicts) || self.guard(survey, &decision, rounds.round).is_some() {
+            return Ok(decision);
+        }
+        if is_risky {
             confirm::first_sync(&mut self.ends, &decision).await?;
         }
-        // A refusal would throw the answers away.
-        if rounds.answers.are_wanted(&self.ends, &decision) && self.guard(&survey, &decision, round).is_none()
-        {
-            rounds.answers.ask(&mut self.ends, &decision.plan.conflicts).await?;
-            decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+        if !has_conflicts {
+            return Ok(decision);
         }
-        Ok((survey, decision))
+        rounds.answers.ask(&mut self.ends, &decision.plan.conflicts).await?;
+        Ok(decide(&self.ends, &mut self.base, survey, &rounds.answers, rounds.round))
     }
 
     /// Gets the three trees.

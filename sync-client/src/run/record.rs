@@ -56,7 +56,7 @@ async fn save(
     let on = |side| move |problem| Failure::at(side, RelPath::default(), problem);
     Ok(local.map_err(on(Side::Local)).and(remote.map_err(on(Side::Remote))).and_then(|()| {
         let Some(generation) = generation else { return Ok(()) };
-        base.save(agreed, generation, changed, |key| intent::is_undecided(key, &trees))
+        base.save(agreed, generation, changed, |key| intent::is_about_unseen_path(key, &trees))
             .map_err(on(Side::Local))
     }))
 }

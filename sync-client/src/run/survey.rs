@@ -116,7 +116,7 @@ async fn list(
 fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first_sync: Option<&str>) {
     if let Some(reason) = first_sync.filter(|_| matches!(job.task, Task::Sync)) {
         let may_delete = matches!(survey.direction(job), Direction::Mirror(_))
-            || matches!(job.policy, Some(Policy::Prefer(_)));
+            || matches!(job.policy, Some(Policy::Prefer(_) | Policy::Newer));
         let promise = if may_delete { "" } else { ": nothing is deleted" };
         // One where none was expected is worth a warning even under `-q`.
         if base.is_stored() || base.is_damaged() {

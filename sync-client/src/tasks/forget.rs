@@ -3,13 +3,13 @@
 use super::session::with_pair;
 use super::status::{self, PairStatus};
 use crate::context::Context;
-use crate::event::Event;
 use crate::event::ui::Ui;
+use crate::event::{Event, Question};
 use crate::job::Job;
 use crate::peer::Scan;
 use crate::run::base::{Base, Locking};
 use replica::{Scope, Store};
-use state::Problem;
+use state::{Cause, Problem};
 use std::collections::BTreeSet;
 
 pub(super) async fn forget(context: &Context, job: &Job, ui: &Ui) -> Result<(), Problem> {
@@ -26,14 +26,25 @@ pub(super) async fn forget(context: &Context, job: &Job, ui: &Ui) -> Result<(), 
             "{local} and {remote} have not been synced, so there is nothing to forget. --status lists the pairs"
         )));
     }
-    // A root that was moved has a record under each path, and only one base.
-    for pair in &others {
+    if keys.is_empty() && own.iter().any(|pair| pair.synced.is_some()) {
+        ui.alert(
+            "warning: the pair leaves --status, but its saved state cannot be found while a folder is away. \
+             If you sync the two again, give --merge, or deletions are passed on",
+        );
+    }
+    // A root that was moved has a record under each path, and only one base, which is the later one's.
+    for pair in others.iter().filter(|pair| own.iter().all(|mine| pair.synced > mine.synced)) {
         if pair.keys().filter(|key| keys.remove(*key)).count() > 0 {
             let [local, remote] = pair.roots();
-            ui.remark(&format!(
-                "these folders are also known as {local} <-> {remote}, and that pair is kept"
+            ui.alert(&format!(
+                "these folders are also known as {local} <-> {remote}, and that pair is kept, so their next sync is no first sync"
             ));
         }
+    }
+    let [local, remote] = &roots;
+    let show = |ui: &Ui| ui.alert(&format!("the pair {local} <-> {remote} is about to be forgotten"));
+    if job.confirm && !job.scope.dry_run && !ui.propose(show, |planned| Question::Confirm(planned)).await {
+        return Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"));
     }
     if !job.scope.dry_run {
         for key in keys {

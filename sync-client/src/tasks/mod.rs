@@ -51,11 +51,10 @@ pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
     }
 }
 
-/// Tells `ui` what the pair's last run has said. For a pair that is new, warns of likely slips.
+/// Tells `ui` what the pair's last run has said. Warns of likely slips.
 fn prepare(context: &Context, job: &Job, ui: &Ui) {
-    if !status::recall(&context.home, job, ui) {
-        slips::find(&context.home, job).iter().for_each(|slip| ui.alert(&format!("warning: {slip}")));
-    }
+    let is_new = !status::recall(&context.home, job, ui);
+    slips::find(&context.home, job, is_new).iter().for_each(|slip| ui.alert(&format!("warning: {slip}")));
 }
 
 async fn perform(pair: &mut Pair<'_>) -> Result<Summary, Halt> {
@@ -79,7 +78,9 @@ async fn overrule(job: &mut Job, ui: &Ui, guard: Guard, problem: &Problem) -> bo
         return false;
     }
     match ui.consent(guard, problem).await {
-        Some(Answer::Yes) if guard != Guard::MissingRoot => job.scope.allow_mass_delete = true,
+        Some(Answer::Yes) if matches!(guard, Guard::Deletion | Guard::Rollback) => {
+            job.scope.allow_mass_delete = true
+        }
         Some(Answer::Yes | Answer::Merge) => job.scope.merge = true,
         _ => return false,
     }

@@ -10,14 +10,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 /// For each slip, what is about to happen and what to write instead.
-pub(super) fn find(home: &Store, job: &Job) -> Vec<String> {
+/// Only a pair that `is_new` can be misspelled.
+pub(super) fn find(home: &Store, job: &Job, is_new: bool) -> Vec<String> {
+    let partner = matches!(job.task, Task::Sync).then(|| beside_usual_partner(home, job)).flatten();
+    if !is_new {
+        return partner.into_iter().collect();
+    }
     let spelling = match &job.target {
         Target::Folder(path) => missing_colon(path).or_else(|| missing_host(path)),
         Target::Shell { host, path } => not_for_ssh(&printable(host.as_bytes()), &printable(path.as_bytes())),
         Target::Server { host, .. } => user_for_a_server(host),
         Target::Bucket(_) => None,
     };
-    let partner = matches!(job.task, Task::Sync).then(|| beside_usual_partner(home, job)).flatten();
     [missing_colon(&job.local), spelling, partner, history_of_nothing(job)].into_iter().flatten().collect()
 }
 
@@ -80,12 +84,13 @@ fn history_of_nothing(job: &Job) -> Option<String> {
 
 /// `notes stick`, where `notes` has been synced with `stick/notes`.
 fn beside_usual_partner(home: &Store, job: &Job) -> Option<String> {
-    let [local, remote] = status::roots(job);
-    let known = status::read(home, Vec::new()).ok()?;
-    let synced = known.iter().filter(|pair| pair.synced.is_some()).map(PairStatus::roots);
+    let (roots, known) = (status::roots(job), status::read(home, Vec::new()).ok()?);
+    let ([local, remote], own) = (&roots, known.iter().filter(|pair| pair.is_of(&roots)));
+    let last = own.filter_map(|pair| pair.synced).max();
+    let synced = known.iter().filter(|pair| pair.synced > last).map(PairStatus::roots);
     synced.flat_map(|[one, other]| [[one, other], [other, one]]).find_map(|[root, usual]| {
         let (_, given) =
-            [(&local, &remote), (&remote, &local)].into_iter().find(|(own, _)| is_same(own, root))?;
+            [(local, remote), (remote, local)].into_iter().find(|(own, _)| is_same(own, root))?;
         let relation = match (is_inside(usual, given), is_inside(given, usual)) {
             (true, _) => "a parent of that folder",
             (_, true) => "inside that folder",

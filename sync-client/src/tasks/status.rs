@@ -2,6 +2,7 @@
 
 use super::root_name::{self, is_same};
 use crate::context::Context;
+use crate::event::Standing;
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;
 use crate::job::{Job, Task};
@@ -121,14 +122,18 @@ pub(crate) struct PairStatus {
     /// `local`, `remote`, and perhaps `profile`, `error` and `conflicts`.
     pub notes: Notes,
     pub synced: Option<Time>,
-    /// If its remote root is a vault, the stores that hold it.
-    pub stores: Vec<Health>,
+
     pub(super) store: Store,
     /// Every profile with these roots.
     profiles: Vec<String>,
 }
 
 impl PairStatus {
+    /// What the user is shown of it.
+    pub(crate) fn standing(self, home: &Store) -> Standing {
+        let stores = self.notes.get(VAULT).and_then(|name| Health::of(&Place::new(home, name)).ok());
+        Standing { notes: self.notes, synced: self.synced, stores: stores.unwrap_or_default() }
+    }
     pub(super) fn roots(&self) -> [&str; 2] {
         ["local", "remote"].map(|key| self.notes.get(key).map_or("", String::as_str))
     }
@@ -218,15 +223,7 @@ pub(crate) fn read(home: &Store, profiles: Vec<Profile>) -> Result<Vec<PairStatu
     let status = |(path, notes): (PathBuf, Notes)| {
         let synced = home.disk.open(&path.join("synced")).and_then(|folder| folder.stat());
         let profiles = names.remove(&path).unwrap_or_default();
-        let stores =
-            notes.get(VAULT).and_then(|name| Health::of(&Place::new(home, name)).ok()).unwrap_or_default();
-        PairStatus {
-            notes,
-            stores,
-            synced: synced.ok().map(|stat| stat.modified),
-            store: home.at(path),
-            profiles,
-        }
+        PairStatus { notes, synced: synced.ok().map(|stat| stat.modified), store: home.at(path), profiles }
     };
     let mut pairs: Vec<_> =
         pairs.into_iter().filter(|(_, notes)| notes.contains_key("local")).map(status).collect();
