@@ -56,7 +56,8 @@ pub struct Vault<'a> {
 pub(crate) fn without_conditions() -> Problem {
     Problem::refused(
         "this store overwrites an object that it was told to leave alone (If-None-Match), so two devices could \
-         lose each other's changes. Nothing was changed. It can still keep a copy: name it with --copy-to",
+         lose each other's changes. Nothing was stored in it. It can still keep a copy: name it with --copy-to, \
+         and read it with --direction pull",
     )
 }
 

@@ -94,3 +94,24 @@ fn a_vault_that_went_back_in_time_is_brought_forward_from_the_device() {
     one.sync(&["--repair"]).gives(0).says("put commit 2 back");
     store.assert_restores(&one);
 }
+
+#[test]
+fn lost_listings_are_made_again_from_a_tree_that_is_unchanged() {
+    let store = Store::folder();
+    let one = store.device("one");
+    ["d/e/f", "g", "ignored.o"].iter().for_each(|name| one.tree.write(name, name));
+    one.tree.write(".syncignore", "*.o\n");
+    one.tree.folder("empty");
+    one.tree.link("link", "g");
+    let pack = one.sync_one_pack(&[]);
+    store.disk().remove(&pack);
+    let cache = one.home.entries().into_keys().find(|path| path.ends_with("cache-1")).unwrap();
+    one.home.remove(cache.to_str().unwrap());
+
+    one.tree.write("later", "x");
+    one.assert_refused(&mut one.command(&["--repair"]), "cannot read a folder of the vault");
+    one.tree.remove("later");
+    one.sync(&["--repair"]).gives(0).says("mended 1 damaged pack");
+    one.tree.remove("ignored.o");
+    store.assert_restores(&one);
+}

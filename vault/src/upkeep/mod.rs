@@ -4,5 +4,6 @@ pub(crate) mod audit;
 mod copy;
 mod marks;
 mod prune;
+mod relist;
 mod repair;
 mod retire;

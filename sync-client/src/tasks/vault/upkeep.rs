@@ -149,7 +149,22 @@ impl<'a> Upkeep<'a> {
             vault.mend(self.storage, &mut damage, None).await?;
         }
         self.damage = damage;
+        if mends && self.damage.iter().any(Damage::is_to_content) {
+            // The sync needs the listings, and may replace the last sound copy of a file. Whatever
+            // goes wrong here is met again, and said, when the tree is next used.
+            if let Ok(mut view) = self.scan().await {
+                let _ = vault.mend_listings(&mut view.reader()).await;
+                let _ = vault.mend_from_tree(&mut self.damage, &mut view.reader()).await;
+            }
+        }
         Ok(())
+    }
+
+    async fn scan(&self) -> Result<View, Problem> {
+        let mut view = View::new(&self.local);
+        view.open(&Scope { dry_run: true, ..Scope::default() })?;
+        view.scan(None).await?;
+        Ok(view)
     }
 
     async fn look_after(&mut self, vault: &mut Vault<'_>) -> Result<(), Problem> {
@@ -220,9 +235,7 @@ impl<'a> Upkeep<'a> {
         if !has_lost_content && vault.unreadable_files(&self.damage).await?.is_empty() {
             return Ok(());
         }
-        let mut view = View::new(&self.local);
-        view.open(&Scope { dry_run: true, ..Scope::default() })?;
-        view.scan(None).await?;
+        let mut view = self.scan().await?;
         vault.mend_from_tree(&mut self.damage, &mut view.reader()).await
     }
 
