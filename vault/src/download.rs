@@ -90,6 +90,12 @@ impl Vault<'_> {
         }
     }
 
+    /// Whether another device has pruned a chunk during this run. That is no damage.
+    fn was_dropped(&self, id: &ChunkId) -> bool {
+        let has_pruned = self.log.last().horizon > self.log.commit(self.began).horizon;
+        has_pruned && !self.chunks.has(id) && self.chunks.unreadable.is_empty()
+    }
+
     /// The next piece. An error is the store's as a whole.
     pub async fn next_piece(&mut self, download: &mut Download) -> Result<Piece<'static>, Problem> {
         loop {
@@ -125,6 +131,7 @@ impl Vault<'_> {
                         );
                         chunk.len() as u64
                     }
+                    Err(_) if self.was_dropped(&id) => return Ok(Piece::Abort(Problem::changed())),
                     Err(problem) => return Ok(Piece::Abort(problem.during("cannot read it from the vault"))),
                 },
             };
