@@ -65,6 +65,9 @@ impl<'a> Keyring<'a> {
             .chain(of(Opener::Passphrase).take(MAX_TRIES))
             .find_map(|file| file.open(secret));
         opened.ok_or_else(|| match (of(Opener::Passphrase).next(), self.flawed.first()) {
+            (Some(_), _) if of(Opener::Recovery).next().is_none() => Problem::failed(
+                "the passphrase is wrong, and the key that the recovery key opens is missing or damaged. Nothing was changed",
+            ),
             (Some(_), _) => Problem::failed("the passphrase is wrong, and is not the recovery key either. Nothing was changed"),
             (None, flawed) => Problem::failed(format_args!(
                 "no passphrase opens the vault, since {}. Nothing was changed. Give the recovery key in its place",
