@@ -12,6 +12,7 @@ mod run;
 mod times;
 mod unseen;
 mod user;
+mod vault;
 mod world;
 
 use process::{FAULTS, Fault};

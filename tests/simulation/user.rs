@@ -11,7 +11,7 @@ use std::rc::Rc;
 
 pub(crate) type Content = Rc<Vec<u8>>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Account {
     /// Every content that was ever written, with how often it was renamed.
     pub written: BTreeMap<Content, u32>,

@@ -142,7 +142,7 @@ impl World {
     }
 
     /// Tells what has come (+) and gone (-) on a machine since `before`.
-    fn tell_changes(&self, machine: &Machine, before: &Picture) {
+    pub(crate) fn tell_changes(&self, machine: &Machine, before: &Picture) {
         let after = machine.picture();
         let only = |sign: char, own: &Picture, other: &Picture| -> String {
             let changed = own.iter().filter(|(path, entry)| other.get(*path) != Some(entry));
@@ -181,7 +181,7 @@ impl World {
         let before: Vec<_> = machines.iter().map(|machine| (machine.picture(), owed(machine))).collect();
         self.job.policy = Some(policy);
         let outcome = self.run(numbers, Errand::Sync, trouble);
-        self.check_nothing_is_torn_or_lost();
+        self.check_nothing_is_torn_or_lost(BTreeSet::new());
         let undisturbed = trouble.meddling == 0 && trouble.intrusion.is_none();
         for (machine, (picture, contents)) in machines.iter().zip(before).filter(|_| undisturbed) {
             if self.job.retention.enabled && outcome.struck != Some(Fault::Full) {
@@ -225,8 +225,9 @@ impl World {
             .collect()
     }
 
-    fn check_nothing_is_torn_or_lost(&self) {
-        let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
+    /// `present` starts as the contents of any replica that is on none of the machines.
+    pub(crate) fn check_nothing_is_torn_or_lost(&self, mut present: BTreeSet<Content>) {
+        present.extend(self.machines.iter().flat_map(|machine| self.in_tree(machine)));
         let mut account = self.account.borrow_mut();
 
         if let Some(torn) = present.iter().find(|content| !account.written.contains_key(*content)) {
