@@ -1,7 +1,7 @@
 //! The bytes of each kind of object, as `docs/vault-format.md` gives them. Nothing here does I/O.
 
 pub(crate) mod chunker;
-mod codec;
+pub(crate) mod codec;
 pub(crate) mod commit;
 pub(crate) mod key_file;
 pub(crate) mod keys;
