@@ -13,6 +13,7 @@ mod manual;
 mod profiles;
 mod relay;
 mod released;
+mod released_vault;
 mod restore;
 mod retention;
 mod rights;

@@ -12,7 +12,9 @@ const STATE: &str = ".local/state/tlvsync";
 
 fn releases() -> Vec<Tree> {
     let folders = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures")).unwrap();
-    let releases: Vec<_> = folders.map(|folder| Tree(folder.unwrap().path())).collect();
+    let mut releases: Vec<_> = folders.map(|folder| Tree(folder.unwrap().path())).collect();
+    // A release may have changed only the format of vaults.
+    releases.retain(|release| release.has("base"));
     assert!(!releases.is_empty());
     releases
 }
@@ -46,7 +48,7 @@ fn copy(from: PathBuf, to: PathBuf) {
 fn record() {
     let version = env!("CARGO_PKG_VERSION").rsplit_once('.').unwrap().0;
     let out = Tree(env!("CARGO_MANIFEST_DIR").into()).folder(&format!("tests/fixtures/{version}"));
-    assert_eq!(out.names(), "", "a release's fixtures are never replaced");
+    assert!(!out.has("base"), "a release's fixtures are never replaced");
     let mut p = Pair::new(true);
     plant(&p.a);
     p.a.write("d/kept", "first");
