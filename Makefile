@@ -73,6 +73,6 @@ soak:
 
 # Needs `cargo install cargo-fuzz`. The code has no `unsafe`, so no sanitizer and no nightly are needed.
 fuzz:
-	set -e; for target in wire ledger; do \
+	set -e; for target in wire ledger vault s3; do \
 	  mkdir -p fuzz/corpus/$$target; \
-	  cargo fuzz run --sanitizer none $$target fuzz/corpus/$$target tests/fixtures/0.1 -- -max_total_time=$(FUZZ_SECONDS); done
+	  cargo fuzz run --sanitizer none $$target fuzz/corpus/$$target tests/fixtures -- -max_total_time=$(FUZZ_SECONDS); done

@@ -2,7 +2,7 @@
 #![no_main]
 
 use link::Channel;
-use protocol::{Message, v1};
+use protocol::{Addition, Message, v1};
 use std::io::Read;
 
 fn channel(mut bytes: &[u8]) -> Channel {
@@ -21,6 +21,12 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
             let (mut once, mut twice) = (Vec::new(), Vec::new());
             assert_eq!(message.encode(&mut once), kind);
             Message::decode(kind, &once).unwrap().unwrap().encode(&mut twice);
+            assert_eq!(once, twice);
+        }
+        if let Ok(Some(addition)) = Addition::decode(kind, &value) {
+            let (mut once, mut twice) = (Vec::new(), Vec::new());
+            assert_eq!(addition.encode(&mut once), kind);
+            Addition::decode(kind, &once).unwrap().unwrap().encode(&mut twice);
             assert_eq!(once, twice);
         }
     }

@@ -61,21 +61,40 @@ fn xml_is_read_only_if_it_is_well_formed() {
     }
 }
 
-#[test]
-fn no_small_change_to_good_input_panics() {
-    for seed in [
+fn good_input() -> [Vec<u8>; 6] {
+    [
         CHUNKED.into(),
         error(403, "RequestTimeTooSkewed", "<ServerTime>9999-12-30T00:00:00Z</ServerTime>&#xe9;"),
         http(206, "Content-Range: bytes 2-6/18446744073709551615\r\n", "abcde"),
         page(&[("é".into(), 1)], Some("t")).rsplit(|&byte| byte == b'\n').next().unwrap().into(),
         b"[default]\ns3 =\n  a = b #c\n".into(),
         b"http://[::1]:80/a".into(),
-    ] {
+    ]
+}
+
+#[test]
+fn no_small_change_to_good_input_panics() {
+    for seed in good_input() {
         for at in 0..seed.len() {
             crate::fuzz(&seed[..at]);
             for &byte in b"\0\n /9:<>&-\xff" {
                 crate::fuzz(&[&seed[..at], &[byte], &seed[at + 1..]].concat());
             }
         }
+    }
+}
+
+#[test]
+fn nor_does_splicing_parts_of_good_input_into_one_another() {
+    let (inputs, mut random) = (good_input(), fastrand::Rng::with_seed(0));
+    for _ in 0..10_000 {
+        let mut bytes = random.choice(&inputs).unwrap().clone();
+        for _ in 0..random.usize(1..4) {
+            let (donor, start) = (random.choice(&inputs).unwrap(), random.usize(..=bytes.len()));
+            let end = bytes.len().min(start + random.usize(..8));
+            let part = donor[random.usize(..donor.len())..].iter().take(random.usize(..24));
+            bytes.splice(start..end, part.copied());
+        }
+        assert!(std::panic::catch_unwind(|| crate::fuzz(&bytes)).is_ok(), "{}", bytes.escape_ascii());
     }
 }
