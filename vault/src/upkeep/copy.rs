@@ -104,7 +104,9 @@ impl Vault<'_> {
             replace(copy, Name::Marker, &marker(&self.site.keys.id)).await?;
         }
         place.remember(&self.site.keys.id)?;
-        if held < self.log.number() || before.absence.is_some() || before.trouble.is_some() || repair {
+        // An update that died may have stored every commit, and left the packs that they retire.
+        let is_behind = held.min(before.head) < self.log.number();
+        if is_behind || before.absence.is_some() || before.trouble.is_some() || repair {
             self.copy_objects(copy, held, progress).await?;
         }
         let (head, bytes, now) = (self.log.number(), self.size(), self.site.now());
