@@ -1,10 +1,13 @@
 //! What was not seen, or could not be made, must not become a deletion.
 
 use crate::play_varied;
+use crate::process::{Kernel, Process};
 use crate::run::Trouble;
 use crate::world::{World, attach};
 use replica::disk::Type;
-use state::Policy;
+use replica::{Options, Replica, Scope, Store, View};
+use state::{Policy, RelPath};
+use std::rc::Rc;
 
 fn listings_omit_names(world: &mut World) {
     (0..3).for_each(|_| world.edit(8));
@@ -25,6 +28,31 @@ fn listings_omit_names(world: &mut World) {
 #[test]
 fn a_name_that_a_listing_omits_is_not_deleted() {
     play_varied(16, true, listings_omit_names);
+}
+
+/// Scans just some places, as a watch does.
+#[test]
+fn nor_is_it_in_a_partial_scan_beside_a_file_that_looks_the_same() {
+    let mut world = World::new(0, false);
+    let machine = world.machines[1].clone();
+    machine.disk.borrow_mut().traits_mut(machine.root).unknown = true;
+    let [omitted, neighbour] =
+        ["omitted", "neighbour"].map(|name| machine.write(machine.root, name, machine.tagged(40)));
+    let time = machine.disk.borrow().stat(omitted).modified;
+    machine.disk.borrow_mut().set_attributes(neighbour, None, Some(time));
+    world.settle();
+
+    let home = Store { disk: Rc::new(Kernel(Process::new(&machine.disk, 0))), path: "/home/state".into() };
+    let mut view = View::new(&Replica::new(&home, "/tree".as_ref(), Options::default()).unwrap());
+    let path = RelPath::default().join(b"omitted");
+    let scans = turn::complete(async {
+        view.open(&Scope::default()).unwrap();
+        view.scan(None).await.unwrap();
+        machine.disk.borrow_mut().unlisted.extend([omitted]);
+        view.scan(Some(vec![path.clone()])).await.unwrap();
+        assert!(view.get(&path).is_some(), "an omitted name was taken for gone");
+    });
+    assert!(scans.is_some(), "the scans did not end");
 }
 
 fn move_to_a_forbidden_name(world: &mut World) {

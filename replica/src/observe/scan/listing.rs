@@ -10,6 +10,8 @@ use std::io::{self, ErrorKind};
 
 pub(super) struct Listing<'a> {
     place: &'a Place,
+    /// The folder as the index has it.
+    known: Option<Entry>,
     /// Sorted.
     names: Vec<Box<[u8]>>,
     /// The positions in `names` by how each entry looked; made when the first unlisted name turns
@@ -21,11 +23,11 @@ pub(super) struct Listing<'a> {
 type Look = (u64, u64, Time);
 
 impl<'a> Listing<'a> {
-    pub(super) fn of(place: &'a Place) -> io::Result<Self> {
+    pub(super) fn of(place: &'a Place, known: Option<&Entry>) -> io::Result<Self> {
         let mut names = place.handle.list()?;
         names.sort_unstable();
         names.dedup();
-        Ok(Self { place, names, looks: OnceCell::new() })
+        Ok(Self { place, known: known.cloned(), names, looks: OnceCell::new() })
     }
 
     fn look(&self, stat: &Stat) -> Look {
@@ -51,6 +53,9 @@ impl<'a> Listing<'a> {
                 );
             }
         };
+        // Names that were known side by side are no spellings of one another, however alike they look.
+        let is_known = |name: &[u8]| self.known.as_ref().is_some_and(|known| known.child(name).is_some());
+        let may_be_alias = |listed: &[u8]| !is_known(name) || !is_known(listed);
         let look_at =
             |at: usize| self.place.handle.stat_at(&self.names[at]).ok().map(|stat| self.look(&stat));
         let looks = self
@@ -58,9 +63,11 @@ impl<'a> Listing<'a> {
             .get_or_init(|| (0..self.names.len()).filter_map(|at| Some((look_at(at)?, at))).collect());
         let look = self.look(&stat);
         // An editor's temporary file looked the same until it was renamed to this name.
-        let is_alias = looks.range((look, 0)..=(look, usize::MAX)).any(|&(_, at)| look_at(at) == Some(look));
+        let is_alias = looks
+            .range((look, 0)..=(look, usize::MAX))
+            .any(|&(_, at)| may_be_alias(&self.names[at]) && look_at(at) == Some(look));
         // An entry that is being written has no steady look, but another spelling of it is listed.
-        !is_alias && !self.names.iter().any(|listed| self.is_one_entry(name, listed))
+        !is_alias && !self.names.iter().any(|listed| may_be_alias(listed) && self.is_one_entry(name, listed))
     }
 
     fn is_one_entry(&self, name: &[u8], listed: &[u8]) -> bool {
@@ -70,26 +77,16 @@ impl<'a> Listing<'a> {
             && (0..3).any(|_| look(name) == look(listed))
     }
 
-    /// All names, with those of `known` that are there though they were not listed.
-    pub(super) fn with_omitted(self, known: Option<&Entry>) -> Vec<Box<[u8]>> {
+    /// All names, with the known ones that are there though they were not listed.
+    pub(super) fn with_omitted(self) -> Vec<Box<[u8]>> {
         let mut listed = self.names.iter().peekable();
         let mut omitted = Vec::new();
-        // Names that were known side by side are no spellings of one another, however alike they look.
-        let newcomers = std::cell::LazyCell::new(|| {
-            let is_new = |name: &[u8]| known.is_none_or(|known| known.child(name).is_none());
-            Self {
-                place: self.place,
-                names: self.names.iter().filter(|name| is_new(name)).cloned().collect(),
-                looks: OnceCell::new(),
-            }
-        });
-        for child in known.map_or(&[][..], |known| known.children()) {
+        for child in self.known.as_ref().map_or(&[][..], |known| known.children()) {
             while listed.next_if(|name| ***name < *child.name).is_some() {}
-            if listed.peek().is_none_or(|name| ***name != *child.name) && newcomers.holds(&child.name) {
+            if listed.peek().is_none_or(|name| ***name != *child.name) && self.holds(&child.name) {
                 omitted.push(Box::from(&*child.name));
             }
         }
-        drop(newcomers);
         let mut names = self.names;
         if !omitted.is_empty() {
             names.append(&mut omitted);
@@ -100,12 +97,16 @@ impl<'a> Listing<'a> {
 }
 
 /// For a scan of just `paths`: a listing of `place`, if `stat` alone might take one name for another.
-pub(super) fn if_names_fold<'a>(place: &'a Place, paths: &[RelPath]) -> Option<Listing<'a>> {
+pub(super) fn if_names_fold<'a>(
+    place: &'a Place,
+    known: Option<&Entry>,
+    paths: &[RelPath],
+) -> Option<Listing<'a>> {
     let folded = |path: &RelPath| -> Vec<u8> {
         path.name().iter().filter(|byte| byte.is_ascii()).map(u8::to_ascii_lowercase).collect()
     };
     let mut seen = BTreeSet::new();
     let may_alias =
         paths.iter().filter(|path| path.parent() == place.path).any(|path| !seen.insert(folded(path)));
-    if may_alias || !place.volume.abilities.native { Listing::of(place).ok() } else { None }
+    if may_alias || !place.volume.abilities.native { Listing::of(place, known).ok() } else { None }
 }

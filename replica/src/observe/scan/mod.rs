@@ -127,7 +127,7 @@ impl<'a> Scanner<'a> {
 
     async fn revisit(&mut self, tree: &mut Draft, place: &Place, mut paths: &[RelPath]) -> Scanned<()> {
         let pushed = self.push_gitignore(place)?;
-        let listing = listing::if_names_fold(place, paths);
+        let listing = listing::if_names_fold(place, self.index.at(&place.path), paths);
         let mut logs = Vec::new();
         while let Some(name) = paths.first().and_then(|first| first.parts().nth(place.path.parts().count())) {
             let path = place.path.join(name);
@@ -176,8 +176,8 @@ impl<'a> Scanner<'a> {
         if let Some(subscription) = self.subscription {
             subscription.watch(place);
         }
-        let names = match Listing::of(place) {
-            Ok(listing) => listing.with_omitted(prior),
+        let names = match Listing::of(place, prior) {
+            Ok(listing) => listing.with_omitted(),
             Err(error) if place.path.is_root() => return Ok(Err(unreachable_root(error))),
             Err(error) => return Ok(Err(error.into())),
         };
