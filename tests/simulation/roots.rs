@@ -42,8 +42,6 @@ fn old_tree_is_put_back(world: &mut World) {
         world.edit(4);
         world.troubled_sync();
     }
-    // Only a run that is recorded renews the mark.
-    world.settle();
     world.tell("the copy takes its place".into());
     world.wait(5);
     let undone = world.in_tree(&machine);

@@ -93,7 +93,9 @@ impl View {
         }
         let known = index::known(&self.tree.tree(), Some(&self.saved));
         let rewound = index::rewound_elsewhere(&root, Some(&self.id));
-        index::save(&root, [&self.saved, &known], generation.is_some(), |notes| {
+        let number = generation.map(|(_, number)| number);
+        let renew = number.is_some() && (number != self.marked_for || !self.saved.same(&known));
+        index::save(&root, [&self.saved, &known], renew, |notes| {
             if let Some(mounts) = &self.mounts {
                 mounts.annotate(notes);
             }
@@ -105,7 +107,7 @@ impl View {
             );
         })
         .await?;
-        (self.saved, self.mounts) = (known, None);
+        (self.saved, self.mounts, self.marked_for) = (known, None, number);
         Ok(())
     }
 }

@@ -53,6 +53,8 @@ pub struct View {
     is_half_scanned: bool,
     /// The part of `tree` that the index has heard of.
     saved: Entry,
+    /// The generation for which this run has last renewed the mark.
+    marked_for: Option<u64>,
     /// What the scan has found of mount points, if the index has yet to hear of it.
     mounts: Option<Mounts>,
     terms: Terms,
@@ -82,6 +84,7 @@ impl View {
             complete: None,
             is_half_scanned: false,
             saved: Node::empty(),
+            marked_for: None,
             mounts: None,
             terms: Terms::default(),
             guard: Cell::default(),
@@ -245,7 +248,7 @@ impl View {
         if let Some(writer) = self.writer.take() {
             writer.finish(&mut Vec::new());
         }
-        self.root = None;
+        (self.root, self.marked_for) = (None, None);
     }
 }
 

@@ -39,7 +39,7 @@ pub(super) async fn apply(
     let (files, bytes) = transfers(decision, &survey.trees);
     let is_small = files <= READ_AHEAD.0 && base.is_trusted() && ends.remote.abilities().exact;
     read_ahead(ends, &survey.trees, decision, is_small.then_some(&first), reflinks).await?;
-    intent::note(base, &survey, &decision.plan, &first, number);
+    intent::note(ends, base, &survey, &decision.plan, &first, number).await?;
 
     let schedules = Sides(Side::BOTH.map(|side| Schedule::new(decision, side, &survey.trees)));
     let asides = Sides(Side::BOTH.map(|side| asides(&decision.plan, side, &survey.trees[side])));

@@ -220,10 +220,17 @@ impl Base {
     /// A fresh generation under which to save `tree`, unless it is saved already.
     pub(crate) fn generation_for(&mut self, tree: &Entry, anyway: bool) -> Option<u64> {
         let is_due = anyway || !self.trusted || self.advanced || !self.tree.same(tree);
-        (is_due && self.lock.is_some()).then(|| {
-            self.next += 1;
-            self.next - 1
-        })
+        if is_due { self.fresh_generation() } else { None }
+    }
+
+    /// Uses up a generation. There is none without the lock.
+    pub(super) fn fresh_generation(&mut self) -> Option<u64> {
+        self.upcoming_generation().inspect(|_| self.next += 1)
+    }
+
+    /// What [`Self::fresh_generation`] will give.
+    pub(super) fn upcoming_generation(&self) -> Option<u64> {
+        self.lock.is_some().then_some(self.next)
     }
 
     /// Once both replicas have noted `generation`. `changed` is the run, if it changed a tree. Of the

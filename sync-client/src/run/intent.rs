@@ -5,10 +5,14 @@
 //! step a run notes what it means to deliver. The next one looks whether the receiver holds just
 //! that. If so, both sides have held it, and it is a better base. A note alone never changes one.
 //!
+//! That holds only while the source has not gone back, so its mark is renewed first. A snapshot
+//! from before then shows itself, and its old versions do not pass for edits of the delivered ones.
+//!
 //! The notes lie in the base's own ledger, so they go when it moves on.
 
 use super::base::Base;
 use super::ends::Ends;
+use super::record::record_sources;
 use super::survey::Survey;
 use replica::Ledger;
 use state::ledger::{Notes, escape, unescape};
@@ -88,25 +92,42 @@ pub(super) fn is_about_unseen_path(key: &str, trees: &Sides<Entry>) -> bool {
 }
 
 /// Notes what the `first` steps and the adjustments of run `number` will deliver.
-pub(super) fn note(base: &mut Base, survey: &Survey, plan: &Plan, first: &Sides<Vec<Step>>, number: u64) {
+pub(super) async fn note(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    survey: &Survey,
+    plan: &Plan,
+    first: &Sides<Vec<Step>>,
+    number: u64,
+) -> Result<(), Problem> {
+    if !base.is_trusted() {
+        return Ok(());
+    }
+    let notes = Sides(Side::BOTH.map(|side| notes_for(side, survey, plan, &first[side])));
+    let sources = Sides(Side::BOTH.map(|side| !notes[side.other()].is_empty()));
+    if sources.0.contains(&true) && record_sources(ends, base, plan, sources).await? {
+        base.add_intent(notes.0.into_iter().flatten().collect(), number);
+    }
+    Ok(())
+}
+
+fn notes_for(receiver: Side, survey: &Survey, plan: &Plan, first: &[Step]) -> Notes {
     let (trees, mut notes) = (&survey.trees, Notes::new());
+    let Some(prefix) = prefix(survey, receiver) else { return notes };
     let identity = |entry: Option<&Entry>| (token(entry), proof(entry));
-    for side in Side::BOTH.into_iter().filter(|_| base.is_trusted()) {
-        let Some(prefix) = prefix(survey, side) else { continue };
-        let steps = first[side].iter().cloned().chain(plan.adjustments(side));
-        // The loser of a conflict leaves its name vacant, which is no deletion.
-        let asides =
-            plan.asides.iter().filter(|aside| aside.side == side).map(|aside| (aside.from.clone(), None));
-        for (path, entry) in asides.chain(steps.flat_map(|step| marks(step, &trees[side]))).take(MAX_STEPS) {
-            // Only what the source holds, just so, can become common to both sides.
-            let is_common =
-                entry.is_none() || identity(entry.as_ref()) == identity(trees[side.other()].at(&path));
-            if let Some(proof) = proof(entry.as_ref()).filter(|_| is_common) {
-                notes.insert(key(&prefix, &path, &token(entry.as_ref())), proof);
-            }
+    let steps = first.iter().cloned().chain(plan.adjustments(receiver));
+    // The loser of a conflict leaves its name vacant, which is no deletion.
+    let asides =
+        plan.asides.iter().filter(|aside| aside.side == receiver).map(|aside| (aside.from.clone(), None));
+    for (path, entry) in asides.chain(steps.flat_map(|step| marks(step, &trees[receiver]))).take(MAX_STEPS) {
+        // Only what the source holds, just so, can become common to both sides.
+        let is_common =
+            entry.is_none() || identity(entry.as_ref()) == identity(trees[receiver.other()].at(&path));
+        if let Some(proof) = proof(entry.as_ref()).filter(|_| is_common) {
+            notes.insert(key(&prefix, &path, &token(entry.as_ref())), proof);
         }
     }
-    base.add_intent(notes, number);
+    notes
 }
 
 /// The notes that a run of release 0.1 left in a file of their own, with today's keys.

@@ -5,7 +5,7 @@ use super::base::Base;
 use super::ends::Ends;
 use super::intent;
 use crate::peer::exchange::{Failure, Outcome};
-use state::{Problem, RelPath, Side, Sides};
+use state::{Plan, Problem, RelPath, Side, Sides};
 
 /// Records all that was done, and closes both roots. `changed` is the run's number, if it is a sync
 /// that changed a tree. False if the record failed, which `outcome` then tells.
@@ -30,6 +30,31 @@ pub(super) async fn checkpoint(
     changed: Option<u64>,
 ) -> Result<(), Problem> {
     save(ends, base, outcome, changed, false).await.map(drop)
+}
+
+/// Has the `sources` of `plan` record what their scans found, which renews their marks. False if
+/// one could not; the record at the end will say why.
+pub(super) async fn record_sources(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    plan: &Plan,
+    sources: Sides<bool>,
+) -> Result<bool, Problem> {
+    // A side that only gives is done with this. Under the same generation, the record at the end
+    // costs it no second flush.
+    let will_change = |side| sources[side] && plan.actions_of(side).next().is_some();
+    let generation = match Side::BOTH.into_iter().any(will_change) {
+        true => base.fresh_generation(),
+        false => base.upcoming_generation(),
+    };
+    let Some(generation) = generation else { return Ok(false) };
+    if sources[Side::Remote] {
+        ends.remote.record(Some(generation)).await?;
+        turn::pause().await;
+    }
+    let local = !sources[Side::Local] || ends.local.save(Some((&base.remote_id, generation))).await.is_ok();
+    let remote = !sources[Side::Remote] || ends.remote.recorded().await?.is_ok();
+    Ok(local && remote)
 }
 
 /// The outer error is the connection's.
