@@ -197,3 +197,21 @@ fn rules_stay_with_what_they_protect_however_their_folder_goes() {
         });
     }
 }
+
+#[test]
+fn an_old_copy_stays_while_its_new_name_cannot_be_read() {
+    both_ways(|p| {
+        p.drop_root();
+        p.seed(&["d/moved", "later"]);
+        std::fs::rename(p.a.at("d"), p.a.at("e")).unwrap();
+        p.a.chmod("e", 0);
+        p.sync(&[]).gives(2).says("d may have moved to e");
+        // A folder that stays unreadable holds no later deletion.
+        std::fs::remove_file(p.a.at("later")).unwrap();
+        p.sync(&[]).gives(2);
+        assert!(p.b.has("d/moved") && !p.b.has("later"));
+        p.a.chmod("e", 0o755);
+        p.converge(&[]);
+        assert!(p.b.has("e/moved") && !p.b.has("d"));
+    });
+}

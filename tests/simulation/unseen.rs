@@ -80,10 +80,7 @@ fn move_to_a_forbidden_name(world: &mut World) {
         disk.bind(&[(own, &name, None)]);
         attach(disk, folder, new_name, id);
     }
-    // A new name that the sender cannot read is not recognized as a move.
-    let mut trouble = Trouble::random(2, &mut world.random);
-    trouble.fault = trouble.fault.filter(|&(process, ..)| pair[process] == receiver.number);
-    for trouble in [trouble, Trouble::default(), Trouble::default()] {
+    for trouble in [Trouble::random(2, &mut world.random), Trouble::default(), Trouble::default()] {
         let status = world.sync(&pair, Policy::Skip, trouble).status();
         assert_ne!(status, Some(0), "a failed move was not reported");
         assert!(held.is_subset(&world.in_tree(&receiver)), "the old copy went before the new one came");

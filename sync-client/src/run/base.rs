@@ -1,5 +1,6 @@
 //! A pair's stored state: what both sides held when they last agreed.
 
+use super::reminders::Reminders;
 use replica::disk::{Handle, Lock};
 use replica::{Ledger, Run, Store};
 use state::ledger::Notes;
@@ -33,6 +34,7 @@ pub(crate) struct Base {
     pub remote_id: String,
     pub store: Store,
     ledger: Option<Ledger>,
+    pub(super) reminders: Reminders,
     lock: Option<Handle>,
     /// The stored tree if the replicas vouch for it, or else an empty one.
     pub tree: Entry,
@@ -55,6 +57,7 @@ impl Base {
             key,
             remote_id: String::new(),
             ledger: None,
+            reminders: Reminders::default(),
             lock: None,
             tree: Node::empty(),
             trusted: false,
@@ -106,6 +109,7 @@ impl Base {
     /// Reads the stored tree, which is usually just `like`.
     pub(crate) fn load(&mut self, like: &Entry) -> Result<(), Problem> {
         if self.ledger.is_none() || self.lock.is_none() {
+            self.reminders = Reminders::load(&self.store, self.lock.is_some())?;
             self.ledger = Some(Ledger::load_like(&self.store, "base", like)?);
         }
         Ok(())

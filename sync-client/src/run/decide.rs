@@ -5,9 +5,12 @@ use super::ends::Ends;
 use super::repositories::Repositories;
 use super::rule_files::protect;
 use super::survey::Survey;
+use super::unseen_moves;
 use crate::event::progress::Phase;
 use crate::event::{Answer, Question};
-use state::{Action, Aside, Cause, Conflict, Plan, Policy, Problem, RelPath, Reuse, Side, Sides, unit};
+use state::{
+    Action, Aside, Cause, Conflict, Entry, Plan, Policy, Problem, RelPath, Reuse, Side, Sides, unit,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A plan, with how it is to be carried out.
@@ -69,7 +72,8 @@ fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) ->
     let direction = survey.direction(ends.job);
     let protected = protect(ends.ui, base, &survey.trees, &survey.rule_files, direction);
     let date = settings::format_time(ends.home.disk.now(), "%Y%m%d-%H%M");
-    let reconcile = |open: &BTreeSet<RelPath>| {
+    let agreed = base.tree.clone();
+    let reconcile = |trees: &Sides<Entry>, open: &BTreeSet<RelPath>| {
         let policy = |path: &RelPath| match answers.policy(path) {
             Policy::KeepBoth | Policy::Newer if open.contains(path) => Policy::Skip,
             policy => policy,
@@ -78,13 +82,20 @@ fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) ->
             (&ends.job.atomic, ends.job.repair, ends.remote.abilities().moves);
         let settings =
             state::Settings { policy: &policy, direction, atomic, repair, remote_renames, date: &date };
-        state::reconcile(&base.tree, &protected.trees, &settings)
+        state::reconcile(&agreed, trees, &settings)
     };
-    let mut plan = reconcile(&protected.contested);
+    let mut trees = protected.trees;
+    let mut plan = reconcile(&trees, &protected.contested);
+    let doubts = unseen_moves::find(base, survey, &plan);
+    if !doubts.is_empty() {
+        unseen_moves::notices(&doubts).iter().for_each(|notice| ends.ui.notice(notice));
+        trees = unseen_moves::left_out(&trees, &doubts);
+        plan = reconcile(&trees, &protected.contested);
+    }
     let unkeepable = ignored_asides(&plan, survey);
     if !unkeepable.is_empty() {
         ends.ui.notice("cannot keep both versions of a conflict, because an ignore rule matches the name that the copy would get (NAME.conflict-DATE)");
-        plan = reconcile(&(&protected.contested | &unkeepable));
+        plan = reconcile(&trees, &(&protected.contested | &unkeepable));
     }
     for Conflict { path, .. } in
         plan.conflicts.iter().filter(|conflict| protected.contested.contains(&conflict.path))

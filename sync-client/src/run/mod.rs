@@ -10,11 +10,13 @@ pub(crate) mod ends;
 mod guard;
 mod intent;
 pub(crate) mod record;
+mod reminders;
 pub(crate) mod report;
 mod repositories;
 mod rule_files;
 mod schedule;
 pub(crate) mod survey;
+mod unseen_moves;
 
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;

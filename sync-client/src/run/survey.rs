@@ -10,6 +10,7 @@ use crate::peer::{Known, Scan};
 use crate::target::Target;
 use replica::Scope;
 use state::{Cause, Direction, Draft, Entry, Kind, Node, Policy, Problem, RelPath, Rules, Side, Sides, Skip};
+use std::collections::BTreeMap;
 
 /// How often the sides are scanned again because their `.gitignore` files differ.
 const MAX_RESCANS: usize = 5;
@@ -29,6 +30,8 @@ pub(crate) struct Survey {
     pub last_run: u64,
     /// Files that changed while they were being read.
     pub(super) changing: Vec<RelPath>,
+    /// The sizes of the files that were scanned, but then could not be read.
+    pub(super) unread: Sides<BTreeMap<RelPath, u64>>,
 }
 
 /// Scans both sides, loads the pair's base, and reads what has to be compared.
@@ -110,6 +113,7 @@ async fn list(
         reflinks: Sides(sides.0.each_ref().map(|root| root.reflinks)),
         last_run,
         changing: Vec::new(),
+        unread: Sides::default(),
     })
 }
 
@@ -189,6 +193,9 @@ async fn read_rivals(ends: &mut Ends<'_>, base: &Base, survey: &mut Survey) -> R
         Sides(Side::BOTH.map(|side| state::files_to_read(&base.tree, &survey.trees, side, anywhere[side])));
     let mut drafts = Sides(survey.trees.0.clone().map(Draft::new));
     for (side, path, problem) in ends.fingerprint(&survey.trees, paths).await? {
+        if let Some(file) = survey.trees[side].at(&path).and_then(|entry| entry.file()) {
+            survey.unread[side].insert(path.clone(), file.size);
+        }
         drafts[side]
             .set(&path, Some(Node::new(path.name(), Kind::Skipped(Skip::Unreadable(problem.text.into())))));
         if problem.cause == Cause::Changed {
