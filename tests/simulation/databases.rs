@@ -1,9 +1,10 @@
 //! A database and its log, which are worth something only as one user left them.
 
-use crate::play_varied;
+use crate::process::{FAULTS, Fault};
 use crate::run::Trouble;
 use crate::user::{Content, Machine};
 use crate::world::{World, name};
+use crate::{play, play_varied};
 use state::Policy;
 use std::collections::BTreeSet;
 
@@ -91,4 +92,51 @@ fn users_share_a_database(world: &mut World) {
 #[test]
 fn a_database_never_gets_the_log_of_another_version() {
     play_varied(8, false, users_share_a_database);
+}
+
+#[test]
+fn so_it_is_in_a_history_that_once_failed() {
+    play(1845, false, |world| {
+        world.vary_filesystems();
+        users_share_a_database(world);
+    });
+}
+
+/// Has the loser of a conflict suffer `fault` at `call`. Gives what the two users had left, the loser first.
+fn interrupt_keep_both(world: &mut World, loser: usize, call: u64, fault: Fault) -> [State; 2] {
+    world.machines.truncate(2);
+    let [early, late] = [loser, 1 - loser].map(|number| world.machines[number].clone());
+    work(world, &late, 1);
+    world.settle();
+    // One of the two winners has no log.
+    let states = [work(world, &early, 1), work(world, &late, 1 + loser as u8)];
+    world.sync(
+        &[0, 1],
+        Policy::KeepBoth,
+        Trouble { fault: Some((loser, call, fault)), ..Trouble::default() },
+    );
+    states
+}
+
+#[test]
+fn a_database_that_is_half_set_aside_gets_its_log_back() {
+    let seed = (0..).find(|&seed| !World::new(seed, false).machines[0].plain).unwrap();
+    for loser in 0..2 {
+        let has_begun = |world: &mut World, call| {
+            interrupt_keep_both(world, loser, call, Fault::Kill);
+            world.machines[loser].files().iter().any(|(path, _)| path.contains(".conflict-"))
+        };
+        let calls: Vec<_> = (0..512).collect();
+        let first = calls.partition_point(|&call| !play(seed, false, |world| has_begun(world, call)));
+        for (&call, fault) in
+            calls[first - 2..first + 8].iter().flat_map(|call| FAULTS.map(|fault| (call, fault)))
+        {
+            play(seed, false, |world| {
+                let states = interrupt_keep_both(world, loser, call, fault);
+                check(world, &states.clone().into(), true);
+                world.settle();
+                check(world, &states.into(), false);
+            });
+        }
+    }
 }

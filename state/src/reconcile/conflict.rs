@@ -2,7 +2,7 @@
 
 use super::{Direction, Policy, Reconciler, Settings, Versions, has_work};
 use crate::text::numbered;
-use crate::unit::{databases_in, part_names};
+use crate::unit::{database_of, database_parts, databases_in, part_names};
 use crate::{Aside, Conflict, Digest, Entry, RelPath, Side, Sides, Time, align};
 use std::collections::BTreeSet;
 
@@ -86,7 +86,7 @@ impl Reconciler<'_> {
         self.follow(side, folder, now);
     }
 
-    /// A name for the losing version at `path`, which is free with each of `suffixes` after it.
+    /// A name for the losing version at `path`, which leaves room for each of `suffixes` after it.
     pub(super) fn name_aside(&mut self, path: &RelPath, suffixes: &[&[u8]]) -> RelPath {
         let (folder, mark) = (path.parent(), format!(".conflict-{}", self.settings.date));
         let (stem, extension) = split_extension(path.name());
@@ -95,10 +95,12 @@ impl Reconciler<'_> {
             let name = numbered(stem, &mark, attempt, &[extension, longest].concat());
             name[..name.len() - longest.len()].to_vec()
         };
+        // Whatever the version is, it must not become the database of a stray log, or the reverse.
         let is_free = |name: &[u8]| {
-            let mut paths = suffixes.iter().map(|suffix| folder.join(&[name, suffix].concat()));
-            paths
-                .all(|to| !self.taken.contains(&to) && self.trees.0.iter().all(|tree| tree.at(&to).is_none()))
+            let to = folder.join(name);
+            let is_unused = |path: &RelPath| self.trees.0.iter().all(|tree| tree.at(path).is_none());
+            let parts = database_parts(&database_of(&to).unwrap_or(to));
+            parts.iter().all(|part| !self.taken.contains(part) && is_unused(part))
         };
         // Long names can be cut to the same, and must not each try all that the others have taken.
         let attempt = self.attempts.entry(folder.join(&name(1))).or_default();

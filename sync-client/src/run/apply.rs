@@ -4,11 +4,12 @@ use super::base::Base;
 use super::decide::Decision;
 use super::ends::Ends;
 use super::intent;
+use super::parted::{self, Stuck};
 use super::record::checkpoint;
 use super::schedule::Schedule;
 use super::survey::Survey;
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
-use state::{Action, Cause, Effect, Entry, Origin, Plan, Problem, RelPath, Reuse, Side, Sides, Step};
+use state::{Action, Cause, Draft, Effect, Entry, Origin, Plan, Problem, RelPath, Reuse, Side, Sides, Step};
 use std::time::Duration;
 
 /// A long run records its progress this often, so that a kill loses little of it.
@@ -40,28 +41,32 @@ pub(super) async fn apply(
     let is_small = files <= READ_AHEAD.0 && base.is_trusted() && ends.remote.abilities().exact;
     read_ahead(ends, &survey.trees, decision, is_small.then_some(&first), reflinks).await?;
     intent::note(ends, base, &survey, &decision.plan, &first, number).await?;
+    parted::note(base, &survey.trees, &decision.plan);
 
     let schedules = Sides(Side::BOTH.map(|side| Schedule::new(decision, side, &survey.trees)));
     let asides = Sides(Side::BOTH.map(|side| asides(&decision.plan, side, &survey.trees[side])));
     drop(survey);
-    let (Sides([first_local, first_remote]), Sides([local, remote])) = (first, steps);
-    let main = [(Side::Local, first_local, local), (Side::Remote, first_remote, remote)].map(
-        |(side, first, rest)| {
-            let (schedule, steps) = (&schedules[side], first.into_iter().chain(rest));
-            Steps::new(
-                steps
-                    .filter_map(|step| schedule.admit(step))
-                    .map(move |step| if reflinks[side] { reflinked(step) } else { step }),
-            )
-        },
-    );
 
     ends.ui.progress.begin("copying", files, bytes);
     let id = base.run_id(number);
     let stretch = Stretch { run: &id, span: CHECKPOINT, whole_files: decision.whole_files };
     let mut worker =
         Worker { ends, base, outcome, stretch, changed: decision.changes_something().then_some(number) };
-    worker.take(asides).await?;
+    worker.take_together(asides).await?;
+    worker.forget_vacated(&decision.plan);
+    let stuck = &Stuck::after(&decision.plan, &worker.outcome.failures);
+    let (Sides([first_local, first_remote]), Sides([local, remote])) = (first, steps);
+    let main = [(Side::Local, first_local, local), (Side::Remote, first_remote, remote)].map(
+        |(side, first, rest)| {
+            let (schedule, steps) = (&schedules[side], first.into_iter().chain(rest));
+            Steps::new(
+                steps
+                    .filter(|step| !stuck.holds(step.path()))
+                    .filter_map(|step| schedule.admit(step))
+                    .map(move |step| if reflinks[side] { reflinked(step) } else { step }),
+            )
+        },
+    );
     worker.take(Sides(main)).await?;
     worker.take_waiting(&schedules).await?;
     // Last, since a change of mode would disturb the reading of the same file for the other side.
@@ -99,6 +104,16 @@ impl Worker<'_, '_> {
             Stretch { whole_files: self.stretch.whole_files, ..Stretch::unbroken(self.stretch.run) };
         let mut steps = Sides(steps.0.map(|steps| Steps::new(steps.into_iter())));
         self.ends.exchange(&mut steps, &mut self.outcome, stretch).await.map(drop)
+    }
+
+    /// The name that a loser has left must not pass for deleted if the winner fails to arrive.
+    fn forget_vacated(&mut self, plan: &Plan) {
+        let trees = Sides([self.ends.local.tree(), self.outcome.remote.tree()]);
+        let mut base = Draft::new(self.base.tree.clone());
+        for aside in plan.asides.iter().filter(|aside| trees[aside.side].at(&aside.from).is_none()) {
+            base.set(&aside.from, None);
+        }
+        self.base.advance(base.tree());
     }
 
     /// Takes the steps that have waited for others, in as many waves as that needs.
@@ -146,12 +161,12 @@ pub(super) fn forbidden(ends: &Ends<'_>, decision: &Decision) -> Vec<Failure> {
     failures
 }
 
-fn asides(plan: &Plan, side: Side, tree: &Entry) -> Steps<'static> {
+fn asides(plan: &Plan, side: Side, tree: &Entry) -> Vec<Step> {
     let moves = plan.asides.iter().filter(|aside| aside.side == side).filter_map(|aside| {
         let entry = tree.at(&aside.from)?.with_children(Vec::new());
         Some(Step::Move { from: aside.from.clone(), path: aside.to.clone(), entry, replace: false })
     });
-    Steps::new(moves.collect::<Vec<_>>().into_iter())
+    moves.collect()
 }
 
 /// What the plan writes on `side`, by the top of each new file or folder.

@@ -2,6 +2,7 @@
 
 use super::base::Base;
 use super::ends::Ends;
+use super::parted;
 use super::repositories::Repositories;
 use super::rule_files::protect;
 use super::survey::Survey;
@@ -85,6 +86,7 @@ fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) ->
         state::reconcile(&agreed, trees, &settings)
     };
     let mut trees = protected.trees;
+    let unfinished = parted::finish(base, &mut trees, direction);
     let mut plan = reconcile(&trees, &protected.contested);
     let doubts = unseen_moves::find(base, survey, &plan);
     if !doubts.is_empty() {
@@ -104,6 +106,7 @@ fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) ->
             "the two versions of {path} ignore different files, so neither is picked for you. Combine them by hand, or use `--conflict local` or `--conflict remote`"
         ));
     }
+    plan.asides.splice(..0, unfinished);
     plan
 }
 

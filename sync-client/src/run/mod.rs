@@ -9,6 +9,7 @@ mod deletions;
 pub(crate) mod ends;
 mod guard;
 mod intent;
+mod parted;
 pub(crate) mod record;
 mod reminders;
 pub(crate) mod report;
