@@ -241,3 +241,17 @@ fn keeping_both_versions_leaves_nothing_to_undo() {
     p.sync(&["--conflict", "keep-both"]);
     p.converge(&["--undo"]).says("nothing changed");
 }
+
+#[test]
+fn a_second_undo_flips_no_mode() {
+    let mut p = Pair::new(false);
+    p.seed(&["f"]);
+    p.a.chmod("f", 0o640);
+    p.b.chmod("f", 0o604);
+    p.sync(&["--conflict", "keep-both"]).gives(0);
+    for _ in 0..2 {
+        p.sync(&["--undo"]).gives(0);
+        let mode = std::os::unix::fs::MetadataExt::mode(&p.a.at("f").metadata().unwrap());
+        assert_eq!(mode & 0o777, 0o640);
+    }
+}

@@ -228,7 +228,10 @@ impl Undo<'_> {
     }
 
     fn adjust_back(&self, plan: &mut PutBack, side: Side) {
-        for record in self.records(side).filter(|record| record.deed == Deed::Adjusted) {
+        // A run can adjust a path on both sides. Only one record counts, or each undo would pick the other.
+        let mut paths = BTreeSet::new();
+        let adjusted = self.records(side).filter(|record| record.deed == Deed::Adjusted);
+        for record in adjusted.filter(|record| paths.insert(&record.kept.path)) {
             let Some(now) = plan.at(side, &record.kept.path).filter(|now| is_as_left(record, now)) else {
                 continue;
             };
