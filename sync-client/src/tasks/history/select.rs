@@ -11,7 +11,7 @@ use crate::run::base::Base;
 use crate::run::ends::Ends;
 use crate::tasks::fetch::Wanted;
 use settings::format_time;
-use state::text::harmless;
+use state::text::{count, harmless};
 use state::{Entry, Problem, RelPath, Side, Sides, Source, Time, unit};
 use std::rc::Rc;
 
@@ -112,9 +112,17 @@ impl Selection<'_> {
         let moment = Moment::new(path, time, timeline.at(path).filter(|version| self.suits(version)));
         let is_needed = |version: &&Version| to.is_some() || !self.is_in_place(version, time);
         let needed: Vec<_> = moment.stood.iter().filter(is_needed).collect();
+        let when = format_time(time, "%F %T");
+        if moment.stood.is_empty() {
+            return Err(self.nothing(&format!(" that stood there at {when}")));
+        }
         // Where files have changed and the history knows nothing of it, doing nothing is no success.
-        if moment.stood.is_empty() || (needed.is_empty() && takings.is_empty() && !moment.later.is_empty()) {
-            return Err(self.nothing(&format!(" that stood there at {}", format_time(time, "%F %T"))));
+        if needed.is_empty() && takings.is_empty() && !moment.later.is_empty() {
+            return Err(Problem::failed(format_args!(
+                "nothing to restore: all is as it was at {when}, but for {} saved since, which the \
+                 history has no earlier version of. If they were added since, nothing is missing",
+                count(moment.later.len() as u64, "file")
+            )));
         }
         // A log has to be named even if it is in place, or it passes for that of another version.
         let logs = moment.stood.iter().filter(|version| unit::database_of(&version.wanted.path).is_some());
