@@ -7,7 +7,7 @@ use state::{
     Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource,
     STICKY, Skip, Source, Stamp, Step, Time,
 };
-use storage::{Name, Range, Shelf};
+use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
 
 type Taken<T> = Result<T, Malformed>;
@@ -143,10 +143,10 @@ via!(
 
 via!(Name as String, |name| name.to_string(), |text| Name::parse(&text)
     .ok_or(Malformed("it names no object")));
-via!(Shelf as String, |shelf| shelf.folder().into(), |text| Shelf::ALL
+via!(Section as String, |section| section.folder().into(), |text| Section::ALL
     .iter()
     .copied()
-    .find(|shelf| shelf.folder() == text)
+    .find(|section| section.folder() == text)
     .ok_or(UNKNOWN));
 
 record!(Range { offset, length });

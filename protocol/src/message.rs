@@ -4,7 +4,7 @@ use crate::field::Field;
 use crate::listed::Listed;
 use replica::{Basis, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
 use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step};
-use storage::{Name, Range, Shelf};
+use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
 
 macro_rules! messages {
@@ -132,7 +132,7 @@ messages! {
     /// Answered by `Found`.
     38 Read { name: Name, range: Range },
     /// Answered by `Objects`, until one is empty or an error.
-    39 Browse { shelf: Shelf, after: Option<Name> },
+    39 Browse { section: Section, after: Option<Name> },
     /// Answered by `Stored`.
     40 Delete { name: Name },
     /// Answered by `Stranger`.

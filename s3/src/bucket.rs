@@ -15,7 +15,7 @@ use std::cell::Cell;
 use std::fmt::Display;
 use std::rc::Rc;
 use std::time::Duration;
-use storage::{MAX_OBJECT, Name, Range, Reply, Shelf, Storage};
+use storage::{MAX_OBJECT, Name, Range, Reply, Section, Storage};
 
 /// How often a watch looks for commits. Each look is a request that may be paid for.
 const POLL: Duration = Duration::from_secs(15);
@@ -165,10 +165,10 @@ impl Bucket {
         Ok(page)
     }
 
-    async fn list_shelf(&self, shelf: Shelf, after: Option<Name>) -> Result<Vec<(Name, u64)>, Problem> {
-        let folder = format!("{}/", shelf.folder());
-        let start = after.filter(|after| after.shelf() == Some(shelf));
-        let is_wanted = |name: &Name| name.shelf() == Some(shelf) && Some(*name) > after;
+    async fn list_section(&self, section: Section, after: Option<Name>) -> Result<Vec<(Name, u64)>, Problem> {
+        let folder = format!("{}/", section.folder());
+        let start = after.filter(|after| after.section() == Some(section));
+        let is_wanted = |name: &Name| name.section() == Some(section) && Some(*name) > after;
         let (mut objects, mut progress) = (Vec::new(), Progress::default());
         loop {
             let page = self.page(&folder, start, &mut progress).await?;
@@ -207,8 +207,8 @@ impl Storage for Bucket {
         self.reply("read", name, self.get(name, range))
     }
 
-    fn list(&self, shelf: Shelf, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
-        self.reply("list", shelf.folder(), self.list_shelf(shelf, after))
+    fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
+        self.reply("list", section.folder(), self.list_section(section, after))
     }
 
     fn delete(&self, name: Name) -> Reply<'_, ()> {

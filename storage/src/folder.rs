@@ -1,6 +1,6 @@
 //! Objects as the files of a folder.
 
-use crate::{MAX_OBJECT, Name, Range, Reply, Shelf, Storage};
+use crate::{MAX_OBJECT, Name, Range, Reply, Section, Storage};
 use replica::disk::{Disk, Handle, Lock, Open, Rename, Type, flush};
 use state::text::printable;
 use state::{Cause, Problem};
@@ -74,10 +74,10 @@ impl Folder {
         }
     }
 
-    fn open(&self, shelf: Option<Shelf>) -> io::Result<Option<Handle>> {
+    fn open(&self, section: Option<Section>) -> io::Result<Option<Handle>> {
         let top = self.disk.open(&self.path);
-        if_present(match shelf {
-            Some(shelf) => top.and_then(|top| top.open(shelf.folder().as_bytes(), Open::Folder)),
+        if_present(match section {
+            Some(section) => top.and_then(|top| top.open(section.folder().as_bytes(), Open::Folder)),
             None => top,
         })
     }
@@ -86,7 +86,7 @@ impl Folder {
     /// was unmounted during a run would have the rest written to its mount point.
     async fn open_to_write(&self, name: Name) -> io::Result<Handle> {
         let is_vault = |top: &Handle| {
-            [Shelf::Keys.folder(), replica::VAULT_MARKER]
+            [Section::Keys.folder(), replica::VAULT_MARKER]
                 .iter()
                 .any(|name| top.stat_at(name.as_bytes()).is_ok())
         };
@@ -100,8 +100,8 @@ impl Folder {
             (Some(top), _) if is_vault(&top) => top,
             _ => return Err(io::Error::other("the vault is no longer there")),
         };
-        match name.shelf() {
-            Some(shelf) => ensure(&top, shelf.folder().as_bytes()).await,
+        match name.section() {
+            Some(section) => ensure(&top, section.folder().as_bytes()).await,
             None => Ok(top),
         }
     }
@@ -141,7 +141,7 @@ impl Folder {
     }
 
     fn read_now(&self, name: Name, Range { offset, length }: Range) -> io::Result<Option<Vec<u8>>> {
-        let Some(folder) = self.open(name.shelf())? else { return Ok(None) };
+        let Some(folder) = self.open(name.section())? else { return Ok(None) };
         let Some(file) = if_present(folder.open(name.leaf().as_bytes(), Open::Read))? else {
             return Ok(None);
         };
@@ -155,12 +155,12 @@ impl Folder {
         Ok(Some(bytes))
     }
 
-    async fn list_now(&self, shelf: Shelf, after: Option<Name>) -> io::Result<Vec<(Name, u64)>> {
-        let Some(folder) = self.open(Some(shelf))? else { return Ok(Vec::new()) };
+    async fn list_now(&self, section: Section, after: Option<Name>) -> io::Result<Vec<(Name, u64)>> {
+        let Some(folder) = self.open(Some(section))? else { return Ok(Vec::new()) };
         let (mut objects, floor) = (Vec::new(), after.map(Name::leaf).unwrap_or_default());
         for leaf in folder.list()?.iter().filter(|leaf| ***leaf > *floor.as_bytes()) {
             turn::spend(3).await;
-            let name = Name::parse(&format!("{}/{}", shelf.folder(), String::from_utf8_lossy(leaf)));
+            let name = Name::parse(&format!("{}/{}", section.folder(), String::from_utf8_lossy(leaf)));
             if let Some(name) = name {
                 objects.extend(if_present(folder.stat_at(leaf))?.map(|stat| (name, stat.size)));
             }
@@ -171,8 +171,8 @@ impl Folder {
 
     /// Removes what writers that died have left. Should one still be alive, its call only fails.
     pub fn sweep(&self) {
-        let shelves = Shelf::ALL.iter().copied().map(Some).chain([None]);
-        for folder in shelves.filter_map(|shelf| self.open(shelf).ok()?) {
+        let sections = Section::ALL.iter().copied().map(Some).chain([None]);
+        for folder in sections.filter_map(|section| self.open(section).ok()?) {
             for name in folder.list().unwrap_or_default().iter().filter(|name| name.starts_with(UNFINISHED)) {
                 let age =
                     |stat: replica::disk::Stat| self.disk.now().unix().saturating_sub(stat.modified.unix());
@@ -205,16 +205,16 @@ impl Storage for Folder {
         })
     }
 
-    fn list(&self, shelf: Shelf, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
+    fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
         Box::pin(
-            async move { self.list_now(shelf, after).await.map_err(self.problem("list", shelf.folder())) },
+            async move { self.list_now(section, after).await.map_err(self.problem("list", section.folder())) },
         )
     }
 
     fn delete(&self, name: Name) -> Reply<'_, ()> {
         let remove = move |folder: Handle| if_present(folder.remove(name.leaf().as_bytes()));
         Box::pin(async move {
-            let removed = self.open(name.shelf()).and_then(|folder| folder.map(remove).transpose());
+            let removed = self.open(name.section()).and_then(|folder| folder.map(remove).transpose());
             removed.map(drop).map_err(self.problem("delete", name))
         })
     }
@@ -225,7 +225,7 @@ impl Storage for Folder {
             let is_litter = |name: &str| CLUTTER.contains(&name) || name.as_bytes().starts_with(UNFINISHED);
             for name in top.list()? {
                 let text = String::from_utf8_lossy(&name);
-                if Shelf::ALL.iter().any(|shelf| shelf.folder() == text)
+                if Section::ALL.iter().any(|section| section.folder() == text)
                     && top.stat_at(&name)?.kind == Type::Folder
                 {
                     let is_strange =

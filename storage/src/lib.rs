@@ -7,7 +7,7 @@ mod folder;
 mod name;
 
 pub use folder::Folder;
-pub use name::{Hash, Name, Shelf};
+pub use name::{Hash, Name, Section};
 
 use state::Problem;
 use std::pin::Pin;
@@ -41,8 +41,8 @@ pub trait Storage {
     fn create<'a>(&'a self, name: Name, bytes: &'a [u8]) -> Reply<'a, bool>;
     /// Part of an object; fewer bytes, or none, where it ends early. `None` if there is no such object.
     fn read(&self, name: Name, range: Range) -> Reply<'_, Option<Vec<u8>>>;
-    /// The objects of a shelf whose names sort after `after`, in order, each with its size.
-    fn list(&self, shelf: Shelf, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>>;
+    /// The objects of a section whose names sort after `after`, in order, each with its size.
+    fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>>;
     /// Removes an object, if it is there.
     fn delete(&self, name: Name) -> Reply<'_, ()>;
     /// The name of something in the place that is no part of a vault, if there is any.

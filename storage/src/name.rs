@@ -23,7 +23,7 @@ impl fmt::Display for Hash {
 /// A kind of object, and the folder that holds those.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Shelf {
+pub enum Section {
     /// `keys`
     Keys,
     /// `log`
@@ -32,7 +32,7 @@ pub enum Shelf {
     Packs,
 }
 
-impl Shelf {
+impl Section {
     /// Each of them.
     pub const ALL: &[Self] = &[Self::Keys, Self::Log, Self::Packs];
 
@@ -46,7 +46,7 @@ impl Shelf {
     }
 }
 
-/// The name of an object. Within a shelf, names sort as their text does.
+/// The name of an object. Within a section, names sort as their text does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Name {
@@ -73,12 +73,12 @@ impl Name {
     }
 
     /// Where it lies. The marker lies at the top.
-    pub fn shelf(self) -> Option<Shelf> {
+    pub fn section(self) -> Option<Section> {
         match self {
             Self::Marker => None,
-            Self::Key(_) => Some(Shelf::Keys),
-            Self::Log(_) => Some(Shelf::Log),
-            Self::Pack(_) => Some(Shelf::Packs),
+            Self::Key(_) => Some(Section::Keys),
+            Self::Log(_) => Some(Section::Log),
+            Self::Pack(_) => Some(Section::Packs),
         }
     }
 
@@ -99,8 +99,8 @@ impl Name {
 
 impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.shelf() {
-            Some(shelf) => write!(f, "{}/{}", shelf.folder(), self.leaf()),
+        match self.section() {
+            Some(section) => write!(f, "{}/{}", section.folder(), self.leaf()),
             None => f.write_str(&self.leaf()),
         }
     }

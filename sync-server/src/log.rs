@@ -57,11 +57,11 @@ impl Tally {
             Some(_) => &mut self.written,
             None => &mut self.deleted,
         } += 1;
-        let shelf = RelPath::default()
-            .join(name.shelf().map_or(replica::VAULT_MARKER, storage::Shelf::folder).as_bytes());
+        let section = RelPath::default()
+            .join(name.section().map_or(replica::VAULT_MARKER, storage::Section::folder).as_bytes());
         if is_done {
             self.bytes = self.bytes.saturating_add(size.unwrap_or(0));
-            self.paths.extend(Some(shelf).filter(|shelf| !self.paths.contains(shelf)));
+            self.paths.extend(Some(section).filter(|section| !self.paths.contains(section)));
         }
     }
 

@@ -3,7 +3,7 @@
 use crate::format::key_file::{self, KeyFile, Opener, recovery_key};
 use crate::format::keys::{Flaw, Keys, VaultId};
 use state::Problem;
-use storage::{Hash, Name, Range, Shelf, Storage};
+use storage::{Hash, Name, Range, Section, Storage};
 
 /// The most keys that are read, and the most passphrase keys that are tried.
 const MAX_KEYS: usize = 256;
@@ -34,7 +34,7 @@ pub(crate) struct Keyring<'a> {
 
 impl<'a> Keyring<'a> {
     pub(crate) async fn read(storage: &'a dyn Storage) -> Result<Self, Problem> {
-        let (mut ring, listed) = (Self::empty(storage), storage.list(Shelf::Keys, None).await?);
+        let (mut ring, listed) = (Self::empty(storage), storage.list(Section::Keys, None).await?);
         if listed.len() > MAX_KEYS {
             return Err(Problem::refused(format_args!(
                 "the vault's folder of keys holds more than {MAX_KEYS}"

@@ -8,7 +8,7 @@ use crate::format::pack::PackRef;
 use crate::site::{AT_ONCE, Site, side_by_side};
 use state::Problem;
 use std::collections::{BTreeMap, BTreeSet};
-use storage::{Hash, Name, Range, Shelf, Storage};
+use storage::{Hash, Name, Range, Section, Storage};
 
 pub(crate) struct Link {
     pub hash: Hash,
@@ -49,9 +49,9 @@ pub(crate) struct Log<'a> {
 
 /// The highest number in the log of `storage`, which is expected to be at least `floor`.
 pub(crate) async fn top(storage: &dyn Storage, floor: u64) -> Result<u64, Problem> {
-    let mut listed = storage.list(Shelf::Log, floor.checked_sub(1).map(Name::Log)).await?;
+    let mut listed = storage.list(Section::Log, floor.checked_sub(1).map(Name::Log)).await?;
     if listed.is_empty() && floor > 1 {
-        listed = storage.list(Shelf::Log, None).await?;
+        listed = storage.list(Section::Log, None).await?;
     }
     Ok(if let Some((Name::Log(number), _)) = listed.last() { *number } else { 0 })
 }

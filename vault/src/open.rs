@@ -9,7 +9,7 @@ use crate::site::Site;
 use crate::vault::{UNSHOWN, Vault, gone_missing, without_conditions};
 use state::Problem;
 use std::rc::Rc;
-use storage::{Name, Shelf, Storage};
+use storage::{Name, Section, Storage};
 
 /// What opening may do. By default it changes nothing in the store.
 #[derive(Clone, Copy, Debug, Default)]
@@ -101,8 +101,8 @@ impl<'a> Vault<'a> {
 
 /// Keys alone are what a device leaves that dies while it makes a vault, unless one `was_there`.
 pub(crate) async fn has_objects(storage: &dyn Storage, was_there: bool) -> Result<bool, Problem> {
-    for &shelf in Shelf::ALL.iter().filter(|shelf| was_there || **shelf != Shelf::Keys) {
-        if !storage.list(shelf, None).await?.is_empty() {
+    for &section in Section::ALL.iter().filter(|section| was_there || **section != Section::Keys) {
+        if !storage.list(section, None).await?.is_empty() {
             return Ok(true);
         }
     }

@@ -6,7 +6,7 @@ use crate::Bucket;
 use crate::pool::MAX_CONNECTIONS;
 use std::cell::Cell;
 use std::time::{Duration, Instant};
-use storage::{Hash, MAX_OBJECT, Name, Range, Shelf, Storage};
+use storage::{Hash, MAX_OBJECT, Name, Range, Section, Storage};
 
 /// A prefix with all that is easy to encode wrongly.
 pub(super) const ODD_PREFIX: &str = "my notes/größe+100%25 &=?#~*'";
@@ -16,7 +16,7 @@ pub(super) async fn keeps_the_contract(bucket: &Bucket) {
     let bytes = pattern(300_000);
     let pack = Name::Pack(Hash::of(&bytes));
     assert_eq!(bucket.read(pack, Range::ALL).await, Ok(None));
-    assert_eq!(bucket.list(Shelf::Packs, None).await, Ok(vec![]));
+    assert_eq!(bucket.list(Section::Packs, None).await, Ok(vec![]));
     assert_eq!(bucket.stranger().await, Ok(None));
 
     assert_eq!(bucket.create(pack, &bytes).await, Ok(true));
@@ -33,10 +33,10 @@ pub(super) async fn keeps_the_contract(bucket: &Bucket) {
     for &(name, size) in log.iter().rev() {
         assert_eq!(bucket.create(name, &bytes[..size as usize]).await, Ok(true));
     }
-    assert_eq!(bucket.list(Shelf::Log, None).await.unwrap(), log);
-    assert_eq!(bucket.list(Shelf::Log, Some(Name::Log(2))).await.unwrap(), log[2..]);
-    assert_eq!(bucket.list(Shelf::Log, Some(Name::Log(7))).await, Ok(vec![]));
-    assert_eq!(bucket.list(Shelf::Packs, None).await, Ok(vec![(pack, 300_000)]));
+    assert_eq!(bucket.list(Section::Log, None).await.unwrap(), log);
+    assert_eq!(bucket.list(Section::Log, Some(Name::Log(2))).await.unwrap(), log[2..]);
+    assert_eq!(bucket.list(Section::Log, Some(Name::Log(7))).await, Ok(vec![]));
+    assert_eq!(bucket.list(Section::Packs, None).await, Ok(vec![(pack, 300_000)]));
     assert_eq!(bucket.stranger().await, Ok(None));
 
     for _ in 0..2 {

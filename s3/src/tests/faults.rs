@@ -6,7 +6,7 @@ use crate::client::MAX_TRIES;
 use jiff::{SignedDuration, Timestamp};
 use state::{Cause, Problem};
 use std::time::{Duration, Instant};
-use storage::{Name, Range, Shelf, Storage};
+use storage::{Name, Range, Section, Storage};
 
 const NAME: Name = Name::Log(1);
 
@@ -24,7 +24,7 @@ fn what_may_pass_is_tried_again() {
             mock.play([play, Play::Fair].into_iter().cycle().take(8));
             assert_eq!(bucket.create(NAME, b"bytes").await, Ok(true));
             assert_eq!(bucket.read(NAME, Range::ALL).await, Ok(Some(b"bytes".into())));
-            assert_eq!(bucket.list(Shelf::Log, None).await, Ok(vec![(NAME, 5)]));
+            assert_eq!(bucket.list(Section::Log, None).await, Ok(vec![(NAME, 5)]));
             assert_eq!(bucket.delete(NAME).await, Ok(()));
             assert_eq!(mock.requests(), 8);
         }
@@ -130,7 +130,7 @@ fn each_refusal_names_its_cause_and_none_is_absence() {
             mock.say(vec![reply; 5]);
             assert_fails(bucket.read(NAME, Range::ALL).await, cause, words);
             assert_fails(bucket.create(NAME, b"x").await, cause, words);
-            assert_fails(bucket.list(Shelf::Log, None).await, cause, words);
+            assert_fails(bucket.list(Section::Log, None).await, cause, words);
             assert_fails(bucket.delete(NAME).await, cause, words);
             assert_fails(bucket.stranger().await, cause, words);
         }

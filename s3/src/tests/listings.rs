@@ -3,7 +3,7 @@
 use super::assert_fails;
 use super::mock::{Mock, http, page};
 use state::Cause;
-use storage::{Name, Shelf, Storage};
+use storage::{Name, Section, Storage};
 
 fn log(numbers: &[u64]) -> Vec<(String, usize)> {
     numbers.iter().map(|&number| (format!("v/{}", Name::Log(number)), 1)).collect()
@@ -19,7 +19,7 @@ fn short_empty_and_unsorted_pages_make_one_list() {
         page(&others, Some("c")),
         page(&log(&[3, 5, 2]), None),
     ]);
-    let listed = mock.caller().run(async |bucket| bucket.list(Shelf::Log, Some(Name::Log(2))).await);
+    let listed = mock.caller().run(async |bucket| bucket.list(Section::Log, Some(Name::Log(2))).await);
     assert_eq!(listed, Ok(vec![(Name::Log(3), 1), (Name::Log(5), 1)]));
     let state = mock.state();
     assert_eq!(state.seen[0].query["start-after"], "v/log/00000000000000000002");
@@ -49,7 +49,7 @@ fn a_listing_that_is_not_whole_is_an_error() {
     mock.caller().run(async |bucket| {
         for (replies, words) in cases {
             mock.say(replies);
-            assert_fails(bucket.list(Shelf::Log, None).await, Cause::Failed, words);
+            assert_fails(bucket.list(Section::Log, None).await, Cause::Failed, words);
         }
     });
 }

@@ -3,7 +3,7 @@
 use super::calls::{ODD_PREFIX, carries_the_largest_object, has_one_winner, keeps_the_contract};
 use super::{Caller, assert_fails};
 use state::Cause;
-use storage::{Name, Range, Shelf, Storage};
+use storage::{Name, Range, Section, Storage};
 
 #[test]
 fn real_s3_keeps_the_contract() {
@@ -26,7 +26,7 @@ fn real_s3_keeps_the_contract() {
             tasks.add(async move { assert_eq!(bucket.create(name, b"").await, Ok(true)) });
         }
         tasks.finish().await;
-        let listed = bucket.list(Shelf::Log, Some(Name::Log(99))).await.unwrap();
+        let listed = bucket.list(Section::Log, Some(Name::Log(99))).await.unwrap();
         assert!(listed.iter().map(|(name, _)| name).eq(&names));
     });
     let stranger = caller(&top).run(async |bucket| bucket.stranger().await);
@@ -34,7 +34,7 @@ fn real_s3_keeps_the_contract() {
 
     caller("s3://no-such-bucket").run(async |bucket| {
         assert_fails(bucket.read(Name::Marker, Range::ALL).await, Cause::Refused, "there is no bucket");
-        assert_fails(bucket.list(Shelf::Log, None).await, Cause::Refused, "there is no bucket");
+        assert_fails(bucket.list(Section::Log, None).await, Cause::Refused, "there is no bucket");
     });
     for (variables, words) in [
         ([(names[2], "unknown"), keys[1]], "does not accept the credentials"),

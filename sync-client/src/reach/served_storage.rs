@@ -5,7 +5,7 @@ use link::Channel;
 use protocol::{Addition, Incoming, Message, capability, receive_object, send_object};
 use state::{Cause, Problem};
 use std::cell::Cell;
-use storage::{MAX_LISTED, Name, Range, Reply, Shelf, Storage};
+use storage::{MAX_LISTED, Name, Range, Reply, Section, Storage};
 
 /// Calls are sent as they come, and answered in that order.
 pub(super) struct ServedStorage<'a> {
@@ -125,8 +125,8 @@ impl Storage for ServedStorage<'_> {
         }))
     }
 
-    fn list(&self, shelf: Shelf, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
-        Box::pin(self.call(Addition::Browse { shelf, after }, &[], async move |mut answer| {
+    fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
+        Box::pin(self.call(Addition::Browse { section, after }, &[], async move |mut answer| {
             let mut objects = Vec::new();
             loop {
                 match answer {
@@ -140,7 +140,7 @@ impl Storage for ServedStorage<'_> {
                 answer = next(self.channel).await?;
             }
             let is_right = objects.is_sorted()
-                && objects.iter().all(|(name, _)| name.shelf() == Some(shelf) && Some(*name) > after);
+                && objects.iter().all(|(name, _)| name.section() == Some(section) && Some(*name) > after);
             if is_right { Ok(Ok(objects)) } else { Err(out_of_turn()) }
         }))
     }

@@ -8,7 +8,7 @@ use crate::visit::Visit;
 use protocol::{Addition, Incoming, Message, receive_object, send_object};
 use state::text::size;
 use state::{Cause, Problem};
-use storage::{Folder, Name, Range, Shelf, Storage};
+use storage::{Folder, Name, Range, Section, Storage};
 
 /// Names in one message of a listing.
 const LISTING_BATCH: usize = 4096;
@@ -99,8 +99,8 @@ impl Keeper<'_> {
                 Addition::Found { result }.send(channel).await?;
                 send_object(channel, &found.ok().flatten().unwrap_or_default()).await
             }
-            Addition::Browse { shelf, after } => {
-                let listed = folder.list(shelf, after).await;
+            Addition::Browse { section, after } => {
+                let listed = folder.list(section, after).await;
                 for batch in listed.iter().flat_map(|objects| objects.chunks(LISTING_BATCH)) {
                     Addition::Objects { result: Ok(batch.into()) }.send(channel).await?;
                 }
@@ -148,10 +148,10 @@ impl Keeper<'_> {
         let fits = || share.stored.get().is_some_and(|stored| stored.saturating_add(more) <= limit);
         if !fits() {
             let mut stored = 0;
-            for &shelf in Shelf::ALL {
+            for &section in Section::ALL {
                 stored = self
                     .folder
-                    .list(shelf, None)
+                    .list(section, None)
                     .await?
                     .iter()
                     .fold(stored, |sum: u64, (_, size)| sum.saturating_add(*size));

@@ -4,7 +4,7 @@ use crate::service::{Server, Share};
 use replica::Ledger;
 use state::Problem;
 use std::time::Duration;
-use storage::{Range, Shelf, Storage};
+use storage::{Range, Section, Storage};
 
 /// Each vault is read in full this often, in seconds.
 const INTERVAL: u64 = 7 * 86_400;
@@ -35,8 +35,8 @@ async fn scrub_if_due(server: &Server, share: &Share) -> Result<(), Problem> {
         return Ok(());
     }
     folder.sweep();
-    for shelf in [Shelf::Keys, Shelf::Packs] {
-        for (name, size) in folder.list(shelf, None).await? {
+    for section in [Section::Keys, Section::Packs] {
+        for (name, size) in folder.list(section, None).await? {
             let trouble = match folder.read(name, Range::ALL).await {
                 Ok(Some(bytes)) if !name.fits(&bytes) => {
                     Some(Problem::failed(format_args!("{name} has rotted")))

@@ -8,7 +8,7 @@ fn each_kind_of_object_is_mended_in_the_vault_and_in_a_copy() {
     let store = Store::folder();
     let (one, copy) = (store.seeded(&["d/f"]), Tree(store.pair.top.at("copy")));
     one.sync(&["--copy-to=copy"]).gives(0);
-    let first = |shelf| objects(&copy, shelf).remove(0);
+    let first = |section| objects(&copy, section).remove(0);
     for name in ["tlvsync-vault".into(), first("keys"), first("log"), first("packs")] {
         for disk in [store.disk(), &copy] {
             let whole = std::fs::read(disk.at(&name)).unwrap();

@@ -69,9 +69,9 @@ impl Store {
 }
 
 /// The objects of one kind.
-pub(super) fn objects(disk: &Tree, shelf: &str) -> Vec<String> {
-    let names = Tree(disk.at(shelf)).entries().into_keys().map(|name| name.display().to_string());
-    names.filter(|name| !name.starts_with('.')).map(|name| format!("{shelf}/{name}")).collect()
+pub(super) fn objects(disk: &Tree, section: &str) -> Vec<String> {
+    let names = Tree(disk.at(section)).entries().into_keys().map(|name| name.display().to_string());
+    names.filter(|name| !name.starts_with('.')).map(|name| format!("{section}/{name}")).collect()
 }
 
 pub(super) fn bytes_in(disk: &Tree) -> usize {

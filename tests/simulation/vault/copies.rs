@@ -5,7 +5,7 @@ use super::fleet::{Fleet, play};
 use super::line::MISHAPS;
 use super::run::Errand;
 use crate::for_each_seed;
-use storage::{Name, Shelf};
+use storage::{Name, Section};
 
 fn commit_twice(fleet: &mut Fleet) {
     for other in ["one", "two"] {
@@ -67,9 +67,9 @@ fn a_copy_deletes_no_pack_before_it_has_the_prune_and_catches_up() {
     for_each_seed(150, |seed| {
         play(seed, |fleet| {
             fall_behind_a_prune(fleet);
-            let logs = [&fleet.copy, &fleet.cloud].map(|cloud| cloud.names(Shelf::Log));
+            let logs = [&fleet.copy, &fleet.cloud].map(|cloud| cloud.names(Section::Log));
             interrupt_each_call(fleet, seed, |fleet| {
-                if logs.contains(&fleet.copy.names(Shelf::Log)) {
+                if logs.contains(&fleet.copy.names(Section::Log)) {
                     check_it_has_files(fleet);
                 }
             });

@@ -8,7 +8,7 @@ use crate::for_each_seed;
 use crate::process::{Fault, Kernel, Process};
 use std::cell::RefCell;
 use std::rc::Rc;
-use storage::{Folder, Name, Range, Shelf, Storage};
+use storage::{Folder, Name, Range, Section, Storage};
 
 type Stick = Rc<RefCell<Disk>>;
 
@@ -18,7 +18,7 @@ fn folder(process: &Rc<Process>) -> Folder {
 
 fn objects_on(stick: &Stick) -> Objects {
     let folder = folder(&Process::new(stick, 0));
-    let listed = Shelf::ALL.iter().flat_map(|&shelf| turn::at_once(folder.list(shelf, None)).unwrap());
+    let listed = Section::ALL.iter().flat_map(|&section| turn::at_once(folder.list(section, None)).unwrap());
     let read = |name| (name, turn::at_once(folder.read(name, Range::ALL)).unwrap().unwrap().into());
     listed.map(|(name, _)| name).chain([Name::Marker]).map(read).collect()
 }
@@ -56,7 +56,7 @@ fn a_folder_loses_power_at_each_call_of_a_sync_and_of_a_prune() {
             let prepared = Rc::new(RefCell::new(Disk::new(0)));
             // Only a key begins a vault.
             let mut objects = Vec::from_iter(fleet.cloud.objects.borrow().clone());
-            objects.sort_by_key(|(name, _)| name.shelf() != Some(Shelf::Keys));
+            objects.sort_by_key(|(name, _)| name.section() != Some(Section::Keys));
             for (name, bytes) in objects {
                 assert_eq!(turn::at_once(folder(&Process::new(&prepared, 0)).create(name, &bytes)), Ok(true));
             }

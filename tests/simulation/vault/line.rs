@@ -6,7 +6,7 @@ use fastrand::Rng;
 use state::{Cause, Problem};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
-use storage::{Name, Range, Reply, Shelf, Storage};
+use storage::{Name, Range, Reply, Section, Storage};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Mishap {
@@ -110,8 +110,8 @@ impl Storage for Line {
         Box::pin(self.carry(self.cloud.read(name, range), None))
     }
 
-    fn list(&self, shelf: Shelf, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
-        Box::pin(self.carry(self.cloud.list(shelf, after), None))
+    fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
+        Box::pin(self.carry(self.cloud.list(section, after), None))
     }
 
     fn delete(&self, name: Name) -> Reply<'_, ()> {

@@ -4,7 +4,7 @@ use super::fleet::{Fleet, play};
 use super::line::MISHAPS;
 use super::run::{Errand, PASSPHRASE};
 use crate::for_each_seed;
-use storage::Shelf;
+use storage::Section;
 
 fn empty_the_store(fleet: &mut Fleet) {
     fleet.cloud.objects.take();
@@ -40,7 +40,7 @@ fn devices_that_make_a_vault_at_once_end_up_in_the_same() {
             let mut runs = [0, 1, 2].map(|device| fleet.start(device, Errand::Sync, None));
             fleet.drive(&mut runs);
             fleet.settle();
-            assert_eq!(fleet.cloud.names(Shelf::Keys).len(), 2, "the losers left their keys");
+            assert_eq!(fleet.cloud.names(Section::Keys).len(), 2, "the losers left their keys");
         });
     });
 }

@@ -6,7 +6,7 @@ use super::line::{MISHAPS, Mishap};
 use super::run::Errand;
 use crate::for_each_seed;
 use crate::user::Content;
-use storage::Shelf;
+use storage::Section;
 
 const DROP_ALL: Errand = Errand::Prune(Some(0), None);
 const DROP_NOTHING: Errand = Errand::Prune(Some(365), None);
@@ -30,7 +30,7 @@ fn each_call_of_a_prune_in_turn_goes_wrong() {
     for_each_seed(150, |seed| {
         play(seed, |fleet| {
             make_waste(fleet);
-            let old_packs = fleet.cloud.names(Shelf::Packs);
+            let old_packs = fleet.cloud.names(Section::Packs);
             let calls = fleet.for_each(|fleet, call| {
                 let run = fleet.run(0, DROP_ALL, Some((call, MISHAPS[seed as usize % MISHAPS.len()])));
                 fleet.save(1, "later");
@@ -86,7 +86,7 @@ fn a_writer_that_sleeps_for_eight_days_sends_its_orphaned_pack_again() {
         let (content, mut orphans) = (fleet.save(1, "file"), 0);
         fleet.for_each(|fleet, call| {
             let slow = fleet.overtake((1, Errand::Sync), call, |fleet| {
-                let packs = fleet.cloud.names(Shelf::Packs);
+                let packs = fleet.cloud.names(Section::Packs);
                 for days in [0, 6] {
                     fleet.world.wait(days * DAY);
                     fleet.succeed(2, DROP_NOTHING);

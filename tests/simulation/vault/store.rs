@@ -3,7 +3,7 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
-use storage::{Name, Range, Reply, Shelf, Storage};
+use storage::{Name, Range, Reply, Section, Storage};
 
 pub(super) type Objects = BTreeMap<Name, Rc<Vec<u8>>>;
 
@@ -21,8 +21,8 @@ impl Cloud {
         Self { objects: objects.into(), ..Self::default() }
     }
 
-    pub(super) fn names(&self, shelf: Shelf) -> Vec<Name> {
-        self.objects.borrow().keys().filter(|name| name.shelf() == Some(shelf)).copied().collect()
+    pub(super) fn names(&self, section: Section) -> Vec<Name> {
+        self.objects.borrow().keys().filter(|name| name.section() == Some(section)).copied().collect()
     }
 
     pub(super) fn create_late(&self, overtaken_by: u64, name: Name, bytes: &[u8]) {
@@ -65,9 +65,9 @@ impl Storage for Cloud {
         Box::pin(async move { Ok(self.objects.borrow().get(&name).map(part)) })
     }
 
-    fn list(&self, shelf: Shelf, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
+    fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
         Box::pin(async move {
-            let names = self.names(shelf).into_iter().filter(|name| Some(*name) > after);
+            let names = self.names(section).into_iter().filter(|name| Some(*name) > after);
             Ok(names.map(|name| (name, self.objects.borrow()[&name].len() as u64)).collect())
         })
     }

@@ -5,7 +5,7 @@ use super::line::{MISHAPS, Mishap};
 use super::run::{Errand, Run};
 use crate::for_each_seed;
 use crate::process::FAULTS;
-use storage::Shelf;
+use storage::Section;
 
 fn random_errand(fleet: &mut Fleet) -> Errand {
     match fleet.world.random.u8(..12) {
@@ -93,15 +93,15 @@ fn a_commit_whose_reply_is_lost_counts_and_is_made_once() {
     play(0, |fleet| {
         fleet.settle();
         fleet.save(0, "file");
-        let commits = fleet.cloud.names(Shelf::Log).len();
+        let commits = fleet.cloud.names(Section::Log).len();
         let mut recovered = 0;
         fleet.for_each(|fleet, call| {
             let run = fleet.run(0, Errand::Sync, Some((call, Mishap::LostReply)));
-            let has_committed = fleet.cloud.names(Shelf::Log).len() > commits;
+            let has_committed = fleet.cloud.names(Section::Log).len() > commits;
             assert_eq!(run.has_succeeded(), has_committed);
             recovered += usize::from(has_committed && run.fate.struck().is_some());
             fleet.succeed(0, Errand::Sync);
-            assert_eq!(fleet.cloud.names(Shelf::Log).len(), commits + 1);
+            assert_eq!(fleet.cloud.names(Section::Log).len(), commits + 1);
             run.fate.struck().is_some()
         });
         assert_eq!(recovered, 1);
@@ -161,9 +161,9 @@ fn an_undo_and_a_restore_hold_while_another_device_commits() {
 fn a_run_with_no_change_makes_the_same_few_requests_at_any_length_of_history() {
     play(0, |fleet| {
         let calls = [3, 300].map(|commits| {
-            let missing = commits - fleet.cloud.names(Shelf::Log).len();
+            let missing = commits - fleet.cloud.names(Section::Log).len();
             assert!(fleet.run_unchecked(0, Errand::Churn(missing), None).has_succeeded());
-            assert_eq!(fleet.cloud.names(Shelf::Log).len(), commits);
+            assert_eq!(fleet.cloud.names(Section::Log).len(), commits);
             let idle = fleet.run_unchecked(0, Errand::Sync, None);
             assert!(idle.has_succeeded());
             idle.fate.calls.get()

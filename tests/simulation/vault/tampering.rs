@@ -28,7 +28,7 @@ fn spoil(honest: &Objects, name: Name, random: &mut Rng) -> Vec<(String, Objects
     let cut = Rc::new(bytes[..random.usize(..bytes.len())].to_vec());
     add(format!("leaves {} bytes of", cut.len()), &|objects| _ = objects.insert(name, cut.clone()));
     add("drops".into(), &|objects| _ = objects.remove(&name));
-    let others = honest.keys().filter(|other| **other != name && other.shelf() == name.shelf());
+    let others = honest.keys().filter(|other| **other != name && other.section() == name.section());
     if let Some(&other) = random.choice(Vec::from_iter(others)) {
         add(format!("swaps {other} and"), &|objects| {
             objects.extend([(name, honest[&other].clone()), (other, bytes.clone())])

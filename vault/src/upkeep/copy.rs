@@ -12,7 +12,7 @@ use crate::open::has_objects;
 use crate::vault::Vault;
 use state::{Cause, Problem};
 use std::collections::BTreeMap;
-use storage::{Hash, Name, Range, Shelf, Storage};
+use storage::{Hash, Name, Range, Section, Storage};
 
 fn has_forked() -> Problem {
     Problem::refused(
@@ -118,7 +118,7 @@ impl Vault<'_> {
     }
 
     async fn copy_keys(&self, copy: &dyn Storage) -> Result<(), Problem> {
-        if copy.list(Shelf::Keys, None).await? == self.site.storage.list(Shelf::Keys, None).await? {
+        if copy.list(Section::Keys, None).await? == self.site.storage.list(Section::Keys, None).await? {
             return Ok(());
         }
         let (mut ring, keys) = (Keyring::read(copy).await?, &self.site.keys);
@@ -135,7 +135,7 @@ impl Vault<'_> {
         held: u64,
         progress: &dyn Fn(u64),
     ) -> Result<(), Problem> {
-        let (there, mut lost) = (BTreeMap::from_iter(copy.list(Shelf::Packs, None).await?), Ok(()));
+        let (there, mut lost) = (BTreeMap::from_iter(copy.list(Section::Packs, None).await?), Ok(()));
         for pack in self.log.packs().into_iter().filter(|pack| there.get(&pack.name()) != Some(&pack.size)) {
             let read = read_checked(self.site.storage, pack.name(), pack.hash).await;
             lost = lost.and(read.as_ref().map(drop).map_err(Problem::clone));

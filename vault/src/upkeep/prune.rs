@@ -7,7 +7,7 @@ use crate::site::is_local;
 use crate::vault::Vault;
 use state::text::unhex;
 use state::{Cause, Problem};
-use storage::{Hash, Name, Shelf};
+use storage::{Hash, Name, Section};
 
 const DAY: i64 = 86_400;
 /// With the same limits, pruning is done this often, in seconds.
@@ -153,7 +153,7 @@ impl Vault<'_> {
     /// Deletes the retired packs that a pruner has left, and gives those that have long been in no commit.
     async fn orphans(&mut self, now: i64) -> Result<Vec<Hash>, Problem> {
         let mut unnamed = Vec::new();
-        for (name, _) in self.site.storage.list(Shelf::Packs, None).await? {
+        for (name, _) in self.site.storage.list(Section::Packs, None).await? {
             match name {
                 Name::Pack(hash) if self.log.is_retired(&hash) => self.site.storage.delete(name).await?,
                 Name::Pack(hash) if !self.log.is_live(&hash) && unnamed.len() < DROPS => {
