@@ -15,8 +15,8 @@ pull\t''"
 complete -c sync-client -l atomic -d 'Keep each matching folder in one piece: changes to it on both sides are one conflict, and are never mixed; repeatable' -r
 complete -c sync-client -l at -d 'With --restore: go back to this time (\'2026-12-18 10:30\', yesterday, \'2h ago\', 1w), or to just before this run from --history' -r
 complete -c sync-client -l to -d 'With --restore: put the old version here, and overwrite nothing. A relative PATH starts in the local folder' -r -F
-complete -c sync-client -l history-days -d 'Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]' -r
-complete -c sync-client -l history-size -d 'Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]' -r
+complete -c sync-client -l history-days -d 'Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]. A vault drops old versions only in a run that states it' -r
+complete -c sync-client -l history-size -d 'Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]. A vault drops old versions only in a run that states it' -r
 complete -c sync-client -l poll -d 'With --watch: look for changes this often, instead of being told of them by the system' -r
 complete -c sync-client -l on-conflict -d 'Run this in sh for each new conflict, with its path in $TLVSYNC_PATH' -r -f -a "(__fish_complete_command)"
 complete -c sync-client -l pair -d 'Pair with a server, using the token from sync-server --invite. Needed only once' -r

@@ -6,8 +6,8 @@ complete -c sync-server -l invite -d 'Print a single-use token that pairs a clie
 complete -c sync-server -l expires -d 'With --invite: how long the token lasts, like 30min, 2h or 7d' -r
 complete -c sync-server -l revoke -d 'Take a client\'s access away at once' -r
 complete -c sync-server -l share -d 'Use the folder of [share.NAME] in the configuration file, in place of DIR' -r
-complete -c sync-server -l history-days -d 'Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]' -r
-complete -c sync-server -l history-size -d 'Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]' -r
+complete -c sync-server -l history-days -d 'Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]. A vault drops old versions only in a run that states it' -r
+complete -c sync-server -l history-size -d 'Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]. A vault drops old versions only in a run that states it' -r
 complete -c sync-server -l insecure -d 'Let anyone in, unpaired and unencrypted'
 complete -c sync-server -l json -d 'Log, and list clients, as one JSON object a line'
 complete -c sync-server -l read-only -d 'With --invite: the client may not change the folder'

@@ -111,10 +111,10 @@ fn parse_days(text: &str) -> Result<u32, &'static str> {
 #[derive(clap::Args, Clone, Debug, Default)]
 #[command(next_help_heading = "History")]
 pub struct HistoryArgs {
-    /// Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]
+    /// Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]. A vault drops old versions only in a run that states it
     #[arg(long, value_name = "DAYS", value_parser = parse_days, hide_short_help = true)]
     history_days: Option<u32>,
-    /// Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]
+    /// Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]. A vault drops old versions only in a run that states it
     #[arg(long, value_name = "SIZE", value_parser = parse_size, hide_short_help = true)]
     history_size: Option<u64>,
     /// Keep no copy of what this run replaces or deletes

@@ -206,9 +206,9 @@ impl Storage for Folder {
     }
 
     fn list(&self, section: Section, after: Option<Name>) -> Reply<'_, Vec<(Name, u64)>> {
-        Box::pin(
-            async move { self.list_now(section, after).await.map_err(self.problem("list", section.folder())) },
-        )
+        Box::pin(async move {
+            self.list_now(section, after).await.map_err(self.problem("list", section.folder()))
+        })
     }
 
     fn delete(&self, name: Name) -> Reply<'_, ()> {

@@ -3,7 +3,7 @@
 //!
 //! A [`Vault`] gives a tree and takes steps, as a replica on disk does. It knows nothing of plans, or
 //! of what kind of [`storage::Storage`] it is on. Each module uses only those before it here:
-//! `format`, `device`, `site`, `log` and `keyring`, `content`, `tree`, `vault`, and then the rest,
+//! `format`, `device`, `site`, `log` and `keyring`, `pending`, `content`, `tree`, `vault`, and then the rest,
 //! each of which adds one job to a vault.
 
 mod batch;
@@ -15,6 +15,7 @@ mod history;
 mod keyring;
 mod log;
 mod open;
+mod pending;
 mod site;
 mod tree;
 mod upkeep;
@@ -39,7 +40,11 @@ pub fn fuzz(bytes: &[u8]) {
     let _ = (Commit::open(&keys, 9, bytes), Commit::parse(bytes, 9), pack.table(&keys, bytes));
     let _ = pack::parse_table(bytes, storage::MAX_OBJECT)
         .map(|table| content::catalog::Catalog::default().add(pack, &table));
-    let _ = (node::Listing::decode(bytes), node::Change::decode_all(bytes));
+    let _ = (
+        node::Listing::decode(bytes),
+        node::Change::decode_all(bytes),
+        format::commit::parse_pending(bytes).count(),
+    );
 }
 
 #[cfg(test)]

@@ -2,7 +2,7 @@
 
 use crate::device::cache::Cache;
 use crate::device::memory::Head;
-use crate::format::commit::{Commit, LEVEL};
+use crate::format::commit::{Commit, LEVEL, PENDING, parse_pending};
 use crate::format::keys::{Flaw, Keys};
 use crate::format::pack::PackRef;
 use crate::site::{AT_ONCE, Site, side_by_side};
@@ -128,6 +128,16 @@ impl<'a> Log<'a> {
         let Site { storage, keys, .. } = &self.site;
         let mut number = top(*storage, floor).await?.max(least);
         let (mut links, mut wanted, mut fetched) = (Vec::new(), None, BTreeMap::new());
+        // Who cannot put a copy's pending commits into its log reads them where they are.
+        if !self.site.may_write() {
+            let pending = storage.read(PENDING, Range::ALL).await?.unwrap_or_default();
+            for (next, object) in parse_pending(&pending) {
+                if Some(next) == number.checked_add(1) && Link::open(keys, next, object).is_ok() {
+                    fetched.insert(next, Ok(Some(object.to_vec())));
+                    number = next;
+                }
+            }
+        }
         while number > 0 && (wanted.is_none() || wanted != self.hash(number)) {
             let cached =
                 wanted.and_then(|hash| self.cache.get(&hash).filter(|object| Hash::of(object) == hash));

@@ -19,6 +19,10 @@ pub(crate) struct Site<'a> {
 }
 
 impl Site<'_> {
+    pub(crate) fn may_write(&self) -> bool {
+        !self.memory.dry_run && self.storage.is_writable()
+    }
+
     pub(crate) fn now(&self) -> Time {
         self.memory.store.disk.now()
     }

@@ -9,6 +9,7 @@ use crate::format::keys::Flaw;
 use crate::format::node::{Change, StoredFile};
 use crate::keyring::{Keyring, read_marker};
 use crate::log::{Log, top};
+use crate::pending;
 use crate::site::{Site, is_local};
 use crate::tree::read::{Finder, root_item, tree};
 use state::text::{count, hex};
@@ -117,6 +118,9 @@ impl<'a> Vault<'a> {
     pub async fn begin(&mut self, consent: Consent) -> Result<(), Problem> {
         let memory = self.site.memory.clone();
         memory.refresh()?;
+        if self.site.may_write() {
+            pending::finish(self.site.storage, &self.site.keys).await?;
+        }
         let (remembered, mut breaks) = (memory.head(), Some(memory.breaks()));
         let news = self.log.news(remembered.number, 0).await?;
         if !self.log.descends(&news, remembered) {

@@ -2,10 +2,10 @@
 
 use super::bare::Bare;
 use super::fleet::{Fleet, play};
-use super::line::MISHAPS;
+use super::line::{MISHAPS, Mishap};
 use super::run::Errand;
 use crate::for_each_seed;
-use storage::{Name, Section};
+use storage::Name;
 
 fn commit_twice(fleet: &mut Fleet) {
     for other in ["one", "two"] {
@@ -23,6 +23,11 @@ fn interrupt_each_call(fleet: &mut Fleet, seed: u64, check_between: impl Fn(&Fle
         fleet.succeed(call as usize % 2, Errand::Copy);
         fleet.copy.pass(u64::MAX);
         fleet.check_is_whole(&fleet.copy);
+        // Pending commits that arrive after the update that has finished them stay until the next, unused.
+        if matches!(MISHAPS[seed as usize % MISHAPS.len()], Mishap::Late) {
+            check_between(fleet);
+            fleet.copy.objects.borrow_mut().remove(&Name::Log(0));
+        }
         let [vault, copy] = [&fleet.cloud, &fleet.copy].map(|cloud| cloud.objects.borrow().clone());
         assert_eq!(Vec::from_iter(copy.keys()), Vec::from_iter(vault.keys()));
         assert!(copy == vault, "an object of the copy differs");
@@ -63,25 +68,11 @@ fn check_it_has_files(fleet: &Fleet) {
 }
 
 #[test]
-fn a_copy_deletes_no_pack_before_it_has_the_prune_and_catches_up() {
+fn a_copy_that_lags_behind_a_prune_can_be_read_alone_at_every_call() {
     for_each_seed(150, |seed| {
         play(seed, |fleet| {
             fall_behind_a_prune(fleet);
-            let logs = [&fleet.copy, &fleet.cloud].map(|cloud| cloud.names(Section::Log));
-            interrupt_each_call(fleet, seed, |fleet| {
-                if logs.contains(&fleet.copy.names(Section::Log)) {
-                    check_it_has_files(fleet);
-                }
-            });
+            interrupt_each_call(fleet, seed, check_it_has_files);
         });
-    });
-}
-
-#[test]
-#[ignore = "fails: commits arrive one by one, so the log can end at one whose packs were pruned uncopied"]
-fn a_copy_can_be_read_alone_halfway_through_the_commits_before_a_prune() {
-    play(0, |fleet| {
-        fall_behind_a_prune(fleet);
-        interrupt_each_call(fleet, 0, check_it_has_files);
     });
 }

@@ -168,6 +168,6 @@ fn a_run_with_no_change_makes_the_same_few_requests_at_any_length_of_history() {
             assert!(idle.has_succeeded());
             idle.fate.calls.get()
         });
-        assert_eq!(calls, [3, 3], "the marker, the end of the log, and its last commit");
+        assert_eq!(calls, [4, 4], "the marker, pending commits, the end of the log, and its last commit");
     });
 }

@@ -5,7 +5,8 @@ use super::keys::{Envelope, Flaw, Keys, Object, TAG, padded, random};
 use super::node::{Content, Extras, NodeRef};
 use super::pack::PackRef;
 use state::{Problem, Time};
-use storage::{Hash, MAX_OBJECT};
+use storage::{Hash, MAX_OBJECT, Name};
+use tlv::Fields;
 
 /// What this release understands. A later one raises a commit's `readers` if that cannot be read
 /// without knowing more, and its `writers` if it can be read but not built on.
@@ -78,4 +79,18 @@ impl Commit {
         }
         Some(Self::from_bytes(plain)?).filter(|commit| commit.horizon < number).ok_or(Flaw::Damaged)
     }
+}
+
+/// Holds the commits that a copy is about to get. No commit has this number.
+pub(crate) const PENDING: Name = Name::Log(0);
+
+/// Each commit in [`PENDING`] with its number, as far as `bytes` are in order.
+pub(crate) fn parse_pending(bytes: &[u8]) -> impl Iterator<Item = (u64, &[u8])> {
+    let mut input = Fields(bytes);
+    let first = input.array().map_or(u64::MAX, u64::from_be_bytes);
+    let objects = std::iter::from_fn(move || {
+        let length = u32::from_be_bytes(input.array().ok()?);
+        input.take(length as usize).ok()
+    });
+    (first..u64::MAX).zip(objects)
 }

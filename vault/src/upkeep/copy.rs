@@ -9,6 +9,7 @@ use crate::format::keys::Flaw;
 use crate::keyring::{Keyring, read_marker, replace};
 use crate::log::{Link, top};
 use crate::open::has_objects;
+use crate::pending;
 use crate::vault::Vault;
 use state::{Cause, Problem};
 use std::collections::BTreeMap;
@@ -146,18 +147,7 @@ impl Vault<'_> {
             copy.create(pack.name(), &bytes).await?;
             progress(pack.size);
         }
-        for number in held + 1..=self.log.number() {
-            let (name, hash) = (Name::Log(number), self.log.hash(number).unwrap_or_default());
-            let object = match self.cached(hash) {
-                Some(object) => object,
-                None => read_checked(self.site.storage, name, hash).await?,
-            };
-            if !copy.create(name, &object).await?
-                && copy.read(name, Range::ALL).await?.is_none_or(|there| there != object)
-            {
-                return Err(has_forked());
-            }
-        }
+        self.copy_commits(copy, held).await?;
         lost.map_err(|problem| problem.during("in the vault itself"))?;
         for name in
             there.into_keys().filter(|name| matches!(name, Name::Pack(hash) if self.log.is_retired(hash)))
@@ -165,6 +155,28 @@ impl Vault<'_> {
             copy.delete(name).await?;
         }
         Ok(())
+    }
+
+    async fn copy_commits(&self, copy: &dyn Storage, held: u64) -> Result<(), Problem> {
+        let (numbers, mut objects) = (held + 1..=self.log.number(), Vec::new());
+        for number in numbers.clone() {
+            let hash = self.log.hash(number).unwrap_or_default();
+            objects.push(match self.cached(hash) {
+                Some(object) => object,
+                None => read_checked(self.site.storage, Name::Log(number), hash).await?,
+            });
+        }
+        if objects.len() > 1 && numbers.clone().any(|number| !self.log.commit(number).retired.is_empty()) {
+            pending::stage(copy, held + 1, &objects).await?;
+        }
+        for (name, object) in numbers.map(Name::Log).zip(objects) {
+            if !copy.create(name, &object).await?
+                && copy.read(name, Range::ALL).await?.is_none_or(|there| there != object)
+            {
+                return Err(has_forked());
+            }
+        }
+        pending::clear(copy).await
     }
 
     /// The commit with this hash, if this device has kept it.
