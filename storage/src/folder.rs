@@ -1,7 +1,7 @@
 //! Objects as the files of a folder.
 
 use crate::{MAX_OBJECT, Name, Range, Reply, Section, Storage};
-use replica::disk::{Disk, Handle, Lock, Open, Rename, Type, flush};
+use replica::disk::{Disk, Handle, Lock, Open, Rename, Type, flush, if_present};
 use state::text::printable;
 use state::{Cause, Problem};
 use std::cell::Cell;
@@ -31,13 +31,6 @@ pub struct Folder {
     disk: Rc<dyn Disk>,
     path: PathBuf,
     is_swept: Cell<bool>,
-}
-
-fn if_present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
-    match result {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
-        result => result.map(Some),
-    }
 }
 
 /// Opens the folder `name`, after making it durably if need be.

@@ -37,7 +37,7 @@ impl News {
 
 pub(crate) struct Log<'a> {
     site: Site<'a>,
-    pub cache: Cache,
+    cache: Cache,
     /// Commit 1 is the first.
     pub links: Vec<Link>,
     /// The packs that some commit has added and none has retired.
@@ -54,6 +54,13 @@ pub(crate) async fn top(storage: &dyn Storage, floor: u64) -> Result<u64, Proble
         listed = storage.list(Section::Log, None).await?;
     }
     Ok(if let Some((Name::Log(number), _)) = listed.last() { *number } else { 0 })
+}
+
+/// Puts a commit that was made elsewhere into the log of `storage`. False if another has its number.
+pub(crate) async fn transplant(storage: &dyn Storage, number: u64, object: &[u8]) -> Result<bool, Problem> {
+    let name = Name::Log(number);
+    Ok(storage.create(name, object).await?
+        || storage.read(name, Range::ALL).await?.as_deref() == Some(object))
 }
 
 fn broken(flaw: Flaw, number: u64) -> Problem {
@@ -103,6 +110,11 @@ impl<'a> Log<'a> {
         self.commit(self.number())
     }
 
+    /// The object of the commit with this hash, if this device has kept it.
+    pub(crate) fn cached(&self, hash: Hash) -> Option<Vec<u8>> {
+        self.cache.get(&hash).filter(|object| Hash::of(object) == hash)
+    }
+
     pub(crate) fn is_live(&self, pack: &Hash) -> bool {
         self.live.contains(pack)
     }
@@ -139,8 +151,8 @@ impl<'a> Log<'a> {
             }
         }
         while number > 0 && (wanted.is_none() || wanted != self.hash(number)) {
-            let cached =
-                wanted.and_then(|hash| self.cache.get(&hash).filter(|object| Hash::of(object) == hash));
+            let cached = wanted.and_then(|hash| self.cached(hash));
+            let is_cached = cached.is_some();
             if cached.is_none() && !fetched.contains_key(&number) {
                 // Those below `floor` are probably cached, and the first has yet to prove itself.
                 let ahead = if wanted.is_none() { 0 } else { AT_ONCE as u64 - 1 };
@@ -164,7 +176,7 @@ impl<'a> Log<'a> {
             if Some(link.hash) == self.hash(number) {
                 break;
             }
-            if self.cache.get(&link.hash).as_ref() != Some(&object) {
+            if !is_cached && self.cached(link.hash).is_none() {
                 self.cache.put(link.hash, &object);
             }
             (wanted, number) = (Some(link.commit.previous), number - 1);

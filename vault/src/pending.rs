@@ -7,7 +7,7 @@
 use crate::format::commit::{PENDING, parse_pending};
 use crate::format::keys::Keys;
 use crate::keyring::replace;
-use crate::log::{Link, top};
+use crate::log::{Link, top, transplant};
 use state::Problem;
 use storage::{Hash, MAX_OBJECT, Name, Range, Storage};
 
@@ -35,13 +35,7 @@ pub(crate) async fn finish(storage: &dyn Storage, keys: &Keys) -> Result<(), Pro
     for (number, object) in parse_pending(&bytes).filter(|(number, _)| *number > last).collect::<Vec<_>>() {
         let follows = number == last + 1
             && Link::open(keys, number, object).is_ok_and(|link| link.commit.previous == previous);
-        if !follows {
-            break;
-        }
-        let name = Name::Log(number);
-        if !storage.create(name, object).await?
-            && storage.read(name, Range::ALL).await?.as_deref() != Some(object)
-        {
+        if !follows || !transplant(storage, number, object).await? {
             break;
         }
         (last, previous) = (number, Hash::of(object));

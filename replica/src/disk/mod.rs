@@ -247,7 +247,7 @@ pub struct Filesystem {
 }
 
 /// Turns "there is no such entry" into `None`.
-pub(crate) fn if_present<T>(result: Result<T>) -> Result<Option<T>> {
+pub fn if_present<T>(result: Result<T>) -> Result<Option<T>> {
     match result {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
         result => result.map(Some),

@@ -7,13 +7,13 @@ use crate::device::places::Place;
 use crate::format::key_file::marker;
 use crate::format::keys::Flaw;
 use crate::keyring::{Keyring, read_marker, replace};
-use crate::log::{Link, top};
+use crate::log::{Link, top, transplant};
 use crate::open::has_objects;
 use crate::pending;
 use crate::vault::Vault;
 use state::{Cause, Problem};
 use std::collections::BTreeMap;
-use storage::{Hash, Name, Range, Section, Storage};
+use storage::{Name, Range, Section, Storage};
 
 fn has_forked() -> Problem {
     Problem::refused(
@@ -161,7 +161,7 @@ impl Vault<'_> {
         let (numbers, mut objects) = (held + 1..=self.log.number(), Vec::new());
         for number in numbers.clone() {
             let hash = self.log.hash(number).unwrap_or_default();
-            objects.push(match self.cached(hash) {
+            objects.push(match self.log.cached(hash) {
                 Some(object) => object,
                 None => read_checked(self.site.storage, Name::Log(number), hash).await?,
             });
@@ -169,18 +169,11 @@ impl Vault<'_> {
         if objects.len() > 1 && numbers.clone().any(|number| !self.log.commit(number).retired.is_empty()) {
             pending::stage(copy, held + 1, &objects).await?;
         }
-        for (name, object) in numbers.map(Name::Log).zip(objects) {
-            if !copy.create(name, &object).await?
-                && copy.read(name, Range::ALL).await?.is_none_or(|there| there != object)
-            {
+        for (number, object) in numbers.zip(objects) {
+            if !transplant(copy, number, &object).await? {
                 return Err(has_forked());
             }
         }
         pending::clear(copy).await
-    }
-
-    /// The commit with this hash, if this device has kept it.
-    pub(super) fn cached(&self, hash: Hash) -> Option<Vec<u8>> {
-        self.log.cache.get(&hash).filter(|object| Hash::of(object) == hash)
     }
 }

@@ -25,7 +25,7 @@ impl Vault<'_> {
         let (own, keys, head) = (self.site.storage, self.site.keys.clone(), self.site.memory.head());
         let (mut seen, mut hash) = (BTreeMap::new(), head.hash);
         for number in (1..=head.number).rev() {
-            let Some(link) = self.cached(hash).and_then(|object| Link::open(&keys, number, &object).ok())
+            let Some(link) = self.log.cached(hash).and_then(|object| Link::open(&keys, number, &object).ok())
             else {
                 break;
             };
@@ -43,7 +43,7 @@ impl Vault<'_> {
                 previous = link.hash;
                 continue;
             }
-            let cached = seen.get(&number).and_then(|hash| self.cached(*hash));
+            let cached = seen.get(&number).and_then(|hash| self.log.cached(*hash));
             let spare = match (
                 cached.and_then(|object| Some((Link::open(&keys, number, &object).ok()?, object))),
                 copy,
@@ -88,7 +88,8 @@ impl Vault<'_> {
                     self.audit_keys(target).await?.is_none()
                 }
                 Some((name, hash)) => {
-                    let own = if name == Name::Marker { Some(marker(&keys.id)) } else { self.cached(hash) };
+                    let own =
+                        if name == Name::Marker { Some(marker(&keys.id)) } else { self.log.cached(hash) };
                     let bytes = match (own, source) {
                         (None, Some(source)) => sound(read_checked(source, name, hash).await)?,
                         (own, _) => own,
