@@ -34,7 +34,7 @@ pub struct Reactor {
 /// A non-blocking descriptor. mio reports edges, so it counts as ready until a call would block.
 pub(crate) struct Descriptor {
     pub file: File,
-    reactor: Rc<Reactor>,
+    pub reactor: Rc<Reactor>,
     readiness: Rc<Readiness>,
 }
 

@@ -19,6 +19,9 @@ complete -c sync-client -l history-days -d 'Keep replaced and deleted files this
 complete -c sync-client -l history-size -d 'Keep at most this much on each side, though always enough to undo the last sync. The limit is remembered for later runs [at first: 2G]. A vault drops old versions only in a run that states it' -r
 complete -c sync-client -l poll -d 'With --watch: look for changes this often, instead of being told of them by the system' -r
 complete -c sync-client -l on-conflict -d 'Run this in sh for each new conflict, with its path in $TLVSYNC_PATH' -r -f -a "(__fish_complete_command)"
+complete -c sync-client -l before -d 'Run this in sh before each run that changes something. If it fails, the run is held back. The paths are on its standard input and in the file $TLVSYNC_PATHS, each ended by a NUL' -r -f -a "(__fish_complete_command)"
+complete -c sync-client -l after -d 'The same after each such run, with its exit status in $TLVSYNC_STATUS' -r -f -a "(__fish_complete_command)"
+complete -c sync-client -l pause -d 'Pause the pair\'s watch until --resume, or for a time like 30min. With --all, every watch' -r
 complete -c sync-client -l pair -d 'Pair with a server, using the token from sync-server --invite. Needed only once' -r
 complete -c sync-client -l share -d 'Use this folder of a server that offers several' -r
 complete -c sync-client -l list -d 'Show the server\'s name, key and folders. With PATH, list the files there and their fingerprints' -r
@@ -36,7 +39,7 @@ complete -c sync-client -s d -l dry-run -d 'Show what would happen, and change n
 complete -c sync-client -s w -l watch -d 'Keep running, and sync each change as it happens'
 complete -c sync-client -s y -l yes -d 'Do not ask before a first sync'
 complete -c sync-client -l undo -d 'Take back the last sync or restore'
-complete -c sync-client -l status -d 'Show each pair\'s last sync, conflicts and errors'
+complete -c sync-client -l status -d 'Show each pair\'s last sync, watch and conflicts'
 complete -c sync-client -s h -l help -d 'Print help; --help has every option'
 complete -c sync-client -s V -l version -d 'Print the version'
 complete -c sync-client -l gitignore -d 'Also skip what .gitignore files ignore, in any folder'
@@ -48,6 +51,8 @@ complete -c sync-client -l merge -d 'Start over with a first sync: copy what eit
 complete -c sync-client -l verify -d 'Read every file on both sides, and report corruption'
 complete -c sync-client -l repair -d 'Like --verify, but replace each corrupt file with the other side\'s copy'
 complete -c sync-client -l no-history -d 'Keep no copy of what this run replaces or deletes'
+complete -c sync-client -l resume -d 'Let a paused watch go on'
+complete -c sync-client -l wait -d 'Wait until the pair\'s watch has synced all that was saved so far, but no longer than a --timeout that you give. The exit status is that of its run, or 3 if it is paused or held'
 complete -c sync-client -l insecure -d 'Connect to a server on another machine without pairing or encryption'
 complete -c sync-client -l no-compress -d 'Do not compress what is sent'
 complete -c sync-client -l vault -d 'The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, HOST:PATH or s3://BUCKET/PREFIX'

@@ -36,6 +36,12 @@ pub struct Job {
     pub(crate) watch: bool,
     pub(crate) poll: Option<Duration>,
     pub(crate) on_conflict: Option<OsString>,
+    pub(crate) before: Option<OsString>,
+    pub(crate) after: Option<OsString>,
+    /// What to remember of the command line.
+    pub(crate) recipe: Option<Recipe>,
+    /// Whether `--only` narrows this one run, and not the pair.
+    pub(crate) is_excerpt: bool,
     pub(crate) token: Option<Token>,
     pub(crate) share: String,
     pub(crate) insecure: bool,
@@ -45,6 +51,16 @@ pub struct Job {
     pub(crate) timeout: Duration,
     /// Set if the remote root is a vault.
     pub(crate) vault: Option<VaultOptions>,
+}
+
+/// How to run a pair with its own flags.
+#[derive(Clone)]
+pub(crate) struct Recipe {
+    /// Where relative paths start.
+    pub folder: PathBuf,
+    pub flags: Vec<OsString>,
+    /// The words that come last: the configuration file, and the profile or the roots.
+    pub rest: Vec<OsString>,
 }
 
 /// What only a job with a vault has.

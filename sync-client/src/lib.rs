@@ -5,12 +5,14 @@
 
 mod cli;
 mod context;
+mod control;
 mod event;
 mod front;
 mod job;
 mod peer;
 mod reach;
 mod run;
+mod stored_name;
 mod target;
 mod tasks;
 

@@ -59,11 +59,13 @@ fn a_local_run_that_is_killed_leaves_no_child_no_torn_file_and_no_conflict() {
 #[test]
 fn a_second_run_on_a_pair_says_who_holds_it() {
     both_ways(|p| {
-        let watch = p.start(&["-w"]);
-        watch.wait_to_say("In sync");
-        p.sync(&[]).gives(3).says(&format!("process {}", watch.child.id()));
+        p.a.write("f", "x");
+        let mut command = p.client(&["--confirm"]);
+        let first = p.spawn(command.stdin(std::process::Stdio::piped()));
+        first.wait_to_say("Go on?");
+        p.sync(&[]).gives(3).says(&format!("process {}", first.child.id()));
         p.sync(&["-d"]).gives(0);
-        drop(watch);
+        drop(first);
         p.sync(&[]).gives(0);
     });
 }

@@ -2,10 +2,12 @@
 
 mod access;
 mod bad_input;
+mod control;
 mod disks;
 mod habits;
 mod harness;
 mod history;
+mod hooks;
 mod identity;
 mod in_use;
 mod interruptions;

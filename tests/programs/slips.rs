@@ -64,13 +64,10 @@ fn a_forgotten_pair_starts_over_and_needs_no_server_for_it() {
 }
 
 #[test]
-fn forgetting_spares_a_watch_and_the_state_of_a_moved_root() {
+fn forgetting_spares_the_state_of_a_moved_root() {
     let mut p = Pair::new(false);
     p.seed(&["f", "g"]);
-    let watch = p.start(&["--watch"]);
-    watch.wait_to_say("watching");
-    p.sync(&["--forget"]).gives(3).says("Nothing was changed");
-    drop(watch);
+
     p.top.rename("b", "moved");
     p.run(CLIENT, &["a", "moved"]).gives(0);
     p.sync(&["--forget"]).gives(0).says("that pair is kept");

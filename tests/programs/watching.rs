@@ -3,14 +3,14 @@
 use crate::harness::*;
 use crate::relay::Relay;
 
-fn watch(p: &mut Pair, flags: &[&str]) -> Running {
+pub(crate) fn watch(p: &mut Pair, flags: &[&str]) -> Running {
     let watch = p.start(&[&["--watch"], flags].concat());
     watch.wait_to_say("In sync");
     watch
 }
 
 #[track_caller]
-fn settles(p: &Pair) {
+pub(crate) fn settles(p: &Pair) {
     wait_for("the trees to be the same", || p.a.snapshot() == p.b.snapshot());
 }
 

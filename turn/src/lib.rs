@@ -162,6 +162,20 @@ pub fn unless<T>(
     })
 }
 
+/// Runs `task`, to which the process looks as if it were [`stopping`] whenever `condition` holds.
+pub fn stopping_if<T>(
+    mut condition: impl FnMut() -> bool,
+    task: impl Future<Output = T>,
+) -> impl Future<Output = T> {
+    let mut task = Box::pin(task);
+    poll_fn(move |context| {
+        let outer = STOPPING.replace(condition() || stopping());
+        let result = task.as_mut().poll(context);
+        STOPPING.set(outer);
+        result
+    })
+}
+
 /// Runs both to their end, or to the first error.
 pub fn both<A, B, E>(
     first: impl Future<Output = Result<A, E>>,

@@ -1,7 +1,7 @@
 //! The command line of `sync-client`. Help, the man page, completions and the keys of a profile all
 //! come from this one definition.
 
-use super::habits;
+use super::{habits, lasting};
 use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint};
 use protocol::Token;
 use settings::{HistoryArgs, parse_duration, parse_size};
@@ -87,7 +87,7 @@ pub(crate) struct Args {
     /// What it replaced, deleted or renamed comes back. Files that a sync added stay, and so does whatever you have changed since
     #[arg(long, group = "task")]
     pub undo: bool,
-    /// Show each pair's last sync, conflicts and errors
+    /// Show each pair's last sync, watch and conflicts
     ///
     /// Name a folder, two roots or a profile to see only those pairs
     #[arg(long, group = "task")]
@@ -137,6 +137,9 @@ pub(crate) struct Args {
     /// The words as given, to be laid over a profile's.
     #[arg(skip)]
     pub given: Vec<OsString>,
+    /// Those of its flags that describe the pair, each as one word.
+    #[arg(skip)]
+    pub lasting: Vec<OsString>,
 }
 
 #[derive(clap::Args, Clone)]
@@ -205,6 +208,21 @@ pub(crate) struct Watching {
     /// Run this in sh for each new conflict, with its path in $TLVSYNC_PATH
     #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
     pub on_conflict: Option<OsString>,
+    /// Run this in sh before each run that changes something. If it fails, the run is held back. The paths are on its standard input and in the file $TLVSYNC_PATHS, each ended by a NUL
+    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
+    pub before: Option<OsString>,
+    /// The same after each such run, with its exit status in $TLVSYNC_STATUS
+    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
+    pub after: Option<OsString>,
+    /// Pause the pair's watch until --resume, or for a time like 30min. With --all, every watch
+    #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "", group = "task")]
+    pub pause: Option<OsString>,
+    /// Let a paused watch go on
+    #[arg(long, group = "task")]
+    pub resume: bool,
+    /// Wait until the pair's watch has synced all that was saved so far, but no longer than a --timeout that you give. The exit status is that of its run, or 3 if it is paused or held
+    #[arg(long, group = "task")]
+    pub wait: bool,
 }
 
 #[derive(clap::Args, Clone)]
@@ -316,6 +334,9 @@ pub fn fits_a_profile(flag: &clap::Arg) -> bool {
         "to",
         "merge",
         "status",
+        "pause",
+        "resume",
+        "wait",
         "pair",
         "list",
         "get",
@@ -330,9 +351,17 @@ pub fn fits_a_profile(flag: &clap::Arg) -> bool {
 impl Args {
     pub(crate) fn read(given: Vec<OsString>) -> Result<Self, clap::Error> {
         let given = habits::respell(given);
-        let words = settings::flags_over(&command(), given.clone());
+        let definition = command();
+        let words = settings::flags_over(&definition, given.clone());
         let matches = command().arg_required_else_help(true).try_get_matches_from(words);
         let matches = matches.map_err(|error| habits::advise(&command(), &given, error))?;
-        Ok(Self { given, ..Self::from_arg_matches(&matches)? })
+        let flags = definition.get_arguments().filter(|flag| fits_a_profile(flag));
+        let lasting = lasting::flags(flags, &given, &matches);
+        Ok(Self { lasting, given, ..Self::from_arg_matches(&matches)? })
+    }
+
+    /// Whether a lasting flag that starts so is on the command line, and not only in a profile.
+    pub(crate) fn has_typed(&self, start: &str) -> bool {
+        self.lasting.iter().any(|flag| flag.as_encoded_bytes().starts_with(start.as_bytes()))
     }
 }

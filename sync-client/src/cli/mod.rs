@@ -2,13 +2,17 @@
 
 pub(crate) mod args;
 mod habits;
+mod lasting;
 mod profile_name;
+mod recipe;
 mod resolve;
+mod steering;
 mod vault_flags;
 
 use crate::context::Context;
-use crate::event::Event;
+use crate::event::hooks::{self, AFTER, BEFORE};
 use crate::event::ui::Ui;
+use crate::front::around::Around;
 use crate::front::ask::Prompt;
 use crate::front::console::Console;
 use crate::front::hook::ConflictHook;
@@ -17,7 +21,7 @@ use crate::front::progress::ProgressLine;
 use crate::front::text::Text;
 use crate::job::Job;
 use crate::reach::SERVE_PARENT;
-use crate::tasks::{self, status};
+use crate::tasks;
 use args::{Args, OnConflict};
 use link::Reactor;
 use state::text::printable;
@@ -25,6 +29,7 @@ use state::{Problem, Sides};
 use std::cell::Cell;
 use std::ffi::OsString;
 use std::io::{IsTerminal, stderr, stdin, stdout};
+use std::os::fd::AsFd;
 use std::process::ExitCode;
 use std::rc::Rc;
 
@@ -44,11 +49,12 @@ pub fn main(words: Vec<OsString>) -> ExitCode {
 /// Gives the exit status: of several jobs, the worst.
 fn run(args: &Args) -> Result<u8, Problem> {
     let context = Context { reactor: Reactor::new()?, home: settings::home()?, paired: Cell::default() };
-    if args.status {
-        let pairs = resolve::selection(args)?.pick(status::read(&context.home, resolve::profiles(args)?)?)?;
-        let standings: Vec<_> = pairs.into_iter().map(|pair| pair.standing(&context.home)).collect();
-        ui(args, &Job::default(), None).report(Event::Status(&standings));
-        return Ok(0);
+    if steering::is_asked(args) {
+        return context.reactor.run(steering::run(
+            &context,
+            args.clone(),
+            &ui(args, &Job::default(), None),
+        ))?;
     }
     let jobs = resolve::resolve(args)?;
     let alone = jobs.len() == 1;
@@ -73,6 +79,11 @@ fn run(args: &Args) -> Result<u8, Problem> {
     Ok(worst.get())
 }
 
+/// A terminal has a reader who knows the time, and the journal adds its own.
+fn is_file(stream: impl AsFd) -> bool {
+    rustix::fs::fstat(stream).is_ok_and(|stat| rustix::fs::FileType::from_raw_mode(stat.st_mode).is_file())
+}
+
 /// The front ends that `args` ask for. `label` is the profile, where several share the output.
 fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
     let output = &args.output;
@@ -81,6 +92,7 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
         label: label.map(state::text::harmless),
         quiet: output.quiet,
         colour: is_capable && std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty()),
+        has_times: [job.watch && is_file(stdout()), job.watch && is_file(stderr())],
         has_progress_line: Cell::default(),
     });
     let mut ui = Ui::new((output.verbose || output.json) && !output.quiet, job.watch);
@@ -97,6 +109,13 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
     }
     if let Some(command) = job.on_conflict.as_ref().filter(|_| !args.dry_run) {
         ui.add_front(ConflictHook::new(&console, command, job));
+    }
+    if (job.before.is_some() || job.after.is_some()) && !args.dry_run {
+        // A run that one of them starts on the same pair would start it again.
+        let pair = tasks::name_of_pair(job);
+        if !hooks::is_inside(&[BEFORE, AFTER], &pair) {
+            ui.set_hooks(Around::new(&console, job, pair));
+        }
     }
     let is_attended = stdin().is_terminal() && stderr().is_terminal() && !output.json && !args.safety.batch;
     let is_told_to_ask = args.conflict == Some(OnConflict::Ask) && !args.safety.batch;

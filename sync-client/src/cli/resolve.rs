@@ -1,7 +1,7 @@
 //! Flags and profiles, resolved once into what a run needs.
 
 use super::args::{Args, OnConflict, Way, command, fits_a_profile};
-use super::{profile_name, vault_flags};
+use super::{profile_name, recipe, vault_flags};
 use crate::job::{At, Job, Restore, Task, inside};
 use crate::target::{self, Target};
 use crate::tasks::status::{Profile, Selection};
@@ -25,8 +25,11 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
             .map_err(|error| Problem::failed(settings::gist(&error)))?;
         vault_flags::anchor(&mut all.vault, &args.vault, &config.defaults);
         all.given.clone_from(&args.given);
+        all.lasting.clone_from(&args.lasting);
         Ok::<_, Problem>(all)
     };
+    let with_recipe =
+        |job: Job, args: Args| (Job { recipe: recipe::of(&job, &args, &config.path), ..job }, args);
     let chosen = profile_name::chosen(args, &config)?;
     let mut jobs = Vec::new();
     // Every profile is checked, so that a slip shows at once and not on the day it is needed.
@@ -45,13 +48,13 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
             }
             args.profile = Some(section.name.clone());
             let job = job(&args, roots).map_err(|problem| problem.during(&section.place))?;
-            jobs.push((Job { profile: Some(section.name.clone()), ..job }, args));
+            jobs.push(with_recipe(Job { profile: Some(section.name.clone()), ..job }, args));
         }
     }
     if !args.all && chosen.is_none() {
         let mut args = over(Vec::new())?;
         let roots = roots(&mut args)?;
-        return Ok(vec![(job(&args, roots)?, args)]);
+        return Ok(vec![with_recipe(job(&args, roots)?, args)]);
     }
     if jobs.is_empty() {
         return Err(profile_name::unknown("NAME", &config));
@@ -240,6 +243,10 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         confirm: safety.confirm && !watch,
         poll: watching.poll,
         on_conflict: watching.on_conflict.clone(),
+        before: watching.before.clone().filter(|command| !command.is_empty()),
+        after: watching.after.clone().filter(|command| !command.is_empty()),
+        recipe: None,
+        is_excerpt: !watch && args.has_typed("--only="),
         token: network.pair.clone(),
         share: network.share.clone().unwrap_or_default(),
         insecure: network.insecure,

@@ -1,10 +1,12 @@
 //! What a run reports and asks, as plain data. A run never prints, and a front end never touches a tree.
 
+pub(crate) mod hooks;
 pub(crate) mod line;
 pub(crate) mod news;
 pub(crate) mod progress;
 pub(crate) mod summary;
 pub(crate) mod ui;
+pub(crate) mod watch;
 
 use line::Line;
 use replica::Record;
@@ -36,6 +38,8 @@ pub(crate) enum Event<'a> {
     Forgotten { roots: &'a [String; 2], dry_run: bool },
     /// The answer to `--status`.
     Status(&'a [Standing]),
+    /// The answer to `--pause`, `--resume` or `--wait`.
+    Steered(&'a watch::Steered),
     /// The answer to `--history`.
     History(&'a History),
     /// The answer to `--list`.
@@ -87,6 +91,8 @@ pub(crate) struct Standing {
     pub synced: Option<Time>,
     /// If its remote root is a vault, the stores that hold it.
     pub stores: Vec<vault::Health>,
+    /// Set if a watch runs.
+    pub watch: Option<watch::WatchState>,
 }
 
 /// A server's name, its key, and the folders that this client may use and may write to.

@@ -1,5 +1,6 @@
 //! How far a run has come.
 
+use serde_json::{Value, json};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
@@ -44,5 +45,39 @@ impl Progress {
 
     pub(crate) fn is_idle(&self) -> bool {
         matches!(*self.phase.borrow(), Phase::Idle)
+    }
+}
+
+/// [`Progress`] at one moment, for another process. A scan does not know its totals, which are then 0.
+#[derive(Clone, PartialEq)]
+pub(crate) struct Extent {
+    pub phase: String,
+    /// Files and bytes.
+    pub done: (u64, u64),
+    pub total: (u64, u64),
+}
+
+impl Extent {
+    pub(crate) fn of(progress: &Progress) -> Option<Self> {
+        let (phase, done, total) = match &*progress.phase.borrow() {
+            Phase::Idle | Phase::Working(_, 0, 0) => return None,
+            Phase::Scanning(seen) => ("scanning", (seen.get(), 0), (0, 0)),
+            Phase::Working(verb, files, bytes) => (*verb, progress.done.get(), (*files, *bytes)),
+        };
+        Some(Self { phase: phase.into(), done, total })
+    }
+
+    pub(crate) fn to_json(&self) -> Value {
+        let Self { phase, done, total } = self;
+        json!({"phase": phase, "files": done.0, "bytes": done.1, "total_files": total.0, "total_bytes": total.1})
+    }
+
+    pub(crate) fn from_json(object: &Value) -> Option<Self> {
+        let two = |files: &str, bytes: &str| object[files].as_u64().zip(object[bytes].as_u64());
+        Some(Self {
+            phase: object["phase"].as_str()?.into(),
+            done: two("files", "bytes")?,
+            total: two("total_files", "total_bytes")?,
+        })
     }
 }

@@ -1,5 +1,6 @@
 //! Where a run's events and questions go. It keeps the totals, and sees that a watch says a thing once.
 
+use super::hooks::Hooks;
 use super::line::{Line, Op};
 use super::news::News;
 use super::progress::{Phase, Progress};
@@ -9,9 +10,14 @@ use state::{Cause, Guard, Problem, RelPath};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::rc::Rc;
+use std::time::Duration;
 
 /// How many notices a watch remembers having given.
 const REMEMBERED: usize = 1000;
+/// How many changes of a run are noted for the page.
+const NOTED: usize = 12;
+/// How long a process that was told to stop waits for `--after`.
+const LAST_WAIT: Duration = Duration::from_secs(3);
 
 /// The user's end of a job. The default shows nothing and asks nothing.
 #[derive(Default)]
@@ -37,6 +43,13 @@ pub struct Ui {
     notices: RefCell<BTreeSet<String>>,
     has_run: Cell<bool>,
     paused: RefCell<Option<Cause>>,
+    hooks: Option<Box<dyn Hooks>>,
+    /// The first changes since they were last taken.
+    changes: RefCell<Vec<Line>>,
+    /// Set while a watch stops its run for a pause or another process. What that cuts short is no error.
+    pub(crate) is_yielding: Cell<bool>,
+    /// The key of the base that the job last had the lock of.
+    pub(crate) base: RefCell<Option<String>>,
 }
 
 impl Ui {
@@ -50,6 +63,32 @@ impl Ui {
 
     pub(crate) fn set_asker(&mut self, asker: impl Asker + 'static) {
         self.asker = Some(Box::new(asker));
+    }
+
+    pub(crate) fn set_hooks(&mut self, hooks: impl Hooks + 'static) {
+        self.hooks = Some(Box::new(hooks));
+    }
+
+    pub(crate) fn hooks(&self) -> Option<&dyn Hooks> {
+        self.hooks.as_deref()
+    }
+
+    pub(crate) fn running_hook(&self) -> Option<&'static str> {
+        self.hooks()?.running()
+    }
+
+    /// Runs `--after` if it is owed, even for a run that was stopped.
+    pub(crate) async fn after(&self, status: u8) {
+        let Some(hooks) = self.hooks() else { return };
+        let overdue = async {
+            turn::until(turn::stopping).await;
+            turn::sleep(LAST_WAIT).await;
+        };
+        turn::unless(overdue, hooks.after(status)).await;
+    }
+
+    pub(crate) fn take_changes(&self) -> Vec<Line> {
+        self.changes.take()
     }
 
     /// Has jobs that run side by side ask one after another.
@@ -80,6 +119,9 @@ impl Ui {
 
     /// Counts a line, and reports it unless the last run has.
     pub(crate) fn line(&self, line: Line) {
+        if line.op == Op::Error && self.is_yielding.get() {
+            return;
+        }
         self.summary.borrow_mut().count(&line);
         if self.is_proposing.get() {
             return self.report(Event::Proposed(&line));
@@ -91,6 +133,8 @@ impl Ui {
             if now.insert(key.clone()) && before.contains(&key) {
                 return;
             }
+        } else if self.changes.borrow().len() < NOTED {
+            self.changes.borrow_mut().push(line.clone());
         }
         self.summary.borrow_mut().has_news = true;
         self.report(Event::Line { line: &line, is_repeat: self.is_repeating.get() || is_known });
@@ -216,6 +260,9 @@ impl Ui {
 
     /// Reports the totals of a run. A watch does so only if something happened.
     pub(crate) fn end(&self, ending: Ending, dry_run: bool) -> Summary {
+        if self.is_yielding.get() {
+            return self.summary.take();
+        }
         let [_, now] = self.standing.take();
         self.standing.replace([now, BTreeSet::new()]);
         let (summary, has_resumed) = (self.summary.take(), self.paused.take().is_some());

@@ -1,7 +1,9 @@
 //! The two output streams, which the front ends of one job share.
 
 use crate::event::{Event, Front};
-use settings::{complain, say, wrapped};
+use replica::Linux;
+use replica::disk::Disk;
+use settings::{complain, format_time, say, wrapped};
 use std::cell::Cell;
 use std::fmt::Display;
 use std::io::stdout;
@@ -13,8 +15,14 @@ pub(crate) struct Console {
     /// Only trouble is shown.
     pub quiet: bool,
     pub colour: bool,
+    /// Whether lines start with the time, on standard output and on standard error.
+    pub has_times: [bool; 2],
     /// Whether the progress line is on the screen.
     pub has_progress_line: Cell<bool>,
+}
+
+fn time_if(is_wanted: bool) -> String {
+    if is_wanted { format_time(Linux.now(), "%F %T ") } else { String::new() }
 }
 
 impl Console {
@@ -32,7 +40,7 @@ impl Console {
     /// The same. If a terminal is too narrow for the line, the rest starts in the column `indent`.
     pub(super) fn print_hanging(&self, text: impl Display, indent: usize) {
         self.clear_progress();
-        say(wrapped(stdout(), &self.labelled(text), indent));
+        say(time_if(self.has_times[0]) + &wrapped(stdout(), &self.labelled(text), indent));
     }
 
     /// Whether a line can be printed without being wrapped.
@@ -47,7 +55,7 @@ impl Console {
     /// One line on standard error.
     pub(super) fn warn(&self, text: impl Display) {
         self.clear_progress();
-        complain("sync-client", self.labelled(text));
+        complain(&(time_if(self.has_times[1]) + "sync-client"), self.labelled(text));
     }
 
     /// `text` in an ANSI colour, where that is wanted.

@@ -1,25 +1,23 @@
 //! `--on-conflict`.
 
 use super::console::Console;
+use super::shell::{self, Shell};
 use crate::event::line::Op;
 use crate::event::{Event, Front, Later};
 use crate::job::Job;
-use state::{Problem, RelPath, Side, Sides};
+use state::{Problem, RelPath};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeSet;
 use std::ffi::{OsStr, OsString};
-use std::io::{self, stderr};
-use std::os::fd::AsFd;
+use std::io;
 use std::os::unix::ffi::OsStrExt;
-use std::process::{Command, Stdio};
 use std::rc::Rc;
-use std::time::Duration;
 
 /// Runs a command for each new conflict, one at a time, once the run that found it has ended.
 pub(crate) struct ConflictHook {
     console: Rc<Console>,
     command: OsString,
-    roots: Sides<OsString>,
+    shell: Shell,
     /// The conflicts of the run at hand.
     found: RefCell<BTreeSet<RelPath>>,
     /// Those that wait for the command. As a set it stays bounded while the command hangs.
@@ -32,31 +30,20 @@ impl ConflictHook {
         Self {
             console: console.clone(),
             command: command.into(),
-            roots: Sides([
-                std::path::absolute(&job.local).unwrap_or_default().into(),
-                job.target.unescaped(),
-            ]),
+            shell: Shell::new(job),
             found: RefCell::default(),
             waiting: RefCell::default(),
             is_running: Cell::default(),
         }
     }
 
-    /// The path is never part of the command's text, so no name can become a command.
     async fn run(&self, path: &RelPath) -> io::Result<()> {
-        let mut shell = Command::new("/bin/sh");
-        shell.arg("-c").arg(&self.command).stdin(Stdio::null());
-        shell.env("TLVSYNC_PATH", OsStr::from_bytes(path.bytes()));
-        shell.env("TLVSYNC_LOCAL", &self.roots[Side::Local]).env("TLVSYNC_REMOTE", &self.roots[Side::Remote]);
-        // Its output must not land among the JSON lines.
-        let mut child = shell.stdout(stderr().as_fd().try_clone_to_owned()?).spawn()?;
-        // Most hooks end at once, and there may be thousands.
-        let mut rest = Duration::from_millis(1);
-        while child.try_wait()?.is_none() {
-            turn::sleep(rest).await;
-            rest = (2 * rest).min(Duration::from_millis(10));
-        }
-        Ok(())
+        let mut child = self
+            .shell
+            .command(&self.command)?
+            .env("TLVSYNC_PATH", OsStr::from_bytes(path.bytes()))
+            .spawn()?;
+        shell::wait(|| child.try_wait().transpose()).await.map(drop)
     }
 }
 

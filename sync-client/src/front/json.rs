@@ -3,6 +3,7 @@
 use super::console::Console;
 use crate::event::line::{Line, kind};
 use crate::event::summary::Summary;
+use crate::event::watch::{Steered, Verdict};
 use crate::event::{Event, Front, History, Offer};
 use replica::{Deed, Record};
 use serde_json::{Value, json};
@@ -22,7 +23,15 @@ impl Front for Json {
                 self.print(of_line(line))
             }
             Event::Proposed(line) if !self.console.quiet => self.print(of_line(line)),
-            Event::Forgotten { roots, dry_run } => self.print(of_forgotten(roots, dry_run)),
+            Event::Forgotten { roots, dry_run } => {
+                self.print(with_roots(json!({"op": "forgotten", "dry_run": dry_run}), roots))
+            }
+            Event::Steered(Steered { roots, profile, state, verdict }) => {
+                let mut object = verdict.as_ref().map_or_else(|| json!({"status": 0}), Verdict::to_json);
+                (object["op"], object["profile"], object["watch"]) =
+                    (json!("watch"), json!(profile), state.to_json());
+                self.print(with_roots(object, roots));
+            }
             Event::Paused(problem) => self.print(json!({"op": "paused", "message": problem.text})),
             Event::Failed { problem, summary, .. } => {
                 self.print(json!({"op": "error", "message": problem.text}));
@@ -134,10 +143,9 @@ fn of_line(line: &Line) -> Value {
     object
 }
 
-fn of_forgotten(roots: &[String; 2], dry_run: bool) -> Value {
-    let mut object = json!({"op": "forgotten", "dry_run": dry_run});
+fn with_roots(mut object: Value, roots: &[String; 2]) -> Value {
     for (field, root) in ["local", "remote"].into_iter().zip(roots) {
-        put_path(&mut object, field, &super::stored_name::unescaped(root));
+        put_path(&mut object, field, &crate::stored_name::unescaped(root));
     }
     object
 }

@@ -1,11 +1,13 @@
 //! The front ends: each turns events into output, or questions into answers.
 
+pub(crate) mod around;
 pub(crate) mod ask;
 pub(crate) mod console;
 pub(crate) mod hook;
 pub(crate) mod json;
 mod listing;
 pub(crate) mod progress;
+mod shell;
 mod status;
-mod stored_name;
 pub(crate) mod text;
+mod watch;

@@ -1,8 +1,9 @@
 //! The output of `--status`.
 
 use super::json::say_json;
-use super::stored_name::unescaped;
 use crate::event::Standing;
+use crate::event::watch::WatchState;
+use crate::stored_name::unescaped;
 use serde_json::{Value, json};
 use settings::{format_time, say, wrapped};
 use state::Time;
@@ -30,7 +31,7 @@ pub(super) fn show(pairs: &[Standing], as_json: bool) {
     pairs.iter().for_each(|pair| show_pair(pair, as_json));
 }
 
-fn show_pair(Standing { notes, synced, stores }: &Standing, as_json: bool) {
+fn show_pair(Standing { notes, synced, stores, watch }: &Standing, as_json: bool) {
     let [local, remote, profile, error] = ["local", "remote", "profile", "error"].map(|key| notes.get(key));
     let (open, paths): (u64, Vec<String>) =
         notes.get("conflicts").and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default();
@@ -38,6 +39,7 @@ fn show_pair(Standing { notes, synced, stores }: &Standing, as_json: bool) {
         let last_sync = synced.map(|time| time.seconds);
         let mut object = json!({
             "op": "status", "profile": profile, "last_sync": last_sync, "conflicts": open, "last_error": error,
+            "watch": watch.as_ref().map(WatchState::to_json),
         });
         for (field, root) in [("local", local), ("remote", remote)] {
             put_names(&mut object, field, root.cloned().as_slice(), |names| json!(names.first()));
@@ -57,6 +59,7 @@ fn show_pair(Standing { notes, synced, stores }: &Standing, as_json: bool) {
         text(remote)
     ));
     say(format_args!("  last sync   {}", synced.map_or("never".into(), |time| format_time(time, "%F %T"))));
+    say(format_args!("  watch       {}", super::watch::state(watch.as_ref())));
     if open > 0 {
         let named = harmless(&paths[..paths.len().min(NAMED)].join(", "));
         say(format_args!("  open        {}: {named}", count(open, "conflict")));
@@ -68,7 +71,7 @@ fn show_pair(Standing { notes, synced, stores }: &Standing, as_json: bool) {
             harmless(&store_as_text(store))
         ));
     }
-    if error.is_some() {
+    if error.is_some() && error != watch.as_ref().and_then(|watch| watch.reason.as_ref()) {
         say(format_args!("  last error  {}", text(error)));
     }
 }

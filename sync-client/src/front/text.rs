@@ -87,6 +87,11 @@ impl Front for Text {
                 let verdict = if dry_run { "Dry run" } else { "Done" };
                 console.print(console.paint(1, format_args!("{verdict}: {}.", counts(summary, dry_run))));
             }
+            Event::Steered(steered)
+                if !console.quiet || steered.verdict.as_ref().is_some_and(|verdict| verdict.status() > 0) =>
+            {
+                console.print(super::watch::steered(steered))
+            }
             Event::History(history) => listing::history(console, history, self.verbose),
             Event::Offer(offer) => listing::offer(console, offer),
             Event::Entry(path, entry) => listing::entry(console, path, entry),

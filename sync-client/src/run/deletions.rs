@@ -8,8 +8,8 @@ use std::time::Duration;
 /// Deletions this close together are one.
 const SAME_DELETION: Duration = Duration::from_secs(5);
 
-#[derive(Default)]
-pub(super) struct RecentDeletions {
+#[derive(Clone, Default)]
+pub(crate) struct RecentDeletions {
     /// For each side, how many files it had before they began, and how many they have taken.
     before: Sides<u64>,
     taken: Sides<u64>,

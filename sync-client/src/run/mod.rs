@@ -5,9 +5,10 @@ mod apply;
 pub(crate) mod base;
 mod confirm;
 mod decide;
-mod deletions;
+pub(crate) mod deletions;
 pub(crate) mod ends;
 mod guard;
+mod hooks;
 mod intent;
 mod parted;
 pub(crate) mod record;
@@ -48,7 +49,7 @@ pub struct Pair<'a> {
     pub(crate) ends: Ends<'a>,
     pub(crate) base: Base,
     unshared: Unshared,
-    deletions: RecentDeletions,
+    pub(crate) deletions: RecentDeletions,
     /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
     pub(crate) has_recorded: bool,
     pub(crate) chores: Option<Box<dyn Chores + 'a>>,
@@ -156,6 +157,7 @@ impl<'a> Pair<'a> {
                 return Ok(self.preview(&decision).await?);
             }
             rounds.confirmed.obtain(&mut self.ends, &decision).await?;
+            hooks::begin_changes(ui, &decision).await?;
             let number = *rounds.number.get_or_insert_with(|| {
                 self.deletions.number(&decision.plan, self.base.next_run(survey.last_run))
             });
@@ -201,6 +203,10 @@ impl<'a> Pair<'a> {
         // A change that has not come to rest yet must not be overlooked in an atomic folder.
         if is_partial && !decision.plan.atomic.is_empty() {
             survey = self.survey(&scope, Scan::Places(decision.plan.atomic), locking).await?;
+            decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+        }
+        if self.run_before(&survey, &decision, rounds).await? {
+            survey = self.survey(&scope, Scan::Everything, locking).await?;
             decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
         }
         let decision = self.consult(&survey, decision, rounds).await?;

@@ -85,6 +85,7 @@ async fn scan_both(
     let roots = ends.open(scope, scan.clone()).await?;
     base.switch_to(&ends.home, roots.sides.0.each_ref().map(|root| &*root.id));
     base.lock(locking).await?;
+    ends.ui.base.replace(Some(base.key.clone()));
     if let Some(wake) = &ends.wake {
         ends.local.watch(wake);
     }

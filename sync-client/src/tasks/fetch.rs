@@ -2,6 +2,7 @@
 
 use crate::event::Ending;
 use crate::event::line::{Line, Op};
+use crate::event::progress::Phase;
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
@@ -89,6 +90,17 @@ pub(crate) async fn confirm(ends: &mut Ends<'_>, op: Op, steps: &Sides<Vec<Step>
     if ends.job.confirm && !steps.0.iter().all(Vec::is_empty) {
         ends.confirm("nothing was changed", |ui| show(ui, op, steps)).await?;
     }
+    Ok(())
+}
+
+/// Runs `--before`, if there are any `steps`.
+pub(crate) async fn run_before(ui: &Ui, steps: &Sides<Vec<Step>>) -> Result<(), Problem> {
+    let Some(hooks) = ui.hooks().filter(|_| !steps.0.iter().all(Vec::is_empty)) else { return Ok(()) };
+    let add_paths = || steps.0.iter().flatten().for_each(|step| hooks.add(step.path()));
+    add_paths();
+    ui.progress.set_phase(Phase::Idle);
+    turn::unless(turn::until(turn::stopping), hooks.before()).await.ok_or_else(Problem::stopped)??;
+    add_paths();
     Ok(())
 }
 
@@ -213,6 +225,10 @@ pub(crate) async fn fetch_into(
     let mut shown = Sides([steps.clone(), Vec::new()]);
     if !dry_run {
         confirm(ends, op, &shown).await?;
+        // A restore comes here only for a place outside the roots.
+        if op != Op::Restore {
+            run_before(ends.ui, &shown).await?;
+        }
         let held_here: BTreeSet<_> =
             missing.iter().filter(|wanted| wanted.holder == Side::Local).map(|wanted| &wanted.path).collect();
         let (near, far): (Vec<_>, Vec<_>) =

@@ -1,8 +1,10 @@
 //! `--forget`: dropping what is stored about a pair. No file in a root or a history is touched.
 
+use super::loan::{self, Watches};
 use super::session::with_pair;
 use super::status::{self, PairStatus};
 use crate::context::Context;
+use crate::control::call::Call;
 use crate::event::ui::Ui;
 use crate::event::{Event, Question};
 use crate::job::Job;
@@ -12,10 +14,16 @@ use replica::{Scope, Store};
 use state::{Cause, Problem};
 use std::collections::BTreeSet;
 
-pub(super) async fn forget(context: &Context, job: &Job, ui: &Ui) -> Result<(), Problem> {
+pub(super) async fn forget(
+    context: &Context,
+    job: &Job,
+    ui: &Ui,
+    watches: &Watches,
+    mut loan: Option<Call>,
+) -> Result<(), Problem> {
     let (home, roots) = (&context.home, status::roots(job));
     let (own, others): (Vec<_>, Vec<_>) =
-        status::read(home, Vec::new())?.into_iter().partition(|pair| pair.is_of(&roots));
+        status::read(home)?.into_iter().partition(|pair| pair.is_of(&roots));
     let mut keys: BTreeSet<String> = own.iter().flat_map(PairStatus::keys).map(String::from).collect();
     if keys.is_empty() {
         keys.extend(ask_for_key(context, job, ui).await);
@@ -47,6 +55,11 @@ pub(super) async fn forget(context: &Context, job: &Job, ui: &Ui) -> Result<(), 
         return Err(Problem::new(Cause::Stopped, "not confirmed; nothing was changed"));
     }
     if !job.scope.dry_run {
+        for (_, call) in watches.call_near(context).await {
+            if loan.is_none() && call.report.base.as_ref().is_some_and(|key| keys.contains(key)) {
+                loan = loan::borrow(call, job, ui).await?;
+            }
+        }
         for key in keys {
             let mut base = Base::new(home, key);
             base.lock(Locking::Always).await?;
@@ -55,6 +68,12 @@ pub(super) async fn forget(context: &Context, job: &Job, ui: &Ui) -> Result<(), 
         own.iter().try_for_each(|pair| remove(&pair.store))?;
     }
     ui.report(Event::Forgotten { roots: &roots, dry_run: job.scope.dry_run });
+    if let Some(call) = &loan {
+        let process = call.report.state.process;
+        ui.alert(&format!(
+            "the watch of this pair (process {process}) goes on, and starts over with a first sync"
+        ));
+    }
     if let Some(name) = &job.profile {
         ui.remark(&format!(
             "the profile {name} is still in the configuration file, so --status and --all include it"

@@ -3,11 +3,16 @@
 mod fetch;
 mod forget;
 mod history;
+mod loan;
 mod look;
+mod recent;
+pub(crate) mod record;
 mod root_name;
 mod session;
 mod slips;
+pub(crate) mod standing;
 pub(crate) mod status;
+pub(crate) mod steer;
 mod vault;
 pub(crate) mod watch;
 
@@ -18,25 +23,37 @@ use crate::event::ui::Ui;
 use crate::job::{Job, Task};
 use crate::peer::Scan;
 use crate::run::{Halt, Pair};
+use loan::Watches;
 use session::with_pair;
 use state::{Guard, Problem};
 
-/// Does a job once; or again, if a guard refuses and the user consents. Gives the exit status.
-pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
-    if matches!(job.task, Task::Forget) {
-        return forget::forget(context, &job, ui).await.map_or_else(|problem| ui.fail(&problem), |()| 0);
+/// Does a job once, with the pair borrowed from its watch if it has one. Gives the exit status.
+pub(crate) async fn once(context: &Context, job: Job, ui: &Ui) -> u8 {
+    let status = borrowing(context, job, ui).await.unwrap_or_else(|problem| ui.fail(&problem));
+    // By now the pair is free, for a command that wants to sync it too.
+    ui.after(status).await;
+    status
+}
+
+/// Does the job; or again, if a guard refuses and the user consents.
+async fn borrowing(context: &Context, mut job: Job, ui: &Ui) -> Result<u8, Problem> {
+    let watches = Watches::of(context, &job);
+    let mut loan = watches.borrow(context, &job, ui).await?;
+    match job.task {
+        Task::Forget => return forget::forget(context, &job, ui, &watches, loan).await.map(|()| 0),
+        Task::ChangePassphrase => return vault::change_passphrase(context, &job, ui).await.map(|()| 0),
+        _ => prepare(context, &job, ui),
     }
-    if matches!(job.task, Task::ChangePassphrase) {
-        return vault::change_passphrase(context, &job, ui)
-            .await
-            .map_or_else(|problem| ui.fail(&problem), |()| 0);
-    }
-    prepare(context, &job, ui);
     loop {
         let mut key = None;
         let work = async |pair: &mut Pair<'_>| {
+            if loan.is_none()
+                && let Some((_, call)) = watches.find_alias(context, pair).await?
+            {
+                loan = loan::borrow(call, pair.ends.job, ui).await?;
+            }
             let result = perform(pair).await;
-            key = status::key(pair);
+            key = record::key(pair);
             result
         };
         let result = with_pair(context, &job, ui, work).await;
@@ -45,15 +62,21 @@ pub(crate) async fn once(context: &Context, mut job: Job, ui: &Ui) -> u8 {
         {
             continue;
         }
-        let result = result.map_err(|halt| halt.problem);
-        status::record(context, &job, ui, key, &result);
-        return result.map_or_else(|problem| ui.fail(&problem), |summary| summary.status());
+        // The flags of a watched pair are those of its watch.
+        job.recipe.take_if(|_| loan.is_some());
+        record::record(context, &job, ui, key, result.as_ref());
+        return result.map(|summary| summary.status()).map_err(|halt| halt.problem);
     }
+}
+
+/// The same for any order and spelling of its roots.
+pub(crate) fn name_of_pair(job: &Job) -> String {
+    root_name::of_pair(&status::roots(job))
 }
 
 /// Tells `ui` what the pair's last run has said. Warns of likely slips.
 fn prepare(context: &Context, job: &Job, ui: &Ui) {
-    let is_new = !status::recall(&context.home, job, ui);
+    let is_new = !record::recall(&context.home, job, ui);
     slips::find(&context.home, job, is_new).iter().for_each(|slip| ui.alert(&format!("warning: {slip}")));
 }
 

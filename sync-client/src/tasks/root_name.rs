@@ -1,6 +1,7 @@
 //! A root as text, the way `--status` stores it, and how two such texts relate.
 
 use crate::target::Target;
+use state::Digest;
 use state::text::printable;
 use std::path::{Path, PathBuf};
 
@@ -38,6 +39,13 @@ pub(super) fn canonical(name: &str) -> String {
         }
         _ => name.into(),
     }
+}
+
+/// One name for a pair, in either order and any spelling that [`is_same`] knows.
+pub(super) fn of_pair(roots: &[String; 2]) -> String {
+    let [one, other] = roots.each_ref().map(|root| canonical(root));
+    let both = format!("{}\n{}", (&one).min(&other), (&one).max(&other));
+    Digest::of(both.as_bytes()).to_string()[..16].into()
 }
 
 pub(super) fn is_same(one: &str, other: &str) -> bool {

@@ -84,7 +84,7 @@ fn history_of_nothing(job: &Job) -> Option<String> {
 
 /// `notes stick`, where `notes` has been synced with `stick/notes`.
 fn beside_usual_partner(home: &Store, job: &Job) -> Option<String> {
-    let (roots, known) = (status::roots(job), status::read(home, Vec::new()).ok()?);
+    let (roots, known) = (status::roots(job), status::read(home).ok()?);
     let ([local, remote], own) = (&roots, known.iter().filter(|pair| pair.is_of(&roots)));
     let last = own.filter_map(|pair| pair.synced).max();
     let synced = known.iter().filter(|pair| pair.synced > last).map(PairStatus::roots);

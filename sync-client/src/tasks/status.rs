@@ -1,29 +1,18 @@
 //! `--status`: how each pair's last run went.
 
 use super::root_name::{self, is_same};
-use crate::context::Context;
-use crate::event::Standing;
-use crate::event::summary::Summary;
-use crate::event::ui::Ui;
-use crate::job::{Job, Task};
-use crate::run::Pair;
+use crate::control::place::Card;
+use crate::job::Job;
 use crate::target::Target;
 use replica::{Ledger, Store};
-use serde_json::json;
 use state::ledger::Notes;
-use state::{Cause, Digest, Problem, RelPath, Time};
+use state::{Digest, Problem, Time};
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
-use vault::{Health, Place};
 
-/// The most bytes of conflicts' names that are stored: quoted twice, they must fit a ledger's line.
-const STORED_NAMES: usize = 3 << 20;
-
-/// The note of what the last run has said, and how the notes start that name the pair's bases.
-const SAID: &str = "said";
-/// The note that names the place of the pair's vault.
-const VAULT: &str = "vault";
-const BASE: &str = "base:";
+/// The note that names the place of the pair's vault, and how the notes start that name its bases.
+pub(super) const VAULT: &str = "vault";
+pub(super) const BASE: &str = "base:";
 
 fn describe(local: &Path, target: &Target, share: &str) -> [String; 2] {
     [root_name::of_folder(local), root_name::of_target(target, share)]
@@ -34,87 +23,9 @@ pub(super) fn roots(job: &Job) -> [String; 2] {
     describe(&job.local, &job.target, &job.share)
 }
 
-fn store(home: &Store, [local, remote]: &[String; 2]) -> Store {
+pub(super) fn store(home: &Store, [local, remote]: &[String; 2]) -> Store {
     home.at("status")
         .at(&Digest::of(format!("{}\n{}", local.min(remote), local.max(remote)).as_bytes()).to_string()[..16])
-}
-
-/// Tells `ui` what the pair's last sync has said. False if there has been none.
-pub(super) fn recall(home: &Store, job: &Job, ui: &Ui) -> bool {
-    let store = store(home, &roots(job));
-    if let (Task::Sync, Ok(ledger)) = (&job.task, Ledger::load(&store, "status")) {
-        ui.news.borrow_mut().recall(ledger.note(SAID).unwrap_or_default());
-    }
-    store.at("synced").path.exists()
-}
-
-/// The key of the pair's base, once it has one. With it `--forget` needs neither root.
-pub(super) fn key(pair: &Pair<'_>) -> Option<String> {
-    pair.base.is_stored().then(|| pair.base.key.clone())
-}
-
-/// Notes how a sync went. This is a courtesy, so its own failure is not reported.
-pub(super) fn record(
-    context @ Context { home, .. }: &Context,
-    job: &Job,
-    ui: &Ui,
-    key: Option<String>,
-    result: &Result<Summary, Problem>,
-) {
-    if job.scope.dry_run
-        || !matches!(job.task, Task::Sync)
-        || result.as_ref().is_err_and(|problem| problem.cause == Cause::Stopped)
-    {
-        return;
-    }
-    let roots = roots(job);
-    let is_whole = result.as_ref().is_ok_and(|summary| summary.errors == 0 || !turn::stopping());
-    let store = store(home, &roots);
-    let Ok(mut ledger) = Ledger::load(&store, "status") else { return };
-    // A mistyped command is no pair.
-    if result.is_err() && job.profile.is_none() && ledger.notes().is_empty() {
-        return;
-    }
-    let _ = ledger.update(|contents| {
-        let notes = &mut contents.notes;
-        for (key, root) in ["local", "remote"].into_iter().zip(roots) {
-            notes.entry(key.into()).or_insert(root);
-        }
-        notes.extend(job.profile.clone().map(|profile| ("profile".into(), profile)));
-        notes.extend(key.map(|key| (format!("{BASE}{key}"), "used".into())));
-        let said = ui.news.borrow().stored(!is_whole || !job.scope.only.is_empty());
-        let place = job.vault.as_ref().and_then(|_| super::vault::place_name(context, job).ok());
-        notes.extend(place.map(|place| (VAULT.into(), place)));
-        notes.remove(SAID);
-        notes.extend((!said.is_empty()).then(|| (SAID.into(), said)));
-        notes.remove("error");
-        notes.extend(
-            result
-                .as_ref()
-                .map_or_else(|problem| Some(problem.text.clone()), |summary| summary.first_error.clone())
-                .map(|error| ("error".into(), error)),
-        );
-        if let Ok(Summary { conflicts, .. }) = result {
-            notes.insert("conflicts".into(), json!((conflicts.len(), stored_names(conflicts))).to_string());
-        }
-        Ok(())
-    });
-    // The time of the last sync is that of an empty folder, so an idle run rewrites no file.
-    if is_whole {
-        let _ = store.at("synced").create().and_then(|folder| folder.set_time(home.disk.now()));
-    }
-}
-
-fn stored_names(conflicts: &[RelPath]) -> Vec<String> {
-    let (mut names, mut size) = (Vec::new(), 0);
-    for name in conflicts.iter().map(ToString::to_string) {
-        size += name.len() + r#""","#.len();
-        if size > STORED_NAMES {
-            break;
-        }
-        names.push(name);
-    }
-    names
 }
 
 /// What is known of one pair.
@@ -129,11 +40,6 @@ pub(crate) struct PairStatus {
 }
 
 impl PairStatus {
-    /// What the user is shown of it.
-    pub(crate) fn standing(self, home: &Store) -> Standing {
-        let stores = self.notes.get(VAULT).and_then(|name| Health::of(&Place::new(home, name)).ok());
-        Standing { notes: self.notes, synced: self.synced, stores: stores.unwrap_or_default() }
-    }
     pub(super) fn roots(&self) -> [&str; 2] {
         ["local", "remote"].map(|key| self.notes.get(key).map_or("", String::as_str))
     }
@@ -165,6 +71,17 @@ pub(crate) enum Selection {
 }
 
 impl Selection {
+    /// Whether this watch has a root of a selected pair. The others need not be woken.
+    pub(crate) fn may_concern(&self, card: &Card, profiles: &[Profile]) -> bool {
+        let roots: Vec<_> = match self {
+            Self::All | Self::Root(_) => return true,
+            Self::Profile(name) => (profiles.iter().filter(|profile| profile.name == *name))
+                .flat_map(|profile| describe(&profile.local, &profile.target, &profile.share))
+                .collect(),
+            Self::Pair { local, target, share } => describe(local, target, share).into(),
+        };
+        roots.iter().any(|root| card.roots.iter().any(|watched| is_same(root, watched)))
+    }
     pub(crate) fn pick(&self, mut pairs: Vec<PairStatus>) -> Result<Vec<PairStatus>, Problem> {
         let unknown = match self {
             Self::All => return Ok(pairs),
@@ -203,8 +120,17 @@ pub(crate) struct Profile {
     pub share: String,
 }
 
-/// The pairs that have run, and those of `profiles` that have not.
-pub(crate) fn read(home: &Store, profiles: Vec<Profile>) -> Result<Vec<PairStatus>, Problem> {
+/// The pairs that have run.
+pub(crate) fn read(home: &Store) -> Result<Vec<PairStatus>, Problem> {
+    read_with(home, &[], [].iter())
+}
+
+/// The same, with those of `profiles` and of `watches` that have yet to end a run.
+pub(crate) fn read_with<'a>(
+    home: &Store,
+    profiles: &[Profile],
+    watches: impl Iterator<Item = &'a Card>,
+) -> Result<Vec<PairStatus>, Problem> {
     let (mut pairs, folder) = (BTreeMap::new(), home.at("status"));
     let names = folder.open().and_then(|folder| folder.map(|folder| folder.list()).transpose());
     for name in names.map_err(|error| folder.problem("read", error))?.unwrap_or_default() {
@@ -213,12 +139,19 @@ pub(crate) fn read(home: &Store, profiles: Vec<Profile>) -> Result<Vec<PairStatu
     }
     let mut names = BTreeMap::<PathBuf, Vec<String>>::new();
     for Profile { name, local, target, share } in profiles {
-        let roots = describe(&local, &target, &share);
+        let roots = describe(local, target, share);
         let path = store(home, &roots).path;
         names.entry(path.clone()).or_default().push(name.clone());
         let notes = pairs.entry(path).or_default();
         let [local, remote] = roots;
-        notes.extend([("local".into(), local), ("remote".into(), remote), ("profile".into(), name)]);
+        notes.extend([("local".into(), local), ("remote".into(), remote), ("profile".into(), name.clone())]);
+    }
+    for Card { roots, profile, .. } in watches {
+        let notes = pairs.entry(store(home, roots).path).or_default();
+        let known = [("local", Some(&roots[0])), ("remote", Some(&roots[1])), ("profile", profile.as_ref())];
+        for (key, value) in known.into_iter().filter_map(|(key, value)| Some((key, value?))) {
+            notes.entry(key.into()).or_insert_with(|| value.clone());
+        }
     }
     let status = |(path, notes): (PathBuf, Notes)| {
         let synced = home.disk.open(&path.join("synced")).and_then(|folder| folder.stat());

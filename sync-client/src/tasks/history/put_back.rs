@@ -8,7 +8,7 @@ use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use crate::run::Pair;
 use crate::run::ends::Ends;
 use crate::run::record::record;
-use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, steps_for};
+use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, run_before, steps_for};
 use state::text::numbered;
 use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, unit};
 use std::collections::{BTreeMap, BTreeSet};
@@ -157,6 +157,7 @@ impl PutBack {
             return Ok(conclude(ends, Op::Restore, &steps, &outcome.failures));
         }
         confirm(ends, Op::Restore, &steps).await?;
+        run_before(ends.ui, &steps).await?;
         let mut pending = Sides(steps.0.each_ref().map(|steps| Steps::new(steps.iter().cloned())));
         ends.exchange(&mut pending, &mut outcome, Stretch::unbroken(id)).await?;
         drop(pending);

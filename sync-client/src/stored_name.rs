@@ -1,7 +1,7 @@
 //! Reading back a name that was stored in its printable form.
 
 /// The inverse of [`state::text::printable`], in which form names are stored.
-pub(super) fn unescaped(mut text: &str) -> Vec<u8> {
+pub(crate) fn unescaped(mut text: &str) -> Vec<u8> {
     let mut bytes = Vec::new();
     while let Some((plain, escape)) = text.split_once('\\') {
         let (meaning, rest) = read_escape(escape).unwrap_or((b"\\".into(), escape));
