@@ -4,6 +4,7 @@
 //! between a channel and a socket or pipe, and the [`Reactor`] wakes it. This crate does not know
 //! what any message means.
 
+mod allowance;
 mod channel;
 mod link;
 mod pack;
@@ -13,6 +14,7 @@ mod socket;
 mod tcp;
 pub mod tls;
 
+pub use allowance::Allowance;
 pub use channel::{Channel, MAX_MESSAGE};
 pub use link::{CLOSED, Link};
 pub use reactor::Reactor;

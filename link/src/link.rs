@@ -66,6 +66,16 @@ impl Link {
         Ok(Self::of(reactor.register(input)?, output.map(|output| reactor.register(output)).transpose()?))
     }
 
+    /// The bare socket of a link that has no TLS.
+    pub fn into_socket(self) -> crate::Socket {
+        crate::Socket(self.input)
+    }
+
+    /// Whether the TLS client was made by [`tls::Key::seeker`].
+    pub fn has_seeker(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.alpn_protocol() == Some(tls::SEEKER))
+    }
+
     fn writer(&self) -> &Descriptor {
         self.output.as_ref().unwrap_or(&self.input)
     }

@@ -1,5 +1,6 @@
 //! A connection with no channel, for a protocol that is not ours.
 
+use crate::Link;
 use crate::reactor::{Descriptor, Reactor};
 use rustix::net::{SocketFlags, accept_with};
 use std::io::{self, ErrorKind, Read, Write};
@@ -30,6 +31,21 @@ impl Socket {
     /// Takes any descriptor that can be polled: a socket, a listening one, a pipe.
     pub fn new(reactor: &Rc<Reactor>, descriptor: OwnedFd) -> io::Result<Self> {
         reactor.register(descriptor).map(Self)
+    }
+
+    /// Makes a call that takes from the socket. `None` if it has to be made again in a later turn.
+    pub fn reading<T>(&self, call: impl FnOnce(BorrowedFd<'_>) -> io::Result<T>) -> Option<io::Result<T>> {
+        self.0.read(|file| call(file.as_fd()))
+    }
+
+    /// The same for a call that needs room in the socket, or the end of its `connect`.
+    pub fn writing<T>(&self, call: impl FnOnce(BorrowedFd<'_>) -> io::Result<T>) -> Option<io::Result<T>> {
+        self.0.write(|file| call(file.as_fd()))
+    }
+
+    /// From here on it carries a channel.
+    pub fn into_link(self) -> Link {
+        Link::of(self.0, None)
     }
 
     /// For a listening socket: a waiting connection, if there is one.

@@ -42,6 +42,16 @@ pub fn secret<const N: usize>() -> Result<[u8; N], Problem> {
         .map_err(|_| Problem::failed("the system gives no random numbers"))
 }
 
+/// At most 32 bytes that follow from `secret` and do not betray it: HMAC-SHA-256 of `purpose` and `detail`.
+pub fn derive<const N: usize>(secret: &[u8], purpose: &str, detail: &[u8]) -> [u8; N] {
+    let key = ring::hmac::Key::new(ring::hmac::HMAC_SHA256, secret);
+    let tag = ring::hmac::sign(&key, &[purpose.as_bytes(), &[0], detail].concat());
+    std::array::from_fn(|at| tag.as_ref()[at])
+}
+
+/// The application protocol of a client that has looked for its server.
+pub(crate) const SEEKER: &[u8] = b"tlvsync-seek";
+
 /// A private key.
 pub struct Key {
     certified: Arc<CertifiedKey>,
@@ -68,6 +78,15 @@ impl Key {
 
     /// The client's end of a connection to a server that holds one of `pinned`.
     pub fn client(&self, pinned: Vec<KeyId>) -> Result<Connection, Problem> {
+        self.client_of(pinned, Vec::new())
+    }
+
+    /// [`Self::client`] for one that has looked for the server, and wants to hear first how to find it again.
+    pub fn seeker(&self, pinned: KeyId) -> Result<Connection, Problem> {
+        self.client_of(vec![pinned], vec![SEEKER.into()])
+    }
+
+    fn client_of(&self, pinned: Vec<KeyId>, protocols: Vec<Vec<u8>>) -> Result<Connection, Problem> {
         let verifier =
             Arc::new(Verifier { algorithms: provider().signature_verification_algorithms, pinned });
         let mut config = rustls::ClientConfig::builder_with_provider(provider())
@@ -79,6 +98,7 @@ impl Key {
                 self.certified.clone(),
             )));
         (config.resumption, config.enable_sni) = (Resumption::disabled(), false);
+        config.alpn_protocols = protocols;
         let unused_name = ServerName::from(std::net::IpAddr::from([0, 0, 0, 0]));
         Ok(rustls::ClientConnection::new(config.into(), unused_name).map_err(problem)?.into())
     }
@@ -95,6 +115,7 @@ impl Key {
             .with_client_cert_verifier(verifier)
             .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(self.certified.clone())));
         config.send_tls13_tickets = 0;
+        config.alpn_protocols = vec![SEEKER.into()];
         Ok(rustls::ServerConnection::new(config.into()).map_err(problem)?.into())
     }
 }

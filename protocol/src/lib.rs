@@ -1,15 +1,17 @@
 //! The messages that our two programs add to version 1, and sending both kinds over a channel.
 //! `docs/protocol.md` is the specification.
 
+mod directions;
 mod field;
 mod listed;
 mod message;
 mod token;
 pub mod v1;
 
+pub use directions::{Directions, RelayAddress};
 pub use listed::Listed;
 pub use message::{Addition, Message};
-pub use token::Token;
+pub use token::{Invitation, Token};
 
 use link::Channel;
 use replica::Piece;

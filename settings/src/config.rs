@@ -26,6 +26,16 @@ pub struct Config {
     pub shares: Vec<Section>,
 }
 
+/// The tables that describe a whole process of `sync-server`.
+#[derive(Default)]
+#[non_exhaustive]
+pub struct Services {
+    /// `[server]`.
+    pub server: Section,
+    /// `[relay]`.
+    pub relay: Section,
+}
+
 /// One table of the file.
 #[derive(Clone, Default)]
 pub struct Section {
@@ -59,9 +69,18 @@ fn error(place: &str, text: impl std::fmt::Display) -> Problem {
 impl Config {
     /// Reads `path`, or else the default file, which may be missing.
     pub fn load(path: Option<&Path>) -> Result<Self, Problem> {
+        Ok(Self::load_all(path)?.0)
+    }
+
+    /// [`Self::load`] for `[server]` and `[relay]`.
+    pub fn load_services(path: Option<&Path>) -> Result<Services, Problem> {
+        Ok(Self::load_all(path)?.1)
+    }
+
+    fn load_all(path: Option<&Path>) -> Result<(Self, Services), Problem> {
         let default = || crate::folder("XDG_CONFIG_HOME", ".config").map(|folder| folder.join("config.toml"));
         let Some(file) = path.map(PathBuf::from).or_else(|| default().ok()) else {
-            return Ok(Self::default());
+            return Ok(Default::default());
         };
         let (name, mut bytes) = (printable(file.as_os_str().as_bytes()), Vec::new());
         match std::fs::File::open(&file).and_then(|file| file.take(MAX_SIZE + 1).read_to_end(&mut bytes)) {
@@ -75,7 +94,7 @@ impl Config {
         Self::parse(std::path::absolute(&file)?, &name, &text)
     }
 
-    fn parse(path: PathBuf, name: &str, text: &str) -> Result<Self, Problem> {
+    fn parse(path: PathBuf, name: &str, text: &str) -> Result<(Self, Services), Problem> {
         let line = |at: usize| text.bytes().take(at).filter(|&byte| byte == b'\n').count();
         let place = |at: usize| format!("{name}:{}", line(at) + 1);
         let top = DeTable::parse(text).map_err(|failure| {
@@ -111,7 +130,7 @@ impl Config {
                 settings: settings.collect::<Result<_, Problem>>()?,
             })
         };
-        let mut config = Self { path, ..Self::default() };
+        let (mut config, mut services) = (Self { path, ..Self::default() }, Services::default());
         for (key, value) in top.get_ref() {
             let named = |table: &DeTable<'_>| -> Result<Vec<_>, Problem> {
                 table
@@ -121,17 +140,21 @@ impl Config {
             };
             match (&**key.get_ref(), value.get_ref().as_table()) {
                 ("defaults", _) => config.defaults = section("defaults", key.span().start, value.get_ref())?,
+                ("server", Some(_)) => {
+                    services.server = section("server", key.span().start, value.get_ref())?
+                }
+                ("relay", Some(_)) => services.relay = section("relay", key.span().start, value.get_ref())?,
                 ("profile", Some(table)) => config.profiles = named(table)?,
                 ("share", Some(table)) => config.shares = named(table)?,
                 (other, _) => {
                     let fix = format!(
-                        "`{other}` is out of place; settings go under [defaults], [profile.NAME] or [share.NAME]"
+                        "`{other}` is out of place; settings go under [defaults], [profile.NAME], [share.NAME], [server] or [relay]"
                     );
                     return Err(error(&place(key.span().start), fix));
                 }
             }
         }
-        Ok(config)
+        Ok((config, services))
     }
 }
 
@@ -180,6 +203,15 @@ fn bare_value(key: &str, value: &str) -> String {
 
 /// Why `key` cannot stand in a table whose keys are `own` and the `allowed` flags of `command`.
 fn bad_key(key: &str, command: &Command, own: &[&str], allowed: impl Fn(&clap::Arg) -> bool) -> String {
+    let table = match key {
+        "peer" => Some("[profile.NAME]"),
+        "announce" | "via" | "relay-token-file" | "bind" => Some("[server]"),
+        "relay-rate" => Some("[relay]"),
+        _ => None,
+    };
+    if let Some(table) = table {
+        return format!("`{key}` cannot be set here; it belongs under {table}");
+    }
     if command.get_arguments().any(|flag| flag.get_long() == Some(key)) {
         return format!(
             "`{key}` cannot be set in this file; give --{key} on the command line when you need it"

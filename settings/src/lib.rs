@@ -6,7 +6,7 @@ mod layout;
 mod spelling;
 mod values;
 
-pub use config::{Config, Section, flags_over};
+pub use config::{Config, Section, Services, flags_over};
 pub use layout::{padded, width, wrapped};
 pub use spelling::similar_folder;
 pub use values::{HistoryArgs, format_time, parse_duration, parse_size, parse_time};

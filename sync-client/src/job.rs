@@ -1,12 +1,14 @@
 //! What to do with one pair, as plain data.
 
+use crate::event::way::Route;
 use crate::target::Target;
-use protocol::Token;
+use protocol::Invitation;
 use replica::{Retention, Scope, Terms};
 use state::{Direction, Policy, Problem, RelPath, Rules, Time};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
 use std::time::Duration;
 
 /// One thing to do with one pair. The default is a plain two-way sync that skips conflicts.
@@ -42,7 +44,9 @@ pub struct Job {
     pub(crate) recipe: Option<Recipe>,
     /// Whether `--only` narrows this one run, and not the pair.
     pub(crate) is_excerpt: bool,
-    pub(crate) token: Option<Token>,
+    pub(crate) token: Option<Invitation>,
+    /// How the target is reached at the moment.
+    pub(crate) route: Rc<Route>,
     pub(crate) share: String,
     pub(crate) insecure: bool,
     pub(crate) rsh: OsString,

@@ -20,6 +20,8 @@ pub(crate) enum Target {
     },
     /// `s3://BUCKET/PREFIX`, which can only hold a vault.
     Bucket(String),
+    /// A paired server that is looked for, under the name that the user gave it.
+    Peer(String),
 }
 
 impl Default for Target {
@@ -57,6 +59,17 @@ impl Target {
             ))
         };
         Ok(Self::Server { host: host.to_string_lossy().into(), port: port(number).ok_or_else(bad_port)? })
+    }
+
+    pub(crate) fn peer(name: &str) -> Result<Self, Problem> {
+        let is_plain =
+            printable(name.as_bytes()) == name && !name.contains(['/', ':', ',']) && name.trim() == name;
+        if !is_plain || !(1..=64).contains(&name.len()) {
+            return Err(Problem::failed(
+                "--peer takes your own name for a server, like desk: 1 to 64 bytes of plain text without `/`, `:` or `,`",
+            ));
+        }
+        Ok(Self::Peer(name.into()))
     }
 
     /// A bucket, or `[USER@]HOST:PATH` if a colon comes before any slash. `./a:b` is a folder.
@@ -107,7 +120,7 @@ impl Target {
         match self {
             Self::Folder(path) => path.file_name(),
             Self::Shell { path, .. } => Path::new(path).file_name(),
-            Self::Server { .. } | Self::Bucket(_) => None,
+            Self::Server { .. } | Self::Bucket(_) | Self::Peer(_) => None,
         }
     }
 
@@ -116,6 +129,7 @@ impl Target {
         match self {
             Self::Folder(path) => path.into(),
             Self::Bucket(address) => address.into(),
+            Self::Peer(name) => format!("peer {name}").into(),
             Self::Server { host, port } => format!("{host} port {port}").into(),
             Self::Shell { host, path } => [host.as_os_str(), path].join(OsStr::new(":")),
         }

@@ -100,14 +100,16 @@ impl Access {
         self.clients.set_note(&key, Some(note))
     }
 
+    /// The open invitation whose secret has this hash.
+    pub(crate) fn invitation(&mut self, hash: KeyId) -> Result<Option<Client>, Problem> {
+        let hash = hash.to_string();
+        Ok(self.list()?.into_iter().find(|client| client.expires.is_some() && client.key == hash))
+    }
+
     /// Trades an invitation for a place on the list. `None` if there is no such invitation.
     pub(crate) fn redeem(&mut self, secret: &[u8], key: KeyId) -> Result<Option<Client>, Problem> {
-        let (hash, key) = (KeyId::of(secret).to_string(), key.to_string());
-        let Some(invited) =
-            self.list()?.into_iter().find(|client| client.expires.is_some() && client.key == hash)
-        else {
-            return Ok(None);
-        };
+        let Some(invited) = self.invitation(KeyId::of(secret))? else { return Ok(None) };
+        let key = key.to_string();
         self.clients.update(|contents| {
             let (name, note) = invited.note();
             if contents.notes.get(&name) != Some(&note) {

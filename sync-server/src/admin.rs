@@ -1,9 +1,11 @@
 //! `--invite`, `--revoke` and `--clients`.
 
 use crate::args::Args;
+use crate::directions;
+use crate::finding_flags::Finding;
 use crate::service::Share;
 use link::tls::{self, Key};
-use protocol::Token;
+use protocol::{Directions, Invitation, Token};
 use replica::Store;
 use serde_json::json;
 use settings::{complain, format_time, padded, say, width, wrapped};
@@ -12,7 +14,8 @@ use state::{Problem, Time};
 use std::io::stdout;
 use std::time::Duration;
 
-pub(crate) fn run(args: &Args, home: &Store, shares: &[Share]) -> Result<(), Problem> {
+/// `args` are as typed, and `configured` has what the configuration file adds.
+pub(crate) fn run(args: &Args, configured: &Finding, home: &Store, shares: &[Share]) -> Result<(), Problem> {
     if let Some(share) = shares.iter().find(|share| !share.replica.path().is_dir()) {
         let hint =
             settings::similar_folder(share.replica.path()).map(|name| format!(". Did you mean {name}?"));
@@ -23,7 +26,7 @@ pub(crate) fn run(args: &Args, home: &Store, shares: &[Share]) -> Result<(), Pro
         )));
     }
     match (&args.invite, &args.revoke, shares) {
-        (Some(name), _, [share]) => invite(args, home, share, name),
+        (Some(name), _, [share]) => invite(args, configured, home, share, name),
         (Some(_), _, _) => {
             Err(Problem::failed("the configuration has several folders; pick one with --share NAME"))
         }
@@ -33,21 +36,45 @@ pub(crate) fn run(args: &Args, home: &Store, shares: &[Share]) -> Result<(), Pro
 }
 
 /// The token alone goes to standard output, so that a script can take it.
-fn invite(args: &Args, home: &Store, share: &Share, name: &str) -> Result<(), Problem> {
-    let seed = settings::key_seed(home, "server", Some(tls::secret()?))?
-        .ok_or_else(|| Problem::failed("the server has no key"))?;
+fn invite(args: &Args, configured: &Finding, home: &Store, share: &Share, name: &str) -> Result<(), Problem> {
+    let seed = directions::seed(home)?;
+    let directions = directions_for_token(&args.finding, configured, share, &seed)?;
+    let words = if directions.is_some() { "--peer NAME DIR" } else { "DIR HOST PORT" };
     let token = Token { server: Key::from_seed(&seed)?.id, secret: tls::secret()? };
     share.access.borrow_mut().invite(name, &token.secret, !args.read_only, args.expires)?;
-    say(&token);
+    say(Invitation::new(token, directions));
     let until = Time { seconds: home.disk.now().seconds + args.expires.as_secs() as i64, nanos: 0 };
     let (span, until) = (in_words(args.expires), format_time(until, "%F %R"));
     complain(
         "sync-server",
         format_args!(
-            "this token works once, and expires in {span}, at {until}. On {name}, run `sync-client --pair TOKEN DIR HOST PORT`"
+            "this token works once, and expires in {span}, at {until}. On {name}, run `sync-client --pair TOKEN {words}`"
         ),
     );
     Ok(())
+}
+
+/// As the folder was last served, unless the command line says otherwise; or else as it is going to be.
+fn directions_for_token(
+    typed: &Finding,
+    configured: &Finding,
+    share: &Share,
+    seed: &[u8; 32],
+) -> Result<Option<Directions>, Problem> {
+    let noted = directions::noted(share)?;
+    let is_on = |flags: &Finding| flags.announce || flags.via.is_some();
+    if !is_on(typed) && (noted.is_some() || !is_on(configured)) {
+        return Ok(noted);
+    }
+    // The key of a relay that is in use already needs no token.
+    let known = noted
+        .and_then(|noted| noted.relay)
+        .filter(|relay| configured.via == Some((relay.host.clone(), relay.port)));
+    let relay = match configured.relay() {
+        Err(_) if known.is_some() => known,
+        relay => relay?.map(|(address, _)| address),
+    };
+    Ok(Some(directions::of(share, seed, configured.announce, relay)))
 }
 
 /// In the largest unit that it holds at least twice, or exactly once.

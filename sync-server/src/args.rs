@@ -1,5 +1,6 @@
 //! The command line of `sync-server`.
 
+use crate::finding_flags::Finding;
 use crate::service::Share;
 use clap::{CommandFactory, FromArgMatches, Parser, ValueHint};
 use replica::{Options, Replica, Store};
@@ -26,7 +27,7 @@ const EXAMPLES: &str = "Examples:
 pub(crate) struct Args {
     /// The folder, and the port; port 0 picks a free one and prints it
     #[arg(value_name = "DIR PORT", value_hint = ValueHint::DirPath, hide_short_help = true)]
-    words: Vec<OsString>,
+    pub words: Vec<OsString>,
     /// Listen only on this address; repeatable
     #[arg(long, value_name = "ADDRESS")]
     pub bind: Vec<String>,
@@ -38,7 +39,7 @@ pub(crate) struct Args {
     quota: Option<u64>,
     /// Serve the [share.NAME] folders of this file
     #[arg(long, value_name = "FILE", value_hint = ValueHint::FilePath, hide_short_help = true)]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
     /// Log, and list clients, as one JSON object a line
     #[arg(long, hide_short_help = true)]
     pub json: bool,
@@ -66,9 +67,11 @@ pub(crate) struct Args {
     share: Option<String>,
 
     #[command(flatten)]
+    pub finding: Finding,
+    #[command(flatten)]
     history: HistoryArgs,
     #[arg(skip)]
-    given: Vec<OsString>,
+    pub given: Vec<OsString>,
 }
 
 /// The definition from which help, the man page and completions are made.

@@ -6,11 +6,17 @@
 mod access;
 mod admin;
 mod args;
+mod configured;
+mod directions;
 mod extended;
+mod finding_flags;
 mod listen;
 mod log;
 mod neighbour;
 mod outbox;
+mod ports;
+mod presence;
+mod relaying;
 mod server;
 mod service;
 mod vault;
@@ -18,6 +24,7 @@ mod version1;
 mod visit;
 
 pub use args::{command, fits_a_share};
+pub use finding_flags::{fits_a_relay, fits_a_server};
 pub use server::serve;
 pub use service::{Caller, Server, Share};
 
@@ -61,15 +68,19 @@ fn run(args: &Args) -> Result<(), Problem> {
     if let Some(root) = &args.stdio {
         return stdio(root, args.options(), Some(IDLE_TIME));
     }
-    let (home, reactor) = (settings::home()?, Reactor::new()?);
+    let home = settings::home()?;
+    if args.finding.relay_token {
+        return relaying::print_token(&home);
+    }
+    let (typed, args) = (args, &configured::configured(args)?);
+    let log = if args.json { Log::Json } else { Log::Text };
+    if let Some(port) = args.finding.relay {
+        return relaying::run(args, &home, port, log);
+    }
     let (shares, port) = args.shares(&home)?;
-    let Some(port) = port else { return admin::run(args, &home, &shares) };
-    let server = Server {
-        shares,
-        wake: Some(reactor.waker()),
-        log: if args.json { Log::Json } else { Log::Text },
-        ..Server::default()
-    };
+    let Some(port) = port else { return admin::run(typed, &args.finding, &home, &shares) };
+    let reactor = Reactor::new()?;
+    let server = Server { shares, wake: Some(reactor.waker()), log, ..Server::default() };
     reactor.run(listen::listen(&reactor, &server, &home, args, port))?
 }
 

@@ -1,19 +1,18 @@
 //! Taking connections on a port, and deciding who is calling.
 
 use crate::args::Args;
-use crate::log::Log;
+use crate::presence::Presence;
 use crate::server::in_time;
 use crate::server::serve;
 use crate::service::{Caller, HANDSHAKE_TIME, IDLE_TIME, Server, not_paired, refuse_plainly};
 use link::tls::Key;
 use link::{Channel, Link, Listener, Reactor};
 use replica::{Scope, Store, View};
-use rustix::process::{Resource, getrlimit, setrlimit};
-use settings::{complain, say};
+use settings::complain;
 use state::{Cause, Problem};
 use std::collections::BTreeMap;
 use std::io::{ErrorKind, IsTerminal};
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -24,6 +23,15 @@ const MAX_REFUSALS: usize = 64;
 /// How long `accept` rests after an error, such as running out of descriptors.
 const ACCEPT_REST: Duration = Duration::from_millis(200);
 
+/// How a connection has come.
+#[derive(Clone, Copy)]
+enum Way {
+    /// To this address of our own.
+    Port(SocketAddr),
+    /// Punched or spliced. Its address is hearsay, so only TLS can say who is calling.
+    Relay,
+}
+
 /// Serves until a signal comes.
 pub(crate) async fn listen(
     reactor: &Rc<Reactor>,
@@ -32,9 +40,8 @@ pub(crate) async fn listen(
     args: &Args,
     port: u16,
 ) -> Result<(), Problem> {
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, rustix::process::Rlimit { current: limit.maximum, ..limit });
-    let listeners = bind(reactor, &args.bind, port)?;
+    let presence = &Presence::new(reactor, server, home, &args.finding)?;
+    let listeners = crate::ports::bind(reactor, &args.bind, port)?;
     for share in &server.shares {
         if !share.replica.path().exists() && !share.replica.is_known() {
             let similar = settings::similar_folder(share.replica.path());
@@ -57,7 +64,9 @@ pub(crate) async fn listen(
             result => drop(result?),
         }
     }
-    announce(server, args, &listeners)?;
+    let mut errands = presence.start(listeners.iter().map(Listener::address).collect::<Result<_, _>>()?)?;
+    server.log.listening(&listeners)?;
+    warn(server, args);
     let (mut connections, mut resting_until) = (turn::Tasks::default(), Duration::ZERO);
     let mut chores = turn::Tasks::default();
     chores.add(crate::vault::scrub(server));
@@ -67,7 +76,17 @@ pub(crate) async fn listen(
         let accepted = turn::wait(|| {
             connections.advance();
             chores.advance();
-            let accept = || listeners.iter().find_map(Listener::accept);
+            errands.advance();
+            let at_port = || {
+                Some(
+                    listeners
+                        .iter()
+                        .find_map(Listener::accept)?
+                        .map(|(link, own, peer)| (link, Way::Port(own), peer)),
+                )
+            };
+            let accept =
+                || presence.next_arrival().map(|(link, peer)| Ok((link, Way::Relay, peer))).or_else(at_port);
             if turn::stopping() {
                 Some(None)
             } else {
@@ -76,7 +95,7 @@ pub(crate) async fn listen(
         });
         match accepted.await {
             None => break,
-            Some(Ok((link, own, peer))) if connections.count() < MAX_CONNECTIONS + MAX_REFUSALS => {
+            Some(Ok((link, way, peer))) if connections.count() < MAX_CONNECTIONS + MAX_REFUSALS => {
                 seats.retain(|_, seat| Rc::strong_count(seat) > 1);
                 let seat = seats.entry(peer.ip()).or_default().clone();
                 if Rc::strong_count(&seat) <= MAX_FROM_ONE_ADDRESS + 1
@@ -84,7 +103,7 @@ pub(crate) async fn listen(
                 {
                     let crowded = connections.count() >= MAX_CONNECTIONS;
                     connections.add(async move {
-                        connection(server, home, link, (own, peer), args.insecure, crowded).await;
+                        connection(server, home, presence, link, (way, peer), args.insecure, crowded).await;
                         drop(seat);
                     });
                 }
@@ -98,42 +117,7 @@ pub(crate) async fn listen(
     Ok(())
 }
 
-fn bind(reactor: &Rc<Reactor>, names: &[String], mut port: u16) -> Result<Vec<Listener>, Problem> {
-    let failed = |error: std::io::Error, what: String| match error.kind() {
-        ErrorKind::AddrInUse => Problem::failed(format_args!(
-            "{what} is already in use; stop the program that has it, or pick another port"
-        )),
-        _ => Problem::from(error).during(format_args!("cannot listen on {what}")),
-    };
-    if names.is_empty() {
-        let listener = Listener::bind(reactor, (Ipv6Addr::UNSPECIFIED, port).into()).or_else(|error| {
-            match error.kind() {
-                ErrorKind::AddrInUse => Err(error),
-                _ => Listener::bind(reactor, (Ipv4Addr::UNSPECIFIED, port).into()),
-            }
-        });
-        return Ok(vec![listener.map_err(|error| failed(error, format!("port {port}")))?]);
-    }
-    let mut addresses =
-        names.iter().map(|name| link::resolve(name, port)).collect::<Result<Vec<_>, _>>()?.concat();
-    addresses.sort();
-    addresses.dedup();
-    let bind = |mut address: SocketAddr| {
-        address.set_port(port);
-        let listener =
-            Listener::bind(reactor, address).map_err(|error| failed(error, address.to_string()))?;
-        port = listener.address()?.port();
-        Ok(listener)
-    };
-    addresses.into_iter().map(bind).collect()
-}
-
-fn announce(server: &Server, args: &Args, listeners: &[Listener]) -> Result<(), Problem> {
-    let port = listeners.first().map(Listener::address).transpose()?.map_or(0, |address| address.port());
-    match server.log {
-        Log::Json => say(serde_json::json!({"op": "listening", "port": port})),
-        _ => say(format_args!("listening on port {port}")),
-    }
+fn warn(server: &Server, args: &Args) {
     if args.insecure {
         complain(
             "sync-server",
@@ -154,14 +138,14 @@ fn announce(server: &Server, args: &Args, listeners: &[Listener]) -> Result<(), 
             ),
         );
     }
-    Ok(())
 }
 
 async fn connection(
     server: &Server,
     home: &Store,
+    presence: &Presence<'_>,
     mut link: Link,
-    (own, peer): (SocketAddr, SocketAddr),
+    (way, peer): (Way, SocketAddr),
     insecure: bool,
     crowded: bool,
 ) {
@@ -178,6 +162,7 @@ async fn connection(
                 server_key: Some(key.id),
             }));
         }
+        let Way::Port(own) = way else { return Err(not_paired()) };
         let is_owner = |user| user == 0 || user == rustix::process::geteuid().as_raw();
         if insecure || (address.is_loopback() && crate::neighbour::user_of(own, peer).is_some_and(is_owner)) {
             let server_key = settings::key_seed(home, "server", None)
@@ -192,7 +177,11 @@ async fn connection(
         Ok::<_, Problem>(Err(not_paired()))
     };
     let Ok(caller) = in_time(HANDSHAKE_TIME, identify).await else { return };
+    let is_sought = link.has_seeker();
     let logic = async {
+        if let Some(key) = caller.as_ref().ok().and_then(|caller| caller.key).filter(|_| is_sought) {
+            in_time(HANDSHAKE_TIME, presence.brief(&channel, key)).await?;
+        }
         // Inside TLS the protocol starts over, with the header.
         if caller.as_ref().is_ok_and(|caller| caller.key.is_some()) {
             channel.send_raw(&tlv::GREETING).await?;

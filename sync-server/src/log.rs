@@ -1,5 +1,7 @@
 //! The server's log: one line for each run that changed something or had trouble.
 
+use link::Listener;
+use relay::News;
 use replica::Outcome;
 use serde_json::json;
 use settings::{format_time, say, wrapped};
@@ -75,6 +77,48 @@ fn write_line(time: Time, text: &str) {
 }
 
 impl Log {
+    pub(crate) fn listening(self, listeners: &[Listener]) -> Result<(), Problem> {
+        let port = listeners.first().map(Listener::address).transpose()?.map_or(0, |address| address.port());
+        match self {
+            Self::Json => say(json!({"op": "listening", "port": port})),
+            _ => say(format_args!("listening on port {port}")),
+        }
+        Ok(())
+    }
+
+    /// How a server stands with its relay.
+    pub(crate) fn relay(self, time: Time, op: &str, relay: &str, text: &str) {
+        match self {
+            Self::Silent => {}
+            Self::Json => say(json!({"op": op, "time": time.unix(), "relay": relay, "message": text})),
+            Self::Text => write_line(time, &format!("relay {relay}: {op}: {text}")),
+        }
+    }
+
+    /// A line of a relay's own log.
+    pub(crate) fn news(self, time: Time, news: &News<'_>) {
+        let (key, mut object, text) = match news {
+            News::Registered(key, from) => (
+                key,
+                json!({"op": "registered", "address": from.ip().to_string()}),
+                format!("registered from {}", from.ip()),
+            ),
+            News::Left(key, why) => (key, json!({"op": "left", "message": why.text}), format!("left: {why}")),
+            News::Carried(key, [to, from]) => (
+                key,
+                json!({"op": "relayed", "bytes": to + from, "to_server": to, "from_server": from}),
+                format!("relayed {} bytes: {} to it, {} from it", to + from, size(*to), size(*from)),
+            ),
+            News::Refused(from, why) => return self.event(time, "refused", &from.ip().to_string(), why),
+            _ => return,
+        };
+        (object["time"], object["server"]) = (json!(time.unix()), json!(key.to_string()));
+        match self {
+            Self::Silent => {}
+            Self::Json => say(object),
+            Self::Text => write_line(time, &format!("server {:.16}: {text}", key.to_string())),
+        }
+    }
     pub(crate) fn run(self, time: Time, client: &str, share: &str, tally: &Tally) {
         let Tally { written, moved, deleted, adjusted, failed, bytes, paths } = tally;
         let (more, paths) =

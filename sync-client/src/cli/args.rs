@@ -3,7 +3,7 @@
 
 use super::{habits, lasting};
 use clap::{CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint};
-use protocol::Token;
+use protocol::Invitation;
 use settings::{HistoryArgs, parse_duration, parse_size};
 use state::{RuleSource, Rules};
 use std::ffi::OsString;
@@ -230,7 +230,13 @@ pub(crate) struct Watching {
 pub(crate) struct Network {
     /// Pair with a server, using the token from sync-server --invite. Needed only once
     #[arg(long, value_name = "TOKEN")]
-    pub pair: Option<Token>,
+    pub pair: Option<Invitation>,
+    /// Sync DIR with the server of this name, wherever it is: on the local network, through a punched hole, or through its relay. With --pair, give it that name. With --forget and no DIR, drop the name
+    #[arg(long, value_name = "NAME", conflicts_with = "all")]
+    pub peer: Option<String>,
+    /// List the paired servers and how each is reached, and other servers nearby
+    #[arg(long, group = "task", conflicts_with_all = ["roots", "pair", "peer", "profile", "all"])]
+    pub peers: bool,
     /// Use this folder of a server that offers several
     #[arg(long, value_name = "NAME")]
     pub share: Option<String>,
@@ -263,7 +269,7 @@ pub(crate) struct Network {
 #[derive(clap::Args, Clone)]
 #[command(next_help_heading = "Vaults")]
 pub(crate) struct Vault {
-    /// The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, HOST:PATH or s3://BUCKET/PREFIX
+    /// The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, --peer NAME, HOST:PATH or s3://BUCKET/PREFIX
     #[arg(long = "vault", id = "vault")]
     pub is_used: bool,
     /// Take the vault's passphrase, or its recovery key, from this file, and not from $TLVSYNC_PASSPHRASE or a prompt. A device needs it only once
@@ -275,7 +281,7 @@ pub(crate) struct Vault {
     /// Give the vault a new passphrase, from $TLVSYNC_NEW_PASSPHRASE or a prompt
     #[arg(long, group = "task")]
     pub change_passphrase: bool,
-    /// Keep a full copy of the vault here too: a folder, HOST:PATH, s3://BUCKET/PREFIX or tlvsync://HOST:PORT[/SHARE]; repeatable
+    /// Keep a full copy of the vault here too: a folder, HOST:PATH, s3://BUCKET/PREFIX, tlvsync://HOST:PORT[/SHARE] or tlvsync://@PEER[/SHARE]; repeatable
     #[arg(long, value_name = "PLACE", value_hint = ValueHint::DirPath)]
     pub copy_to: Vec<OsString>,
 }
@@ -338,6 +344,8 @@ pub fn fits_a_profile(flag: &clap::Arg) -> bool {
         "resume",
         "wait",
         "pair",
+        "peer",
+        "peers",
         "list",
         "get",
         "change-passphrase",

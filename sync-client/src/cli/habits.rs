@@ -2,12 +2,12 @@
 
 use clap::Command;
 use clap::error::{ContextKind, ErrorKind};
-use protocol::Token;
+use protocol::Invitation;
 use state::text::harmless;
 use std::ffi::{OsStr, OsString};
 
 /// The most words that a mail program or a narrow window may have broken a token into.
-const TOKEN_PARTS: usize = 8;
+const TOKEN_PARTS: usize = 24;
 
 /// The options that people string together for rsync.
 const RSYNC_LETTERS: &str = "aAvzrltpgoDPhHXnuxS";
@@ -94,7 +94,7 @@ pub(super) fn respell(mut words: Vec<OsString>) -> Vec<OsString> {
 fn join_token(words: &mut Vec<OsString>, start: usize) {
     for end in start + 1..=words.len().min(start + 1 + TOKEN_PARTS) {
         let joined = words[start..end].join(OsStr::new(""));
-        if let Ok(token) = joined.to_string_lossy()["--pair".len()..].parse::<Token>() {
+        if let Ok(token) = joined.to_string_lossy()["--pair".len()..].parse::<Invitation>() {
             words.splice(start..end, [format!("--pair={token}").into()]);
             return;
         }

@@ -20,7 +20,7 @@ use crate::front::json::Json;
 use crate::front::progress::ProgressLine;
 use crate::front::text::Text;
 use crate::job::Job;
-use crate::reach::SERVE_PARENT;
+use crate::reach::{SERVE_PARENT, sightings};
 use crate::tasks;
 use args::{Args, OnConflict};
 use link::Reactor;
@@ -55,6 +55,15 @@ fn run(args: &Args) -> Result<u8, Problem> {
             args.clone(),
             &ui(args, &Job::default(), None),
         ))?;
+    }
+    if args.network.peers {
+        let sightings = context.reactor.run(sightings(&context, args.network.timeout))??;
+        ui(args, &Job::default(), None).report(Event::Peers(&sightings));
+        return Ok(0);
+    }
+    if let Some(name) = args.network.peer.as_ref().filter(|_| args.forget && args.roots.is_empty()) {
+        return tasks::forget_peer(&context, name, args.dry_run, &ui(args, &Job::default(), None))
+            .map(|()| 0);
     }
     let jobs = resolve::resolve(args)?;
     let alone = jobs.len() == 1;
@@ -97,6 +106,7 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
     });
     let mut ui = Ui::new((output.verbose || output.json) && !output.quiet, job.watch);
     ui.hides_known_conflicts = output.quiet && !output.json && !args.dry_run && !stdout().is_terminal();
+    ui.route = job.route.clone();
     ui.add_front(console.clone());
     match output.json {
         true => ui.add_front(Json { console: console.clone() }),

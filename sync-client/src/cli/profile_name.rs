@@ -14,6 +14,11 @@ pub(super) fn chosen<'a>(args: &Args, config: &'a Config) -> Result<Option<&'a s
             "a profile has its own folders, so give no others with --profile or --all",
         ));
     }
+    if args.profile.is_some() && args.network.peer.is_some() {
+        return Err(Problem::failed(
+            "a profile names its own server, so put `peer = \"NAME\"` in it, and leave --peer out",
+        ));
+    }
     if let Some(name) = &args.profile {
         let found = find(name).or_else(|| find(&from_systemd(name)?));
         return found.map(Some).ok_or_else(|| unknown(name, config));
@@ -22,7 +27,7 @@ pub(super) fn chosen<'a>(args: &Args, config: &'a Config) -> Result<Option<&'a s
     let only_looks = args.network.list.is_some() || args.network.get.is_some();
     let is_folder = |word: &OsString| Path::new(word).is_dir();
     let word = match (&args.roots[..], args.history.as_ref().filter(|path| !path.is_empty())) {
-        _ if args.all || only_looks => return Ok(None),
+        _ if args.all || only_looks || args.network.peer.is_some() => return Ok(None),
         ([word], None) | ([], Some(word)) => word,
         ([word], Some(path))
             if !is_folder(path) && (!is_folder(word) || word.to_str().and_then(find).is_some()) =>

@@ -17,6 +17,7 @@ pub(super) fn of(job: &Job, args: &Args, config: &Path) -> Option<Recipe> {
         Some(name) => rest.push(word("profile", name.as_ref())),
         None => {
             let folders = if matches!(job.target, Target::Folder(_)) { 2 } else { 1 };
+            rest.extend(args.network.peer.iter().map(|name| word("peer", name.as_ref())));
             rest.push("--".into());
             for (index, root) in args.roots.iter().enumerate() {
                 rest.push(if index < folders {

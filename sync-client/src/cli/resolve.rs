@@ -34,7 +34,8 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
     let mut jobs = Vec::new();
     // Every profile is checked, so that a slip shows at once and not on the day it is needed.
     for section in &config.profiles {
-        let (own, roots) = (flags(section, &["local", "remote", "host", "port"])?, profile_roots(section)?);
+        let (own, roots) =
+            (flags(section, &["local", "remote", "host", "port", "peer"])?, profile_roots(section)?);
         if args.all || chosen == Some(&*section.name) {
             let names_passphrase = vault_flags::names_passphrase(&own);
             let mut args = over(own)?;
@@ -68,9 +69,10 @@ pub(super) fn selection(args: &Args) -> Result<Selection, Problem> {
     if let Some(name) = profile_name::chosen(args, &config)? {
         return Ok(Selection::Profile(name.into()));
     }
-    Ok(match &args.roots[..] {
-        [] => Selection::All,
-        [root] => Selection::Root(Target::parse(root)?),
+    Ok(match (&args.roots[..], &args.network.peer) {
+        ([], None) => Selection::All,
+        ([], Some(name)) => Selection::Root(Target::peer(name)?),
+        ([root], None) => Selection::Root(Target::parse(root)?),
         _ => {
             let (local, target) = roots(&mut args.clone())?;
             Selection::Pair { local, target, share: args.network.share.clone().unwrap_or_default() }
@@ -91,7 +93,16 @@ pub(super) fn profiles(args: &Args) -> Result<Vec<Profile>, Problem> {
 fn profile_roots(section: &Section) -> Result<(PathBuf, Target), Problem> {
     let here = |problem: Problem| problem.during(&section.place);
     let is_server = section.text("host")?.or(section.text("port")?).is_some();
+    let peer = section.text("peer")?;
     let target = match section.text("remote")? {
+        remote if let Some(name) = peer => {
+            if is_server || remote.is_some() {
+                return Err(here(Problem::failed(
+                    "`peer` finds the server by itself, so give no `remote`, `host` or `port` beside it",
+                )));
+            }
+            Target::peer(name).map_err(here)?
+        }
         Some(_) if is_server => {
             return Err(here(Problem::failed(
                 "give either `remote` (for a folder or ssh) or `host` and `port` (for a sync-server), not both",
@@ -113,6 +124,9 @@ fn profile_roots(section: &Section) -> Result<(PathBuf, Target), Problem> {
 
 /// The roots on the command line. `--history` and `--list` may have taken the first for their PATH.
 fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
+    if let Some(name) = args.network.peer.clone() {
+        return Ok((beside_peer(args)?, Target::peer(&name)?));
+    }
     let is_server = |words: &[OsString]| matches!(words, [_, last] if target::port(last).is_some() && !Path::new(last).is_dir());
     if let (Some(host), [port]) = (&mut args.network.list, &args.roots[..])
         && is_server(&[host.clone(), port.clone()])
@@ -145,6 +159,21 @@ fn roots(args: &mut Args) -> Result<(PathBuf, Target), Problem> {
         [local, host, port] => Ok((local.into(), Target::server(host, port)?)),
         _ => Err(Problem::failed(
             "give two roots (`DIR1 DIR2`, `DIR HOST PORT` or `DIR HOST:PATH`), or the name of a profile. `sync-client -h` has examples",
+        )),
+    }
+}
+
+/// The one root that goes with `--peer`.
+fn beside_peer(args: &mut Args) -> Result<PathBuf, Problem> {
+    let only_looks = args.network.list.is_some() || args.network.get.is_some();
+    let is_local = |word: &OsString| Path::new(word).is_dir() && Path::new(word).is_absolute() && word != "/";
+    let taken = args.history.as_mut().or(args.network.list.as_mut().filter(|word| is_local(word)));
+    match (&args.roots[..], taken.filter(|word| !word.is_empty())) {
+        ([local], _) if !local.is_empty() => Ok(local.into()),
+        ([], Some(word)) => Ok(std::mem::take(word).into()),
+        ([], None) if only_looks => Ok(".".into()),
+        _ => Err(Problem::failed(
+            "--peer NAME stands for the other side, so give just the local folder: `sync-client --peer NAME DIR`",
         )),
     }
 }
@@ -191,9 +220,9 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
             "--watch runs unattended, so it cannot be used with --confirm or `--conflict ask`",
         ));
     }
-    if network.pair.is_some() && !matches!(target, Target::Server { .. }) {
+    if network.pair.is_some() && !matches!(target, Target::Server { .. } | Target::Peer(_)) {
         return Err(Problem::failed(
-            "--pair is for a sync-server, so give its host and port as two words: `sync-client --pair TOKEN DIR HOST PORT`. A local folder or ssh needs no token",
+            "--pair is for a sync-server, so give its host and port as two words: `sync-client --pair TOKEN DIR HOST PORT`, or a name for it with --peer. A local folder or ssh needs no token",
         ));
     }
     if network.pair.is_some() && args.dry_run {
@@ -248,6 +277,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         recipe: None,
         is_excerpt: !watch && args.has_typed("--only="),
         token: network.pair.clone(),
+        route: Default::default(),
         share: network.share.clone().unwrap_or_default(),
         insecure: network.insecure,
         rsh: network.rsh.clone(),

@@ -25,7 +25,7 @@ pub(super) async fn run(context: &Context, mut args: Args, ui: &Ui) -> Result<u8
         ui.report(Event::Status(&standing::of(context, &selection, &profiles).await?));
         return Ok(0);
     };
-    if args.roots.is_empty() && args.profile.is_none() && !args.all {
+    if args.roots.is_empty() && args.profile.is_none() && args.network.peer.is_none() && !args.all {
         return Err(Problem::failed("say which watch you mean: give its roots, `--profile NAME` or --all"));
     }
     if args.dry_run || args.watch {

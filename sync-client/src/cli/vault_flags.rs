@@ -46,6 +46,9 @@ fn copy(word: &OsStr) -> Result<(Target, String), Problem> {
     let text = word.to_str().filter(|_| !Path::new(word).is_dir()).unwrap_or_default();
     if let Some(address) = text.strip_prefix("tlvsync://") {
         let (server, share) = address.split_once('/').unwrap_or((address, ""));
+        if let Some(name) = server.strip_prefix('@') {
+            return Ok((Target::peer(name)?, share.into()));
+        }
         let parts = server
             .rsplit_once(':')
             .filter(|(host, port)| !host.is_empty() && crate::target::port(port.as_ref()).is_some());

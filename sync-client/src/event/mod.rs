@@ -7,6 +7,7 @@ pub(crate) mod progress;
 pub(crate) mod summary;
 pub(crate) mod ui;
 pub(crate) mod watch;
+pub(crate) mod way;
 
 use line::Line;
 use replica::Record;
@@ -40,6 +41,8 @@ pub(crate) enum Event<'a> {
     Status(&'a [Standing]),
     /// The answer to `--pause`, `--resume` or `--wait`.
     Steered(&'a watch::Steered),
+    /// The answer to `--peers`.
+    Peers(&'a [way::Sighting]),
     /// The answer to `--history`.
     History(&'a History),
     /// The answer to `--list`.

@@ -21,6 +21,8 @@ pub struct Summary {
     pub(crate) held: u64,
     pub(crate) spared: u64,
     pub(crate) bytes: u64,
+    /// How the server was reached, if it had to be found.
+    pub(crate) via: Option<super::way::Via>,
     /// Whether the run had anything to say that the one before did not.
     pub(crate) has_news: bool,
 }

@@ -5,6 +5,7 @@ use super::line::{Line, Op};
 use super::news::News;
 use super::progress::{Phase, Progress};
 use super::summary::Summary;
+use super::way::{Route, Via};
 use super::{Answer, Asker, Ending, Event, Front, Question};
 use state::{Cause, Guard, Problem, RelPath};
 use std::cell::{Cell, RefCell};
@@ -35,6 +36,9 @@ pub struct Ui {
     /// Set while any job of this process waits for the answer to its plan.
     is_terminal_taken: Rc<Cell<bool>>,
     pub(crate) progress: Rc<Progress>,
+    pub(crate) route: Rc<Route>,
+    /// The way that the last summary has named.
+    told_via: Cell<Option<Via>>,
     summary: RefCell<Summary>,
     /// Set while the lines, or the failure, are those that the user has just been asked about.
     is_repeating: Cell<bool>,
@@ -265,12 +269,14 @@ impl Ui {
         }
         let [_, now] = self.standing.take();
         self.standing.replace([now, BTreeSet::new()]);
-        let (summary, has_resumed) = (self.summary.take(), self.paused.take().is_some());
+        let (mut summary, has_resumed) = (self.summary.take(), self.paused.take().is_some());
+        summary.via = self.route.via.get();
+        let has_moved = self.told_via.replace(summary.via) != summary.via;
         if has_resumed {
             self.report(Event::Notice("running again"));
         }
         let is_first = !self.has_run.replace(true);
-        if !self.is_watch || summary.has_news || is_first || has_resumed {
+        if !self.is_watch || summary.has_news || is_first || has_resumed || has_moved {
             self.report(Event::Ended { summary: &summary, ending, dry_run });
         }
         summary

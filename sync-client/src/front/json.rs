@@ -41,6 +41,7 @@ impl Front for Json {
                 self.print(of_summary(summary, summary.status(), dry_run))
             }
             Event::Status(pairs) => super::status::show(pairs, true),
+            Event::Peers(sightings) => sightings.iter().for_each(|one| self.print(super::peers::json(one))),
             Event::History(history) => self.history(history),
             Event::Offer(Offer { name, key, shares }) => {
                 self.print(
@@ -155,6 +156,7 @@ fn of_summary(summary: &Summary, status: u8, dry_run: bool) -> Value {
         "op": "summary", "status": status, "dry_run": dry_run, "conflicts": summary.conflicts.len(), "errors": summary.errors,
         "held": summary.held, "bytes": summary.bytes,
     });
+    summary.via.iter().for_each(|via| object["via"] = json!(via.name()));
     summary.changes().into_iter().for_each(|(number, field, _)| object[field] = json!(number));
     object
 }

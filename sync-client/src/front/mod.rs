@@ -6,6 +6,7 @@ pub(crate) mod console;
 pub(crate) mod hook;
 pub(crate) mod json;
 mod listing;
+mod peers;
 pub(crate) mod progress;
 mod shell;
 mod status;

@@ -85,13 +85,17 @@ impl Front for Text {
             }
             Event::Ended { summary, ending: Ending::Fetch, dry_run } if !console.quiet => {
                 let verdict = if dry_run { "Dry run" } else { "Done" };
-                console.print(console.paint(1, format_args!("{verdict}: {}.", counts(summary, dry_run))));
+                console.print(
+                    console
+                        .paint(1, format_args!("{verdict}{}: {}.", via(summary), counts(summary, dry_run))),
+                );
             }
             Event::Steered(steered)
                 if !console.quiet || steered.verdict.as_ref().is_some_and(|verdict| verdict.status() > 0) =>
             {
                 console.print(super::watch::steered(steered))
             }
+            Event::Peers(sightings) => super::peers::text(console, sightings),
             Event::History(history) => listing::history(console, history, self.verbose),
             Event::Offer(offer) => listing::offer(console, offer),
             Event::Entry(path, entry) => listing::entry(console, path, entry),
@@ -183,6 +187,10 @@ pub(super) fn counts(summary: &Summary, dry_run: bool) -> String {
         .fold(text, |text, (number, noun)| format!("{text}; {}", count(number, noun)))
 }
 
+fn via(summary: &Summary) -> String {
+    summary.via.map(|via| format!(" (via {})", via.name())).unwrap_or_default()
+}
+
 fn sentence(summary: &Summary, dry_run: bool) -> String {
     let verdict = match summary.status() {
         _ if dry_run => "Dry run",
@@ -191,7 +199,8 @@ fn sentence(summary: &Summary, dry_run: bool) -> String {
         _ => "Not in sync",
     };
     format!(
-        "{verdict}: {}.",
+        "{verdict}{}: {}.",
+        via(summary),
         counts(summary, dry_run)
             .replace("nothing changed", if dry_run { "nothing to do" } else { "nothing changed" })
     )

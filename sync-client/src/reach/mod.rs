@@ -1,10 +1,16 @@
-//! Reaching the remote root: a child of our own, a TCP server, or a remote shell.
+//! Reaching the remote root: a child of our own, a TCP server at an address or under a name, or a remote shell.
 
+pub(crate) mod book;
 pub(crate) mod greeting;
+mod named;
 mod pairing;
+mod search;
 mod served_storage;
 mod shell;
+mod sightings;
 pub(crate) mod storage;
+
+pub(crate) use sightings::sightings;
 
 use crate::context::Context;
 use crate::job::Job;
@@ -54,14 +60,20 @@ async fn connect(context: &Context, job: &Job, roots: Roots<'_>) -> Result<Conne
         Target::Shell { host, path } => remote_shell(job, host, path),
         Target::Bucket(_) => return Err(Problem::failed("a bucket can only hold a vault, so add --vault")),
         Target::Server { host, port } => {
-            let link =
-                turn::unless(turn::until(turn::stopping), pairing::connect(context, job, host, *port)).await;
-            let link = link.ok_or_else(Problem::stopped)??;
-            return Ok(Connection { link, child: None, patience: HANDSHAKE_TIME.min(job.timeout) });
+            return over_tcp(job, pairing::connect(context, job, host, *port)).await;
         }
+        Target::Peer(name) => return over_tcp(job, Box::pin(named::connect(context, job, name))).await,
     };
     let (link, child) = spawn(context, command)?;
     Ok(Connection { link, child: Some(child), patience: LOGIN_TIME })
+}
+
+async fn over_tcp(
+    job: &Job,
+    link: impl Future<Output = Result<Link, Problem>>,
+) -> Result<Connection, Problem> {
+    let link = turn::unless(turn::until(turn::stopping), link).await.ok_or_else(Problem::stopped)??;
+    Ok(Connection { link, child: None, patience: HANDSHAKE_TIME.min(job.timeout) })
 }
 
 /// The absolute paths of the local root, and of the other if it is a folder of this machine too.
@@ -94,7 +106,7 @@ pub(crate) async fn with_channel<T>(
             login.restore_blocking();
         }
         channel.limit_silence(Some(job.timeout).filter(|_| roots.sibling.is_none()));
-        work(&channel).await
+        turn::race(work(&channel), async { match named::seek_better(context, job).await {} }).await
     };
     let result = link.drive(&channel, job.rate, turn::unless(overdue(), logic)).await;
     let abandoned_login = login.filter(|_| !greeted && (turn::stopping() || gave_up));

@@ -1,9 +1,10 @@
 //! Deciding whether a TCP connection has to be TLS, and with which pinned key.
 
+use super::book::{self, Book};
 use super::greeting::greet;
 use crate::context::Context;
 use crate::job::Job;
-use link::tls::{self, Key, KeyId};
+use link::tls::KeyId;
 use link::{Channel, Link};
 use protocol::{Message, Token};
 use replica::Ledger;
@@ -19,15 +20,7 @@ struct Pins {
 
 impl Pins {
     fn load(context: &Context, host: &str, addresses: &[SocketAddr], port: u16) -> Result<Self, Problem> {
-        let store = context.home.at("keys");
-        let ledger = Ledger::load(&store, "servers")?;
-        if ledger.is_damaged() {
-            let path = store.path.join("servers");
-            return Err(Problem::failed(format_args!(
-                "the list of paired servers in {} is damaged. Restore that file from a backup, or delete it and pair again",
-                path.display()
-            )));
-        }
+        let ledger = book::open(&context.home, "servers")?;
         let hosts = [host.to_lowercase()]
             .into_iter()
             .chain(addresses.iter().map(|address| address.ip().to_canonical().to_string()));
@@ -74,12 +67,8 @@ pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16)
         })
     };
     let secure = async |pinned: Vec<KeyId>, wrong_key: String| {
-        let seed = settings::key_seed(
-            &context.home,
-            "client",
-            job.token.as_ref().map(|_| tls::secret()).transpose()?,
-        )?;
-        let key = Key::from_seed(&seed.ok_or_else(|| Problem::failed(not_paired(job, host, port)))?)?;
+        let key = book::own_key(&context.home, job.token.is_some())?;
+        let key = key.ok_or_else(|| Problem::failed(not_paired(job, host, port)))?;
         let mut link = dial().await?;
         let shaken = turn::unless(turn::sleep(job.timeout), link.secure(key.client(pinned)?)).await;
         match shaken.unwrap_or_else(|| Err(Problem::new(Cause::Lost, "it does not answer the TLS handshake")))
@@ -89,7 +78,9 @@ pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16)
             Err(problem) => Err(problem.during(&job.target)),
         }
     };
-    if let Some(token) = job.token.as_ref().filter(|_| !context.paired.get()) {
+    if let Some(token) =
+        job.token.as_ref().map(|invitation| &invitation.token).filter(|_| !context.paired.get())
+    {
         let wrong_key = format!(
             "{} is not the server that made this token: it has another key. Check the host and the port",
             job.target
@@ -117,10 +108,11 @@ pub(crate) async fn connect(context: &Context, job: &Job, host: &str, port: u16)
         return dial().await;
     }
     // A paired server may have moved to another address or port, and is then known by its key.
-    let known = match pins.all() {
-        keys if keys.is_empty() => Err(Problem::failed(not_paired(job, host, port))),
-        keys => secure(keys, not_paired(job, host, port)).await,
-    };
+    let known =
+        match [pins.all(), Book::load(&context.home)?.all().map(|(_, peer)| peer.key).collect()].concat() {
+            keys if keys.is_empty() => Err(Problem::failed(not_paired(job, host, port))),
+            keys => secure(keys, not_paired(job, host, port)).await,
+        };
     if known.is_err() && job.insecure { dial().await } else { known }
 }
 
@@ -135,7 +127,7 @@ fn not_paired(job: &Job, host: &str, port: u16) -> String {
     )
 }
 
-async fn redeem(mut link: Link, token: &Token, job: &Job) -> Result<(), Problem> {
+pub(super) async fn redeem(mut link: Link, token: &Token, job: &Job) -> Result<(), Problem> {
     let channel = Channel::default();
     channel.limit_silence(Some(job.timeout));
     let logic = async {

@@ -25,7 +25,7 @@ pub(crate) async fn with_storage<T>(
             let bucket = Bucket::new(&context.reactor, address, job.timeout, job.rate)?;
             turn::unless(super::overdue(), work(&bucket)).await.unwrap_or_else(|| Err(Problem::stopped()))
         }
-        Target::Server { .. } | Target::Shell { .. } => {
+        Target::Server { .. } | Target::Peer(_) | Target::Shell { .. } => {
             let roots = Roots { local: &job.local, sibling: None };
             with_channel(context, job, roots, async |channel| {
                 work(&ServedStorage::choose(channel, &job.share).await?).await

@@ -9,6 +9,7 @@ use crate::event::ui::Ui;
 use crate::event::{Event, Question};
 use crate::job::Job;
 use crate::peer::Scan;
+use crate::reach::book::Book;
 use crate::run::base::{Base, Locking};
 use replica::{Scope, Store};
 use state::{Cause, Problem};
@@ -79,6 +80,20 @@ pub(super) async fn forget(
             "the profile {name} is still in the configuration file, so --status and --all include it"
         ));
     }
+    Ok(())
+}
+
+/// Drops the name of a server. Its pairs stay, and go on if it is paired under that name again.
+pub(crate) fn forget_peer(context: &Context, name: &str, dry_run: bool, ui: &Ui) -> Result<(), Problem> {
+    let mut book = Book::load(&context.home)?;
+    book.get(name)?;
+    if !dry_run {
+        book.set(name, None)?;
+    }
+    let verb = if dry_run { "would forget" } else { "forgot" };
+    ui.remark(&format!(
+        "{verb} the peer {name}. To take this client's access away too, use --revoke on the server"
+    ));
     Ok(())
 }
 

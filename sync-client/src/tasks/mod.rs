@@ -16,6 +16,8 @@ pub(crate) mod steer;
 mod vault;
 pub(crate) mod watch;
 
+pub(crate) use forget::forget_peer;
+
 use crate::context::Context;
 use crate::event::Answer;
 use crate::event::summary::Summary;

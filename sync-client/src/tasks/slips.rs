@@ -20,7 +20,7 @@ pub(super) fn find(home: &Store, job: &Job, is_new: bool) -> Vec<String> {
         Target::Folder(path) => missing_colon(path).or_else(|| missing_host(path)),
         Target::Shell { host, path } => not_for_ssh(&printable(host.as_bytes()), &printable(path.as_bytes())),
         Target::Server { host, .. } => user_for_a_server(host),
-        Target::Bucket(_) => None,
+        Target::Bucket(_) | Target::Peer(_) => None,
     };
     [missing_colon(&job.local), spelling, partner, history_of_nothing(job)].into_iter().flatten().collect()
 }

@@ -92,7 +92,10 @@ impl Selection {
             }
             Self::Root(target) => {
                 let name = root_name::of_target(target, "");
-                pairs.retain(|pair| pair.roots().iter().any(|root| is_same(root, &name)));
+                let of_any_share = format!("{name}, share ");
+                pairs.retain(|pair| {
+                    pair.roots().iter().any(|root| is_same(root, &name) || root.starts_with(&of_any_share))
+                });
                 format!("{target} is neither a profile nor a folder that has been synced")
             }
             Self::Pair { local, target, share } => {

@@ -128,7 +128,8 @@ async fn connect(
     .await
 }
 
-/// Runs whenever either side changes, until the connection fails or the watch has to stop or yield.
+/// Runs whenever either side changes, until the connection fails, a better one can be had, or the watch has
+/// to stop or yield.
 async fn follow(
     context: &Context,
     pair: &mut Pair<'_>,
@@ -179,13 +180,14 @@ async fn follow(
         ui.remark("watching both sides; Ctrl-C stops");
         let due = turn::now() + job.poll.unwrap_or(interval.max(DUTY * took));
         next_whole = if whole { due } else { next_whole.min(due) };
+        let is_over = || turn::stopping() || board.is_barred() || job.route.has_better.get();
         let here = async {
-            let is_called = || turn::stopping() || board.is_barred() || board.is_look_wanted();
+            let is_called = || is_over() || board.is_look_wanted();
             turn::until(|| is_called() || local.has_changes() || turn::reached(next_whole)).await;
             Ok(())
         };
         turn::race(here, remote.change()).await?;
-        if turn::stopping() || board.is_barred() {
+        if is_over() {
             return Ok(());
         }
         whole = turn::now() >= next_whole;

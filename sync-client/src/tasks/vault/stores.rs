@@ -15,6 +15,8 @@ use vault::Place;
 
 /// A copy that does not answer within this time is away.
 const PATIENCE: Duration = Duration::from_secs(4);
+/// One that has to be found first has this much more.
+const SEARCH_TIME: Duration = Duration::from_secs(3);
 
 pub(crate) fn place_name(context: &Context, job: &Job) -> Result<String, Problem> {
     Ok(match &job.target {
@@ -46,7 +48,13 @@ impl Copy {
         let (mut taken, mut copies) =
             (vec![root_name::of_folder(local), place_name(context, job)?], Vec::new());
         for (target, share) in job.vault.iter().flat_map(|options| &options.copies) {
-            let job = Job { target: target.clone(), share: share.clone(), token: None, ..job.clone() };
+            let job = Job {
+                target: target.clone(),
+                share: share.clone(),
+                token: None,
+                route: Default::default(),
+                ..job.clone()
+            };
             let own = place_name(context, &job)?;
             if taken[2..].contains(&own) {
                 continue;
@@ -82,7 +90,12 @@ impl Copy {
         // A disk has to spin up, and ssh may be asking for a password.
         let has_answered = Cell::new(matches!(self.job.target, Target::Folder(_) | Target::Shell { .. }));
         let silence = async {
-            turn::sleep(PATIENCE).await;
+            turn::sleep(if matches!(self.job.target, Target::Peer(_)) {
+                PATIENCE + SEARCH_TIME
+            } else {
+                PATIENCE
+            })
+            .await;
             turn::until(|| !has_answered.get()).await;
         };
         let visit = with_storage(context, &self.job, async |storage| {

@@ -1,0 +1,213 @@
+//! The relay itself: who is registered, and what each new connection wants.
+
+mod door;
+mod meeting;
+mod splice;
+mod station;
+
+use crate::RelayToken;
+use crate::dial::read_exactly;
+use crate::message::{JOIN, Message, PATIENCE, Refusal, SILENCE, in_time, lost};
+use door::{Door, Seat};
+use link::tls::{Key, KeyId};
+use link::{Channel, Link, Listener};
+use meeting::Tickets;
+use state::Problem;
+use station::Station;
+use std::cell::RefCell;
+use std::io::ErrorKind;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Duration;
+
+const MAX_SERVERS: usize = 1000;
+/// Calls and spliced connections, in all and for one server.
+const MAX_CALLS: usize = 1000;
+const MAX_CALLS_OF_ONE: usize = 250;
+/// How long `accept` rests after an error, such as running out of descriptors.
+const ACCEPT_REST: Duration = Duration::from_millis(200);
+/// How often a connection that goes on has its bytes reported.
+const REPORT_EVERY: Duration = Duration::from_secs(600);
+
+/// What a relay has to report. A server is named by its key.
+#[non_exhaustive]
+pub enum News<'a> {
+    /// A server has registered from this address.
+    Registered(KeyId, SocketAddr),
+    /// It has gone, for this reason.
+    Left(KeyId, &'a Problem),
+    /// The bytes that one connection has carried to a server and from it, since it was last reported.
+    Carried(KeyId, [u64; 2]),
+    /// Somebody was turned away. At most a few a second are reported.
+    Refused(SocketAddr, &'a Problem),
+}
+
+/// Introduces clients to servers, and forwards their ciphertext.
+pub struct Relay<'a> {
+    key: Key,
+    /// The hash of the token's secret, so that comparing takes no telling time.
+    password: KeyId,
+    rate: Option<u64>,
+    report: &'a dyn Fn(News<'_>),
+    /// The newest last. A server that has come back may still have its old place.
+    stations: RefCell<Vec<Rc<Station>>>,
+    tickets: Tickets,
+    /// Has a copy for each call.
+    calls: Rc<()>,
+    refusals: RefCell<link::Allowance>,
+}
+
+impl<'a> Relay<'a> {
+    /// The relay whose key grows from `seed`. It carries at most `rate` bytes a second each way for one server.
+    pub fn new(seed: &[u8; 32], rate: Option<u64>, report: &'a dyn Fn(News<'_>)) -> Result<Self, Problem> {
+        Ok(Self {
+            key: Key::from_seed(seed)?,
+            password: KeyId::of(&RelayToken::of(seed)?.secret),
+            rate,
+            report,
+            stations: RefCell::default(),
+            tickets: Tickets::default(),
+            calls: Rc::default(),
+            refusals: link::Allowance::new(1, 10).into(),
+        })
+    }
+
+    /// Serves until the process is told to stop.
+    pub async fn run(&self, listeners: &[Listener]) {
+        let (mut connections, mut door, mut resting_until) =
+            (turn::Tasks::default(), Door::default(), Duration::ZERO);
+        loop {
+            turn::spend(100).await;
+            let accepted = turn::wait(|| {
+                connections.advance();
+                let accept = || listeners.iter().find_map(Listener::accept);
+                if turn::stopping() {
+                    Some(None)
+                } else {
+                    turn::reached(resting_until).then(accept).flatten().map(Some)
+                }
+            });
+            match accepted.await {
+                None => break,
+                Some(Ok((link, _, from))) => {
+                    let from = SocketAddr::new(from.ip().to_canonical(), from.port());
+                    match door.admit(from.ip()) {
+                        Ok(seat) => {
+                            connections.add(async move { _ = self.connection(link, from, seat).await })
+                        }
+                        Err(why) => self.note_refusal(from, &lost(why)),
+                    }
+                }
+                Some(Err(error)) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Some(Err(_)) => resting_until = turn::now() + ACCEPT_REST,
+            }
+        }
+        // Those that are spliced report their bytes in this last turn.
+        connections.advance();
+    }
+
+    fn note_refusal(&self, from: SocketAddr, problem: &Problem) {
+        if self.refusals.borrow_mut().take() {
+            (self.report)(News::Refused(from, problem));
+        }
+    }
+
+    async fn refuse(&self, channel: &Channel, from: SocketAddr, refusal: Refusal) -> Result<(), Problem> {
+        let why = match refusal {
+            Refusal::BadToken => Some("its relay token is wrong"),
+            Refusal::Full => Some("a limit of servers or of calls is reached"),
+            _ => None,
+        };
+        why.iter().for_each(|why| self.note_refusal(from, &lost(why)));
+        in_time(PATIENCE, Message::Refused(refusal).send(channel)).await
+    }
+
+    async fn connection(&self, mut link: Link, from: SocketAddr, seat: Seat) -> Result<(), Problem> {
+        let deadline = turn::now() + PATIENCE;
+        let left = || deadline.saturating_sub(turn::now());
+        let is_tls = async { Ok(link.greet().await.and(link.starts_tls().await)?) };
+        if !in_time(left(), is_tls).await? {
+            let socket = link.into_socket();
+            if in_time(left(), read_exactly(&socket)).await? == [JOIN] {
+                let ticket = in_time(left(), read_exactly(&socket)).await?;
+                self.tickets.redeem(&ticket, socket, from);
+            }
+            return Ok(());
+        }
+        let (key, channel) =
+            (in_time(left(), link.secure(self.key.server()?)).await?, Rc::<Channel>::default());
+        match link.drive(&channel, None, in_time(left(), Message::receive(&channel))).await? {
+            Message::Register { secret, locators } => {
+                let refusal = if KeyId::of(&secret) != self.password {
+                    Refusal::BadToken
+                } else if self.stations.borrow().len() >= MAX_SERVERS {
+                    Refusal::Full
+                } else {
+                    drop(seat);
+                    let station = Station::new(key, locators, channel.clone(), self.rate);
+                    self.host(link, Rc::new(station), from).await;
+                    return Ok(());
+                };
+                link.drive(&channel, None, self.refuse(&channel, from, refusal)).await
+            }
+            Message::Call { server, locator, invitation } => {
+                // Without the locator, a caller cannot tell a server that is here from one that is not.
+                let station =
+                    self.stations.borrow().iter().rfind(|station| station.is(server, &locator)).cloned();
+                let meeting = async {
+                    let station = station.ok_or(Refusal::Absent)?;
+                    if Rc::strong_count(&self.calls) > MAX_CALLS
+                        || Rc::strong_count(&station) > MAX_CALLS_OF_ONE + 2
+                    {
+                        return Err(Refusal::Full);
+                    }
+                    let call = self.calls.clone();
+                    let ends = self.tickets.arrange(&station, &channel, (key, invitation, from)).await?;
+                    Ok((station, ends, call))
+                };
+                match link.drive(&channel, None, meeting).await {
+                    Ok((station, ends, _call)) => {
+                        drop((link, channel, seat));
+                        self.carry(&station, ends).await
+                    }
+                    Err(refusal) => link.drive(&channel, None, self.refuse(&channel, from, refusal)).await,
+                }
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Keeps a server on the list for as long as it shows signs of life.
+    async fn host(&self, mut link: Link, station: Rc<Station>, from: SocketAddr) {
+        self.stations.borrow_mut().push(station.clone());
+        (self.report)(News::Registered(station.key, from));
+        let channel = &station.channel;
+        let logic = async {
+            Message::Pong.send(channel).await?;
+            loop {
+                match in_time(SILENCE, Message::receive(channel)).await? {
+                    Message::Ping => in_time(SILENCE, Message::Pong.send(channel)).await?,
+                    Message::Verdict { ticket, is_welcome } => self.tickets.judge(&ticket, is_welcome),
+                    _ => {}
+                }
+            }
+        };
+        let Err::<std::convert::Infallible, Problem>(problem) = link.drive(channel, None, logic).await;
+        station.has_left.set(true);
+        self.stations.borrow_mut().retain(|other| !Rc::ptr_eq(other, &station));
+        (self.report)(News::Left(station.key, &problem));
+    }
+
+    async fn carry(&self, station: &Station, ends: [link::Socket; 2]) -> Result<(), Problem> {
+        let mut splice = splice::Splice::new(ends)?;
+        loop {
+            let due = turn::now() + REPORT_EVERY;
+            let pause = turn::until(|| turn::stopping() || turn::reached(due));
+            let has_ended = turn::unless(pause, splice.run(station)).await.is_some();
+            (self.report)(News::Carried(station.key, splice.take_counts()));
+            if has_ended || turn::stopping() {
+                return Ok(());
+            }
+        }
+    }
+}
