@@ -8,7 +8,7 @@ FUZZ_SECONDS ?= 300
 VERSION := $(shell sed -n 's/^version = "\(.*\)"/\1/p' Cargo.toml)
 BUILT := $(or $(CARGO_TARGET_DIR),target)/release
 PROGRAMS := sync-client sync-server
-UNITS := tlvsync@.service tlvsync-server@.service
+UNITS := tlvsync@.service tlvsync-server@.service tlvsync-relay@.service
 SHARE := $(DESTDIR)$(PREFIX)/share
 
 .PHONY: build test install uninstall deb dist check-install generate picture bench soak fuzz
@@ -73,6 +73,6 @@ soak:
 
 # Needs `cargo install cargo-fuzz`. The code has no `unsafe`, so no sanitizer and no nightly are needed.
 fuzz:
-	set -e; for target in wire ledger vault s3; do \
+	set -e; for target in wire ledger vault s3 reach; do \
 	  mkdir -p fuzz/corpus/$$target; \
 	  cargo fuzz run --sanitizer none $$target fuzz/corpus/$$target tests/fixtures -- -max_total_time=$(FUZZ_SECONDS); done

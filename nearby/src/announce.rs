@@ -51,8 +51,8 @@ impl Post {
             let _ = self.wire.send(&service.announcement(&self.ips(), LIFETIME), None);
             return true;
         }
-        let Some((packet, source)) = self.wire.receive() else { return false };
-        match self.wire.is_local(source.ip()).then(|| service.query(&packet)).flatten() {
+        let Some((mut packet, source)) = self.wire.receive() else { return false };
+        match self.wire.is_local(source.ip()).then(|| service.query(&mut packet)).flatten() {
             // One answer serves all who have asked, so a flood delays nobody for long.
             Some(_) if source.port() == PORT && self.due.last().is_none_or(|&due| due > turn::now()) => {
                 self.due.push(turn::now());

@@ -1,8 +1,9 @@
 //! The records of an announcement, to bytes and back.
 
 use crate::addresses::is_link_local;
+use crate::sieve::parse;
 use simple_dns::rdata::{PTR, RData, SRV, TXT};
-use simple_dns::{CLASS, Name, OPCODE, Packet, PacketFlag, QTYPE, Question, ResourceRecord, TYPE};
+use simple_dns::{CLASS, Name, Packet, PacketFlag, QTYPE, Question, ResourceRecord, TYPE};
 use state::text::{hex, unhex};
 use std::net::{IpAddr, SocketAddr, SocketAddrV6};
 
@@ -16,8 +17,6 @@ const DIRECT_LIFETIME: u32 = 10;
 /// The most tags in one announcement.
 pub const MAX_TAGS: usize = 256;
 const MAX_ADDRESSES: usize = 16;
-/// The most questions and records in a packet that is read.
-const MAX_RECORDS: usize = 256;
 
 type Tag = [u8; 8];
 
@@ -30,14 +29,6 @@ fn is(name: &Name<'_>, text: &str) -> bool {
     let mut labels = name.as_bytes();
     text.split('.').all(|part| labels.next().is_some_and(|label| label.eq_ignore_ascii_case(part.as_bytes())))
         && labels.next().is_none()
-}
-
-fn parse(bytes: &[u8], is_response: bool) -> Option<Packet<'_>> {
-    let counts = bytes.get(4..12)?.chunks(2).map(|count| usize::from(count[0]) << 8 | usize::from(count[1]));
-    if counts.sum::<usize>() > MAX_RECORDS || (bytes[2] & 0x80 != 0) != is_response {
-        return None;
-    }
-    Packet::parse(bytes).ok().filter(|packet| packet.opcode() == OPCODE::StandardQuery)
 }
 
 /// Asks every server to announce itself.
@@ -75,7 +66,7 @@ impl Service {
     }
 
     /// `None` unless `bytes` ask for something of ours that the asker does not say it knows.
-    pub(crate) fn query<'a>(&self, bytes: &'a [u8]) -> Option<Query<'a>> {
+    pub(crate) fn query<'a>(&self, bytes: &'a mut [u8]) -> Option<Query<'a>> {
         let packet = parse(bytes, false)?;
         let knows = |target: &str| {
             packet.answers.iter().any(|known| {
@@ -156,7 +147,7 @@ impl Neighbour {
 }
 
 /// The servers in a packet that has come from `source` over `interface`.
-pub(crate) fn neighbours(bytes: &[u8], source: SocketAddr, interface: u32) -> Vec<Neighbour> {
+pub(crate) fn neighbours(bytes: &mut [u8], source: SocketAddr, interface: u32) -> Vec<Neighbour> {
     let Some(packet) = parse(bytes, true) else { return Vec::new() };
     let records = || packet.answers.iter().chain(&packet.additional_records).filter(|record| record.ttl > 0);
     let neighbour = |record: &ResourceRecord<'_>| {
@@ -212,7 +203,7 @@ mod tests {
     }
 
     fn heard(bytes: &[u8]) -> Vec<Neighbour> {
-        neighbours(bytes, "192.0.2.2:5353".parse().unwrap(), 7)
+        neighbours(&mut bytes.to_vec(), "192.0.2.2:5353".parse().unwrap(), 7)
     }
 
     #[test]
@@ -225,6 +216,15 @@ mod tests {
     }
 
     #[test]
+    fn a_broken_record_of_another_kind_hides_nothing() {
+        let mut bytes = announcement(1, LIFETIME);
+        // An NSEC record as python-zeroconf 0.47 writes it, with two bytes for the window and for its length.
+        bytes.extend([0xc0, 12, 0, 47, 0x80, 1, 0, 0, 0, 120, 0, 10, 0xc0, 12, 0, 0, 0, 4, 0, 0, 0, 8]);
+        bytes[11] += 1;
+        assert_eq!(heard(&bytes).len(), 1);
+    }
+
+    #[test]
     fn the_most_tags_fit_a_packet() {
         let bytes =
             Service::new([0; 8], 1, &[CLUE; MAX_TAGS]).announcement(&[[0xfd; 16].into(); 99], LIFETIME);
@@ -234,11 +234,15 @@ mod tests {
     #[test]
     fn a_question_is_answered_unless_it_holds_the_answer() {
         let (service, bytes) = (Service::new([1; 8], 4210, &[]), question());
-        assert!(service.query(&bytes).is_some() && service.query(&bytes.to_ascii_uppercase()).is_some());
+        assert!(
+            service.query(&mut bytes.clone()).is_some()
+                && service.query(&mut bytes.to_ascii_uppercase()).is_some()
+        );
         let (mut knowing, answer) = (Packet::parse(&bytes).unwrap(), announcement(1, LIFETIME));
         knowing.answers = Packet::parse(&answer).unwrap().answers;
         assert!(
-            service.query(&knowing.build_bytes_vec().unwrap()).is_none() && service.query(&answer).is_none()
+            service.query(&mut knowing.build_bytes_vec().unwrap()).is_none()
+                && service.query(&mut answer.clone()).is_none()
         );
     }
 

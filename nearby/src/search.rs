@@ -55,8 +55,8 @@ impl Search {
                     self.ask();
                 }
                 for wire in &self.wires {
-                    if let Some((bytes, source)) = wire.receive() {
-                        self.heard.extend(packet::neighbours(&bytes, source, wire.interface));
+                    if let Some((mut bytes, source)) = wire.receive() {
+                        self.heard.extend(packet::neighbours(&mut bytes, source, wire.interface));
                         has_moved = true;
                     }
                 }

@@ -23,6 +23,7 @@ complete -c sync-client -l before -d 'Run this in sh before each run that change
 complete -c sync-client -l after -d 'The same after each such run, with its exit status in $TLVSYNC_STATUS' -r -f -a "(__fish_complete_command)"
 complete -c sync-client -l pause -d 'Pause the pair\'s watch until --resume, or for a time like 30min. With --all, every watch' -r
 complete -c sync-client -l pair -d 'Pair with a server, using the token from sync-server --invite. Needed only once' -r
+complete -c sync-client -l peer -d 'Sync DIR with the server of this name, wherever it is: on the local network, through a punched hole, or through its relay. With --pair, give it that name. With --forget and no DIR, drop the name' -r
 complete -c sync-client -l share -d 'Use this folder of a server that offers several' -r
 complete -c sync-client -l list -d 'Show the server\'s name, key and folders. With PATH, list the files there and their fingerprints' -r
 complete -c sync-client -l get -d 'Fetch one file or folder into the local folder, without syncing' -r
@@ -32,7 +33,7 @@ complete -c sync-client -l bwlimit -d 'Transfer at most this much a second in ea
 complete -c sync-client -l timeout -d 'Give up on a server that is silent this long' -r
 complete -c sync-client -l passphrase-file -d 'Take the vault\'s passphrase, or its recovery key, from this file, and not from $TLVSYNC_PASSPHRASE or a prompt. A device needs it only once' -r -F
 complete -c sync-client -l passphrase-command -d 'The same, from what this prints when it is run in sh' -r -f -a "(__fish_complete_command)"
-complete -c sync-client -l copy-to -d 'Keep a full copy of the vault here too: a folder, HOST:PATH, s3://BUCKET/PREFIX or tlvsync://HOST:PORT[/SHARE]; repeatable' -r -f -a "(__fish_complete_directories)"
+complete -c sync-client -l copy-to -d 'Keep a full copy of the vault here too: a folder, HOST:PATH, s3://BUCKET/PREFIX, tlvsync://HOST:PORT[/SHARE] or tlvsync://@PEER[/SHARE]; repeatable' -r -f -a "(__fish_complete_directories)"
 complete -c sync-client -l config -d 'Read this file instead of ~/.config/tlvsync/config.toml' -r -F
 complete -c sync-client -l profile -d 'Sync the pair of this name in the configuration file' -r
 complete -c sync-client -s d -l dry-run -d 'Show what would happen, and change nothing (also -n)'
@@ -53,9 +54,10 @@ complete -c sync-client -l repair -d 'Like --verify, but replace each corrupt fi
 complete -c sync-client -l no-history -d 'Keep no copy of what this run replaces or deletes'
 complete -c sync-client -l resume -d 'Let a paused watch go on'
 complete -c sync-client -l wait -d 'Wait until the pair\'s watch has synced all that was saved so far, but no longer than a --timeout that you give. The exit status is that of its run, or 3 if it is paused or held'
+complete -c sync-client -l peers -d 'List the paired servers and how each is reached, and other servers nearby'
 complete -c sync-client -l insecure -d 'Connect to a server on another machine without pairing or encryption'
 complete -c sync-client -l no-compress -d 'Do not compress what is sent'
-complete -c sync-client -l vault -d 'The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, HOST:PATH or s3://BUCKET/PREFIX'
+complete -c sync-client -l vault -d 'The remote side is a vault: it holds only ciphertext, and keeps every version. It can be a folder, HOST PORT, --peer NAME, HOST:PATH or s3://BUCKET/PREFIX'
 complete -c sync-client -l change-passphrase -d 'Give the vault a new passphrase, from $TLVSYNC_NEW_PASSPHRASE or a prompt'
 complete -c sync-client -s v -l verbose -d 'List every path, instead of one line for a whole folder'
 complete -c sync-client -s q -l quiet -d 'Print only errors, and warnings and conflicts that are new'

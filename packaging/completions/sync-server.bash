@@ -23,7 +23,7 @@ _sync__server() {
 
     case "${cmd}" in
         sync__server)
-            opts="-h -V --bind --insecure --quota --config --json --stdio --invite --read-only --expires --clients --revoke --share --history-days --history-size --no-history --help --version"
+            opts="-h -V --bind --insecure --quota --config --json --stdio --invite --read-only --expires --clients --revoke --share --announce --via --relay-token-file --relay --relay-token --relay-rate --history-days --history-size --no-history --help --version"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -72,6 +72,33 @@ _sync__server() {
                     return 0
                     ;;
                 --share)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --via)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --relay-token-file)
+                    local oldifs
+                    if [ -n "${IFS+x}" ]; then
+                        oldifs="$IFS"
+                    fi
+                    IFS=$'\n'
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    if [ -n "${oldifs+x}" ]; then
+                        IFS="$oldifs"
+                    fi
+                    if [[ "${BASH_VERSINFO[0]}" -ge 4 ]]; then
+                        compopt -o filenames
+                    fi
+                    return 0
+                    ;;
+                --relay)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --relay-rate)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -13,6 +13,7 @@ mod in_use;
 mod interruptions;
 mod manual;
 mod profiles;
+mod reach;
 mod relay;
 mod released;
 mod released_vault;

@@ -129,6 +129,9 @@ fn generated_files_match_their_definitions() {
         "SHARE OPTIONS",
         &share,
     );
+    let keys = |fits: fn(&Arg) -> bool| option_list(server.get_arguments().filter(|flag| fits(flag)), true);
+    let config = with_section(&config, "SERVER OPTIONS", &keys(sync_server::fits_a_server));
+    let config = with_section(&config, "RELAY OPTIONS", &keys(sync_server::fits_a_relay));
     let mut files = vec![("man/tlvsync.toml.5".to_string(), config)];
     for mut command in [client, server] {
         let name = command.get_name().to_string();

@@ -10,6 +10,7 @@ mod steering;
 mod vault_flags;
 
 use crate::context::Context;
+use crate::event::Event;
 use crate::event::hooks::{self, AFTER, BEFORE};
 use crate::event::ui::Ui;
 use crate::front::around::Around;
