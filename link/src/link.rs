@@ -3,7 +3,7 @@
 use crate::channel::lost;
 use crate::reactor::Descriptor;
 use crate::tls::{self, KeyId};
-use crate::{Channel, Reactor};
+use crate::{Channel, Reactor, Socket};
 use rustix::net::{RecvFlags, Shutdown};
 use state::Problem;
 use std::io::{self, ErrorKind, Read, Write};
@@ -54,6 +54,12 @@ impl Pace {
     }
 }
 
+impl From<Socket> for Link {
+    fn from(socket: Socket) -> Self {
+        Self::of(socket.0, None)
+    }
+}
+
 impl Link {
     pub(crate) fn of(input: Descriptor, output: Option<Descriptor>) -> Self {
         Self { input, output, tls: None, decrypted: false }
@@ -67,8 +73,8 @@ impl Link {
     }
 
     /// The bare socket of a link that has no TLS.
-    pub fn into_socket(self) -> crate::Socket {
-        crate::Socket(self.input)
+    pub fn into_socket(self) -> Socket {
+        Socket(self.input)
     }
 
     /// Whether the TLS client was made by [`tls::Key::seeker`].

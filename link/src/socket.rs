@@ -1,6 +1,5 @@
 //! A connection with no channel, for a protocol that is not ours.
 
-use crate::Link;
 use crate::reactor::{Descriptor, Reactor};
 use rustix::net::{SocketFlags, accept_with};
 use std::io::{self, ErrorKind, Read, Write};
@@ -41,11 +40,6 @@ impl Socket {
     /// The same for a call that needs room in the socket, or the end of its `connect`.
     pub fn writing<T>(&self, call: impl FnOnce(BorrowedFd<'_>) -> io::Result<T>) -> Option<io::Result<T>> {
         self.0.write(|file| call(file.as_fd()))
-    }
-
-    /// From here on it carries a channel.
-    pub fn into_link(self) -> Link {
-        Link::of(self.0, None)
     }
 
     /// For a listening socket: a waiting connection, if there is one.

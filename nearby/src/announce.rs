@@ -27,6 +27,8 @@ pub struct Announcer {
     service: Service,
     /// The addresses under which the name was last shown, of those that tell one network from another.
     shown: Vec<Address>,
+    /// The addresses that `posts` were made for, under the present name.
+    settled: Option<Vec<Address>>,
     posts: Vec<Post>,
 }
 
@@ -78,8 +80,8 @@ impl Announcer {
         clues: Vec<[u8; 16]>,
     ) -> Result<Self, Problem> {
         let (changes, service) = (Changes::new(reactor)?, new_service(&listening, &clues)?);
-        let (shown, posts) = Default::default();
-        Ok(Self { reactor: reactor.clone(), changes, listening, clues, service, shown, posts })
+        let (shown, settled, posts) = Default::default();
+        Ok(Self { reactor: reactor.clone(), changes, listening, clues, service, shown, settled, posts })
     }
 
     /// Goes on until the process is told to stop, and then says goodbye. `warn` hears of each new trouble.
@@ -114,7 +116,7 @@ impl Announcer {
 
     fn rename(&mut self) {
         if let Ok(service) = new_service(&self.listening, &self.clues) {
-            self.service = service;
+            (self.service, self.settled) = (service, None);
         }
     }
 
@@ -128,6 +130,10 @@ impl Announcer {
         if addresses.iter().any(|own| !own.ip.is_loopback()) {
             addresses.retain(|own| !own.ip.is_loopback());
         }
+        if self.settled.as_ref() == Some(&addresses) {
+            return Ok(());
+        }
+        self.settled = None;
         let telling = |own: &&Address| !own.ip.is_loopback() && !is_link_local(own.ip);
         let current: Vec<_> = addresses.iter().filter(telling).copied().collect();
         if !current.is_empty() {
@@ -146,6 +152,7 @@ impl Announcer {
             (Allowance::new(ANSWERS.0, ANSWERS.1), vec![turn::now() + REPEAT, turn::now()]);
         let post = |wire| Post { wire, due: due.clone(), to_group: allowance, direct: allowance };
         self.posts = wires.into_iter().map(post).collect();
+        self.settled = Some(addresses);
         Ok(())
     }
 }

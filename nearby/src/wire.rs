@@ -90,13 +90,13 @@ impl Wire {
 
     /// A packet that has come, and its source.
     pub(crate) fn receive(&self) -> Option<(Vec<u8>, SocketAddr)> {
-        let mut read = |socket: std::os::fd::BorrowedFd<'_>| {
+        let read = |socket: std::os::fd::BorrowedFd<'_>| {
             let mut packet = vec![0; MAX_PACKET];
             let (length, _, source) = net::recvfrom(socket, &mut packet[..], RecvFlags::empty())?;
             packet.truncate(length);
             Ok((packet, source.ok_or(io::ErrorKind::NotConnected)?.try_into()?))
         };
         // An error is reported once, and packets may wait behind it.
-        self.socket.reading(&mut read)?.ok().or_else(|| self.socket.reading(&mut read)?.ok())
+        self.socket.reading(read)?.ok().or_else(|| self.socket.reading(read)?.ok())
     }
 }

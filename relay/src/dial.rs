@@ -68,7 +68,7 @@ impl Control {
             let patience = if at + 1 < addresses.len() { ONE_OF_SEVERAL } else { PATIENCE };
             match in_time(patience, open(reactor, relay)).await {
                 Ok((socket, own)) => {
-                    let mut link = socket.into_link();
+                    let mut link = Link::from(socket);
                     return match in_time(PATIENCE, link.secure(key.client(vec![pinned])?)).await {
                         Ok(_) => Ok(Self { link, own, relay }),
                         Err(problem) if problem.cause == Cause::Refused => {
@@ -106,7 +106,7 @@ pub(crate) async fn join(
         let (socket, own) = open(reactor, relay).await?;
         socket.send(&[&[JOIN][..], &ticket].concat()).await.map_err(broken)?;
         read_exactly::<{ tlv::GREETING.len() }>(&socket).await?;
-        Ok((socket.into_link(), own))
+        Ok((socket.into(), own))
     };
     in_time(PATIENCE, attempt).await
 }

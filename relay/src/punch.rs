@@ -55,7 +55,7 @@ pub(crate) async fn punch(
     let socket =
         turn::unless(turn::sleep(PUNCH_TIME), turn::race(accept(reactor, &listener, other), connecting))
             .await;
-    socket.map(Socket::into_link).ok_or_else(|| {
+    socket.map(Link::from).ok_or_else(|| {
         let why = failure.map_or("no answer".into(), |error| Problem::from(error).text);
         lost(format_args!("no hole could be punched to {other} ({why})"))
     })

@@ -1,6 +1,7 @@
 //! What both programs need before they start: their folders, their keys, the configuration file,
 //! and the way values are written on a command line.
 
+mod advice;
 mod config;
 mod layout;
 mod spelling;

@@ -10,6 +10,10 @@ pub(crate) fn configured(args: &Args) -> Result<Args, Problem> {
     if args.finding.relay_rate.is_some() && args.finding.relay.is_none() {
         return Err(Problem::failed("--relay-rate is for a relay, so it needs --relay PORT"));
     }
+    // A slip in those tables must not stand between the owner and a revocation.
+    if args.revoke.is_some() || args.clients {
+        return Ok(args.clone());
+    }
     let needs_file = args.config.is_some() || args.finding.relay.is_some();
     let services = match Config::load_services(args.config.as_deref()) {
         // If the folders are to come from the file, their reader reports it.
