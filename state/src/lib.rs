@@ -13,6 +13,7 @@ mod path;
 mod plan;
 mod problem;
 mod reconcile;
+pub mod renames;
 mod reuse;
 mod rules;
 mod step;

@@ -15,6 +15,7 @@ pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: b
     let mut elsewhere = HashSet::new();
     if anywhere && trees[side].digest().is_none() {
         sizes(&trees[side.other()], &mut elsewhere);
+        sizes_left_by_both(base, trees.0.each_ref().map(Some), &mut elsewhere);
     }
     let mut paths = Vec::new();
     unread(
@@ -29,6 +30,17 @@ pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: b
 fn sizes(entry: &Entry, found: &mut HashSet<u64>) {
     found.extend(entry.file().map(|file| file.size));
     entry.children().iter().for_each(|child| sizes(child, found));
+}
+
+/// The sizes of the base's files that neither side may have any longer. One may have been renamed.
+fn sizes_left_by_both(base: &Entry, now: [Option<&Entry>; 2], found: &mut HashSet<u64>) {
+    if now.iter().flatten().any(|now| now.same(base)) {
+        return;
+    }
+    found.extend(base.file().filter(|_| now.iter().any(Option::is_none)).map(|file| file.size));
+    for (_, [old, local, remote]) in align([Some(base), now[0], now[1]]) {
+        old.into_iter().for_each(|old| sizes_left_by_both(old, [local, remote], found));
+    }
 }
 
 fn unread(

@@ -1,6 +1,6 @@
 //! Files that only make sense together: an SQLite database with its logs, and a git repository.
 
-use crate::{Entry, RelPath};
+use crate::{Entry, RelPath, Rules};
 use std::collections::BTreeSet;
 
 /// What SQLite adds to the name of a database for the files that belong to it, in sorted order.
@@ -59,4 +59,19 @@ pub(crate) fn is_object_or_ref(tree: &Entry, path: &RelPath) -> bool {
         && path
             .lineage()
             .any(|above| is_store(above.name()) && tree.at(&above.parent()).is_some_and(is_repository))
+}
+
+/// Whether `path` cannot be dealt with on its own: it is a file of ignore rules, or in any of `trees`
+/// it is part of a database with a log, or lies in a repository or an `atomic` folder.
+pub fn is_in_unit<const N: usize>(path: &RelPath, trees: [&Entry; N], atomic: &Rules) -> bool {
+    let any =
+        |path: &RelPath, suits: fn(&Entry) -> bool| trees.iter().any(|tree| tree.at(path).is_some_and(suits));
+    let [database, logs @ ..] = database_parts(&database_of(path).unwrap_or(path.clone()));
+    let is_whole = |folder: RelPath| {
+        folder.name() == b".git" || atomic.matches(&folder, true) || any(&folder, is_repository)
+    };
+    matches!(path.name(), b".gitignore" | b".syncignore")
+        || (logs.iter().any(|log| any(log, |log| !log.is_folder()))
+            && any(&database, |entry| may_be_database(entry) || entry.skip().is_some()))
+        || path.parent().lineage().chain([RelPath::default()]).any(is_whole)
 }

@@ -17,6 +17,7 @@ mod reach;
 mod relay;
 mod released;
 mod released_vault;
+mod renames;
 mod restore;
 mod retention;
 mod rights;

@@ -7,6 +7,7 @@ mod disk;
 mod growing;
 mod history;
 mod process;
+mod renames;
 mod roots;
 mod run;
 mod times;

@@ -168,6 +168,12 @@ fn differ_in_age(one: &Entry, other: &Entry) -> bool {
     own != others && !(own.is_near(others) && (is_coarse(one) || is_coarse(other)))
 }
 
+/// The side whose version is older, if times can tell.
+pub(crate) fn surely_older(Sides([local, remote]): Sides<&Entry>) -> Option<Side> {
+    let older = if newest(local) < newest(remote) { Side::Local } else { Side::Remote };
+    differ_in_age(local, remote).then_some(older)
+}
+
 /// Orders versions of one age in a way that does not depend on which side is local.
 fn tie_breaker(entry: &Entry) -> (u64, Option<Digest>) {
     (entry.totals().bytes, crate::Folder::digest_of(std::iter::once(entry)))

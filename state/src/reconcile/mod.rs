@@ -5,6 +5,8 @@ mod good_copies;
 mod incomplete;
 mod units;
 
+pub(crate) use conflict::surely_older;
+
 use crate::unit::is_repository;
 use crate::{
     Action, Effect, Entry, File, Kind, Mode, Node, Plan, RelPath, Rules, STICKY, Side, Sides, Skip, Trouble,

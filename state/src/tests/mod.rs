@@ -5,6 +5,7 @@
 mod ledger;
 mod properties;
 mod reconcile;
+mod renames;
 mod text;
 
 use crate::*;
@@ -46,15 +47,19 @@ fn tree(text: &str) -> Entry {
     draft.tree()
 }
 
-fn plan(base: &Entry, trees: &Sides<Entry>, policy: Policy, direction: Direction) -> Plan {
+fn atomic() -> Rules {
     let mut atomic = Rules::default();
     atomic
         .add(&RuleSource { origin: String::new(), folder: RelPath::default(), text: "atom".into() })
         .unwrap();
+    atomic
+}
+
+fn plan(base: &Entry, trees: &Sides<Entry>, policy: Policy, direction: Direction) -> Plan {
     let settings = Settings {
         policy: &|_| policy,
         direction,
-        atomic: &atomic,
+        atomic: &atomic(),
         repair: false,
         remote_renames: true,
         date: "T",
@@ -65,28 +70,32 @@ fn plan(base: &Entry, trees: &Sides<Entry>, policy: Policy, direction: Direction
 /// Takes every step of `plan`, insisting on what a replica would.
 fn carry_out(plan: &Plan, trees: &Sides<Entry>) -> Sides<Entry> {
     Sides(Side::BOTH.map(|side| {
-        let mut draft = Draft::new(trees[side].clone());
         let asides = plan.asides.iter().filter(|aside| aside.side == side).map(|aside| {
             let entry = trees[side].at(&aside.from).unwrap().clone();
             Step::Move { from: aside.from.clone(), path: aside.to.clone(), entry, replace: false }
         });
         let adjustments = plan.adjustments(side);
-        for step in asides.chain(Reuse::find(plan, side, &trees[side]).steps(plan, side)).chain(adjustments) {
-            if let Step::Write { path, replace, .. } | Step::Move { path, replace, .. } = &step {
-                assert!(
-                    draft.get(&path.parent()).is_some_and(|parent| parent.is_folder()),
-                    "{step:?} has no folder"
-                );
-                assert!(
-                    draft.get(path).is_none_or(|old| *replace && !old.is_folder()),
-                    "{step:?} is blocked"
-                );
-            }
-            if let Step::Move { from, .. } = &step {
-                assert!(draft.get(from).is_some(), "{step:?} has no source");
-            }
-            step.record(&mut draft);
-        }
-        draft.tree()
+        take(
+            &trees[side],
+            asides.chain(Reuse::find(plan, side, &trees[side]).steps(plan, side)).chain(adjustments),
+        )
     }))
+}
+
+fn take(tree: &Entry, steps: impl Iterator<Item = Step>) -> Entry {
+    let mut draft = Draft::new(tree.clone());
+    for step in steps {
+        if let Step::Write { path, replace, .. } | Step::Move { path, replace, .. } = &step {
+            assert!(
+                draft.get(&path.parent()).is_some_and(|parent| parent.is_folder()),
+                "{step:?} has no folder"
+            );
+            assert!(draft.get(path).is_none_or(|old| *replace && !old.is_folder()), "{step:?} is blocked");
+        }
+        if let Step::Move { from, .. } = &step {
+            assert!(draft.get(from).is_some(), "{step:?} has no source");
+        }
+        step.record(&mut draft);
+    }
+    draft.tree()
 }

@@ -139,3 +139,59 @@ fn a_journal_replays_to_the_same_tree() {
         }
     });
 }
+
+/// Each file has a content of its own, so that most renames can be told.
+fn renamed_and_edited(random: &mut Rng, tree: &Entry, edits: usize) -> Entry {
+    let mut draft = Draft::new(tree.clone());
+    for _ in 0..edits {
+        let entries: Vec<_> = walk(RelPath::default(), &draft.tree()).collect();
+        let folders: Vec<_> = entries.iter().filter(|(_, entry)| entry.is_folder()).collect();
+        let free = random.choice(&folders).unwrap().0.join(&[random.u8(b'a'..=b'h')]);
+        let (at, entry) = random.choice(&entries).unwrap();
+        let fresh = |word: String| super::tree(&word).child(b"n").cloned();
+        match random.u8(..10) {
+            _ if draft.get(&free).is_some() => {}
+            0..2 => draft.set(&free, fresh(format!("n={}", random.u64(..)))),
+            2..4 => draft.set(&free, fresh(format!("n/a={}", random.u64(..)))),
+            4..6 if entry.file().is_some() => draft.set(at, fresh(format!("n={}", random.u64(..)))),
+            6 if !at.is_root() => draft.set(at, None),
+            _ if !free.is_within(at) => {
+                draft.set(at, None);
+                draft.set(&free, Some(entry.clone()));
+            }
+            _ => {}
+        }
+    }
+    draft.tree()
+}
+
+#[test]
+fn following_renames_converges_and_drops_only_what_a_user_removed() {
+    let contents = |tree: &Entry| -> BTreeSet<_> {
+        walk(RelPath::default(), tree)
+            .filter_map(|(_, entry)| entry.file()?.fingerprint.get().copied())
+            .collect()
+    };
+    let (mut followed, mut disputed) = (0, 0);
+    for seed in 0..3000 {
+        let random = &mut Rng::with_seed(seed);
+        let base = renamed_and_edited(random, &Node::empty(), 20);
+        let trees = Sides([(); 2].map(|()| renamed_and_edited(random, &base, 4)));
+        let (old, [local, remote]) = (contents(&base), trees.0.each_ref().map(contents));
+        let owed = &(&local & &remote) | &(&(&local | &remote) - &old);
+        for policy in [Policy::Skip].into_iter().chain(SETTLING) {
+            let (after, renames, open) = super::renames::run(&base, &trees, policy);
+            followed += usize::from(renames.has_steps());
+            disputed += renames.disputes.len();
+            assert!(
+                !open.is_empty() || after[Side::Local].same(&after[Side::Remote]),
+                "seed {seed}, {policy:?}"
+            );
+            assert!(open.is_empty() || policy != Policy::KeepBoth, "seed {seed}");
+            let kept = &contents(&after[Side::Local]) | &contents(&after[Side::Remote]);
+            let may_lose = matches!(policy, Policy::Newer | Policy::Prefer(_));
+            assert!(may_lose || owed.is_subset(&kept), "seed {seed}, {policy:?}");
+        }
+    }
+    assert!(followed > 1000 && disputed > 100, "{followed} followed, {disputed} disputed");
+}

@@ -1,6 +1,6 @@
 //! One line of output about one path.
 
-use state::{Conflict, Entry, Kind, RelPath, Side, Totals};
+use state::{Conflict, Entry, Kind, RelPath, Side, Sides, Totals};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Op {
@@ -61,6 +61,8 @@ pub(crate) struct Line {
     pub path: RelPath,
     /// The old path of a move.
     pub from: Option<RelPath>,
+    /// For a conflict between two renames, the new path on each side.
+    pub names: Option<Sides<RelPath>>,
     /// The side on which something failed or is held.
     pub side: Option<Side>,
     pub kind: Option<&'static str>,
@@ -84,6 +86,7 @@ impl Line {
             op,
             path: path.clone(),
             from: None,
+            names: None,
             side: None,
             kind: None,
             totals: Totals::default(),

@@ -131,6 +131,7 @@ pub(crate) enum Question<'a> {
     /// How to settle one of `total` conflicts. `contents` come after the answer [`Answer::ShowDiff`].
     Conflict {
         conflict: &'a Conflict,
+        reason: &'a str,
         index: usize,
         total: usize,
         contents: Option<&'a Sides<Result<Vec<u8>, Problem>>>,

@@ -2,7 +2,7 @@
 
 use super::console::Console;
 use super::text::{amount, counts};
-use crate::event::line::{kind, reason};
+use crate::event::line::kind;
 use crate::event::summary::Summary;
 use crate::event::{Answer, Asker, Later, Question};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
@@ -116,10 +116,10 @@ impl Asker for Prompt {
                     go_on(planned).await
                 }
                 Question::Consent(guard, problem) => self.consent(guard, problem).await,
-                Question::Conflict { conflict, index, total, contents } => {
+                Question::Conflict { conflict, reason, index, total, contents } => {
                     match contents {
                         Some(contents) => self.show_diff(contents),
-                        None => self.introduce(conflict, index, total),
+                        None => self.introduce(conflict, reason, index, total),
                     }
                     if index == 0 && total > 1 && contents.is_none() {
                         explain("Answer with a capital letter to settle all the rest the same way.");
@@ -149,9 +149,9 @@ impl Prompt {
         }
     }
 
-    fn introduce(&self, conflict: &Conflict, index: usize, total: usize) {
+    fn introduce(&self, conflict: &Conflict, reason: &str, index: usize, total: usize) {
         explain("");
-        explain(&format!("Conflict {} of {total}: {} ({})", index + 1, conflict.path, reason(conflict)));
+        explain(&format!("Conflict {} of {total}: {} ({})", index + 1, conflict.path, harmless(reason)));
         let time = |side: Side| Some(conflict.versions[side].as_ref()?.file()?.time);
         for side in Side::BOTH {
             let is_newer = time(side.other()).is_some() && time(side) > time(side.other());

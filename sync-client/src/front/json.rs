@@ -132,6 +132,12 @@ fn of_line(line: &Line) -> Value {
     if let Some(from) = &line.from {
         put_path(&mut object, "from", from.bytes());
     }
+    if let Some(names) = &line.names {
+        ["local_path", "remote_path"]
+            .iter()
+            .zip(&names.0)
+            .for_each(|(field, name)| put_path(&mut object, field, name.bytes()));
+    }
     let size = (line.kind == Some("file") && line.totals.files > 0).then_some(line.totals.bytes);
     let message = Some(&line.message).filter(|message| !message.is_empty());
     let extras = [

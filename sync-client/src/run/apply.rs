@@ -5,6 +5,7 @@ use super::decide::Decision;
 use super::ends::Ends;
 use super::intent;
 use super::parted::{self, Stuck};
+use super::prelude;
 use super::record::checkpoint;
 use super::schedule::Schedule;
 use super::survey::Survey;
@@ -23,14 +24,17 @@ const READ_AHEAD: (u64, u64) = (256, 1 << 20);
 pub(super) async fn apply(
     ends: &mut Ends<'_>,
     base: &mut Base,
-    survey: Survey,
+    mut survey: Survey,
     decision: &Decision,
     number: u64,
 ) -> Result<Outcome, Problem> {
     let mut outcome = Outcome::new(&survey.trees[Side::Remote], forbidden(ends, decision));
     // New steps could spoil the marks by which an earlier run's deliveries were just recognized.
-    if base.has_advanced() && !decision.plan.actions.is_empty() {
+    if base.has_advanced() && (!decision.plan.actions.is_empty() || decision.changes_something()) {
         checkpoint(ends, base, &mut outcome, None).await?;
+    }
+    if !prelude::take(ends, base, &mut survey, decision, &mut outcome, number).await? {
+        return Ok(concluded(outcome));
     }
     // The steps are made as they are needed, so that a huge plan costs no memory. The first are
     // looked at beforehand.
@@ -72,12 +76,16 @@ pub(super) async fn apply(
     // Last, since a change of mode would disturb the reading of the same file for the other side.
     worker.take(Sides(Side::BOTH.map(|side| Steps::new(decision.plan.adjustments(side))))).await?;
 
-    let mut outcome = worker.outcome;
+    Ok(concluded(worker.outcome))
+}
+
+/// Says once, and not for each step, that the run was stopped.
+fn concluded(mut outcome: Outcome) -> Outcome {
     if turn::stopping() {
         outcome.failures.retain(|failure| failure.problem.cause != Cause::Stopped);
         outcome.failures.push(Failure::at(Side::Local, RelPath::default(), Problem::stopped()));
     }
-    Ok(outcome)
+    outcome
 }
 
 /// Takes steps, with a checkpoint now and then.

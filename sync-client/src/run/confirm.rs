@@ -34,7 +34,7 @@ pub(super) fn is_risky_first_sync(
 pub(super) async fn first_sync(ends: &mut Ends<'_>, decision: &Decision) -> Result<(), Problem> {
     let show = |ui: &Ui| {
         report::changes(ui, decision, None);
-        report::conflicts(ui, &decision.plan);
+        report::conflicts(ui, decision);
         let replaced = decision.plan.actions.iter().filter(|action| harm(action) == Harm::Replaces).count();
         if replaced > 0 {
             ui.alert(&format!(
@@ -68,6 +68,13 @@ fn harm(action: &Action) -> Harm {
     }
 }
 
+/// What `decision` does before its plan.
+fn prelude(decision: &Decision) -> impl Iterator<Item = ((Side, RelPath), Harm)> {
+    Side::BOTH.into_iter().flat_map(|side| {
+        decision.renames.steps[side].iter().map(move |step| ((side, step.path().clone()), Harm::None))
+    })
+}
+
 /// The actions that the user has agreed to, and whether each stands for all below its path.
 #[derive(Default)]
 pub(super) struct Confirmed(BTreeMap<(Side, RelPath), (Harm, bool)>);
@@ -90,11 +97,15 @@ impl Confirmed {
     /// Asks, if the job says to and `decision` holds anything new. Ends the job on a no.
     pub(super) async fn obtain(&mut self, ends: &mut Ends<'_>, decision: &Decision) -> Result<(), Problem> {
         let shown = || decision.plan.actions.iter().filter(|action| !action.is_silent());
-        if !ends.job.confirm || shown().all(|action| self.covers(action)) {
+        let is_seen =
+            |(place, harm): ((Side, RelPath), Harm)| self.0.get(&place).is_some_and(|seen| seen.0 == harm);
+        if !ends.job.confirm || (shown().all(|action| self.covers(action)) && prelude(decision).all(is_seen))
+        {
             return Ok(());
         }
         let unchanged = if self.0.is_empty() { "nothing was changed" } else { "nothing more was changed" };
         ends.confirm(unchanged, |ui| report::changes(ui, decision, None)).await?;
+        self.0.extend(prelude(decision).map(|(place, harm)| (place, (harm, false))));
         for action in shown() {
             let is_whole = !matches!(action.effect, Effect::Adjust { .. });
             self.0.insert((action.side(), action.path()), (harm(action), is_whole));

@@ -1,22 +1,30 @@
 //! The second stage of a run: from three trees to a plan, with the user's answers to its conflicts.
 
+use super::answers::Answers;
 use super::base::Base;
 use super::ends::Ends;
 use super::parted;
+use super::renames::{self, Circumstances};
 use super::repositories::Repositories;
 use super::rule_files::protect;
 use super::survey::Survey;
 use super::unseen_moves;
+use crate::event::line::{Line, Op, reason};
 use crate::event::progress::Phase;
-use crate::event::{Answer, Question};
-use state::{
-    Action, Aside, Cause, Conflict, Entry, Plan, Policy, Problem, RelPath, Reuse, Side, Sides, unit,
-};
+use state::renames::Renames;
+use state::{Action, Aside, Conflict, Entry, Plan, Policy, RelPath, Reuse, Side, Sides, unit};
 use std::collections::{BTreeMap, BTreeSet};
+
+/// A run looks again at paths that changed under it, in at most this many rounds.
+pub(super) const ROUNDS: usize = 3;
 
 /// A plan, with how it is to be carried out.
 pub(crate) struct Decision {
     pub plan: Plan,
+    /// What has to be done before the plan.
+    pub(super) renames: Renames,
+    /// For each conflict that is about two new names, those.
+    disputes: BTreeMap<RelPath, Sides<RelPath>>,
     /// The moves and copies that would spare each side a transfer.
     pub(super) found: Sides<Reuse>,
     /// Whether a side makes them. If not, it is sent the new file and deletes the old.
@@ -36,7 +44,24 @@ impl Decision {
     }
 
     pub(super) fn changes_something(&self) -> bool {
-        !self.plan.actions.iter().all(Action::is_silent)
+        !self.plan.actions.iter().all(Action::is_silent) || self.renames.has_steps()
+    }
+
+    /// Where `side` has its version of the conflict at `path`, until the run takes its first step.
+    pub(crate) fn place(&self, side: Side, path: &RelPath) -> RelPath {
+        self.renames.origin(side, self.disputes.get(path).map_or(path, |names| &names[side]))
+    }
+
+    /// What there is to say of a conflict that stays open.
+    pub(crate) fn line(&self, conflict: &Conflict) -> Line {
+        let names = self.disputes.get(&conflict.path).cloned();
+        let message = match &names {
+            Some(Sides([local, remote])) => {
+                format!("renamed to {local} on the local side, and to {remote} on the remote side")
+            }
+            None => reason(conflict),
+        };
+        Line { names, ..Line::about(Op::Conflict, &conflict.path, message) }
     }
 }
 
@@ -49,8 +74,9 @@ pub(super) fn decide(
     round: usize,
 ) -> Decision {
     ends.ui.progress.set_phase(Phase::Idle);
-    let plan = plan(ends, base, survey, answers);
-    let trees = &survey.trees;
+    let (plan, renames) = plan(ends, base, survey, answers, round);
+    let trees = &renames.applied_to(&survey.trees);
+    let open = renames.disputes.iter().filter(|dispute| dispute.open.is_some());
     let found = Sides(Side::BOTH.map(|side| Reuse::find(&plan, side, &trees[side])));
     let deletions = |side: Side| {
         let housekeeping = Repositories::new(&trees[side.other()]).housekeeping(&plan, side);
@@ -64,31 +90,46 @@ pub(super) fn decide(
         uses_them: Sides([round == 1, round == 1 && ends.remote.abilities().moves]),
         none: Reuse::default(),
         whole_files: round > 1,
+        disputes: open.map(|dispute| (dispute.path.clone(), dispute.names.clone())).collect(),
         found,
         plan,
+        renames,
     }
 }
 
-fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) -> Plan {
+fn plan(
+    ends: &Ends<'_>,
+    base: &mut Base,
+    survey: &Survey,
+    answers: &Answers,
+    round: usize,
+) -> (Plan, Renames) {
+    renames::catch_up(base, &survey.trees);
     let direction = survey.direction(ends.job);
     let protected = protect(ends.ui, base, &survey.trees, &survey.rule_files, direction);
-    let date = settings::format_time(ends.home.disk.now(), "%Y%m%d-%H%M");
-    let agreed = base.tree.clone();
+    let settings = state::Settings {
+        policy: &|path| answers.policy(path),
+        direction,
+        atomic: &ends.job.atomic,
+        repair: ends.job.repair,
+        remote_renames: ends.remote.abilities().moves,
+        date: &settings::format_time(ends.home.disk.now(), "%Y%m%d-%H%M"),
+    };
+    let (mut agreed, mut trees) = (base.tree.clone(), protected.trees);
+    let unfinished = parted::finish(base, &mut trees, direction);
+    // A side that has failed twice to follow a rename must not hold up the rest of the run.
+    let circumstances = Circumstances::new(ends, base, survey, round < ROUNDS);
+    let renames = Renames::follow(&mut agreed, &mut trees, &settings, &circumstances);
     let reconcile = |trees: &Sides<Entry>, open: &BTreeSet<RelPath>| {
         let policy = |path: &RelPath| match answers.policy(path) {
             Policy::KeepBoth | Policy::Newer if open.contains(path) => Policy::Skip,
             policy => policy,
         };
-        let (atomic, repair, remote_renames) =
-            (&ends.job.atomic, ends.job.repair, ends.remote.abilities().moves);
-        let settings =
-            state::Settings { policy: &policy, direction, atomic, repair, remote_renames, date: &date };
-        state::reconcile(&agreed, trees, &settings)
+        state::reconcile(&agreed, trees, &state::Settings { policy: &policy, ..settings })
     };
-    let mut trees = protected.trees;
-    let unfinished = parted::finish(base, &mut trees, direction);
     let mut plan = reconcile(&trees, &protected.contested);
-    let doubts = unseen_moves::find(base, survey, &plan);
+    let followed = renames.applied_to(&survey.trees);
+    let doubts = unseen_moves::find(base, survey, &agreed, &followed, &plan);
     if !doubts.is_empty() {
         unseen_moves::notices(&doubts).iter().for_each(|notice| ends.ui.notice(notice));
         trees = unseen_moves::left_out(&trees, &doubts);
@@ -107,7 +148,8 @@ fn plan(ends: &Ends<'_>, base: &mut Base, survey: &Survey, answers: &Answers) ->
         ));
     }
     plan.asides.splice(..0, unfinished);
-    plan
+    plan.conflicts.extend(renames.disputes.iter().filter_map(|dispute| dispute.open.clone()));
+    (plan, renames)
 }
 
 /// The conflicts whose losing version would get a name that no run may write.
@@ -121,63 +163,4 @@ fn ignored_asides(plan: &Plan, survey: &Survey) -> BTreeSet<RelPath> {
     };
     let paths = plan.asides.iter().filter(is_ignored).map(|aside| aside.from.clone());
     paths.flat_map(|path| unit::database_of(&path).into_iter().chain([path])).collect()
-}
-
-/// How the user wants the conflicts of this run settled.
-pub(super) struct Answers {
-    each: BTreeMap<RelPath, Policy>,
-    rest: Option<Policy>,
-}
-
-impl Answers {
-    pub(super) fn new(policy: Option<Policy>) -> Self {
-        Self { each: BTreeMap::new(), rest: policy }
-    }
-
-    fn policy(&self, path: &RelPath) -> Policy {
-        self.each.get(path).copied().or(self.rest).unwrap_or(Policy::Skip)
-    }
-
-    /// For a new round, in which the versions that the user chose between may be gone.
-    pub(super) fn forget_choices(&mut self) {
-        self.each.retain(|_, policy| *policy == Policy::Skip);
-    }
-
-    pub(super) fn are_wanted(&self, ends: &Ends<'_>, decision: &Decision) -> bool {
-        self.rest.is_none()
-            && !decision.plan.conflicts.is_empty()
-            && !ends.job.scope.dry_run
-            && ends.ui.settles_conflicts()
-    }
-
-    /// Puts each conflict to the user, until one answer is given for all the rest.
-    pub(super) async fn ask(&mut self, ends: &mut Ends<'_>, conflicts: &[Conflict]) -> Result<(), Problem> {
-        for (index, conflict) in conflicts.iter().enumerate() {
-            let mut contents = None;
-            while self.rest.is_none() && !self.each.contains_key(&conflict.path) {
-                let question = Question::Conflict {
-                    conflict,
-                    index,
-                    total: conflicts.len(),
-                    contents: contents.as_ref(),
-                };
-                match ends.ui.ask(question).await {
-                    Some(Answer::ShowDiff) => contents = Some(read_both(ends, &conflict.path).await?),
-                    Some(Answer::Settle { policy, for_all }) => {
-                        self.each.insert(conflict.path.clone(), policy);
-                        self.rest = for_all.then_some(policy);
-                    }
-                    _ => self.rest = Some(Policy::Skip),
-                }
-            }
-        }
-        Ok(())
-    }
-}
-
-async fn read_both(ends: &mut Ends<'_>, path: &RelPath) -> Result<Sides<Result<Vec<u8>, Problem>>, Problem> {
-    match [ends.read(Side::Local, path).await, ends.read(Side::Remote, path).await] {
-        [_, Err(problem)] if problem.cause == Cause::Lost => Err(problem),
-        contents => Ok(Sides(contents)),
-    }
 }

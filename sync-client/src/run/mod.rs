@@ -1,6 +1,7 @@
 //! A run from end to end: survey, decide, guard, apply, record. Each stage is a function of the value
 //! before it, and its signature says all that it reads and changes.
 
+mod answers;
 mod apply;
 pub(crate) mod base;
 mod confirm;
@@ -11,8 +12,10 @@ mod guard;
 mod hooks;
 mod intent;
 mod parted;
+mod prelude;
 pub(crate) mod record;
 mod reminders;
+mod renames;
 pub(crate) mod report;
 mod repositories;
 mod rule_files;
@@ -27,10 +30,11 @@ use crate::job::Job;
 use crate::peer::exchange::Failure;
 use crate::peer::vault::{SharedVault, VaultPeer};
 use crate::peer::{Peer, Scan, negotiate};
+use answers::Answers;
 use apply::apply;
 use base::{Base, Locking};
 use confirm::Confirmed;
-use decide::{Answers, Decision, decide};
+use decide::{Decision, ROUNDS, decide};
 use deletions::RecentDeletions;
 use ends::Ends;
 use link::Channel;
@@ -40,9 +44,6 @@ use rule_files::Unshared;
 use state::{Cause, Guard, Problem, RelPath, Sides};
 use std::rc::Rc;
 use survey::{Survey, survey};
-
-/// A run looks again at paths that changed under it, in at most this many rounds.
-const ROUNDS: usize = 3;
 
 /// A local replica and a connection to a remote one, with what they carry from run to run.
 pub struct Pair<'a> {
@@ -171,7 +172,7 @@ impl<'a> Pair<'a> {
 
             let retry = worth_another_look(changing, &outcome.failures);
             if retry.is_empty() || rounds.round == ROUNDS || turn::stopping() {
-                report::leftovers(ui, &decision.plan, &outcome.failures);
+                report::leftovers(ui, &decision, &outcome.failures);
                 return Ok(self.end(false).await?);
             }
             scan = Scan::Places(retry);
@@ -195,10 +196,14 @@ impl<'a> Pair<'a> {
         scan: Scan,
         rounds: &mut Rounds,
     ) -> Result<(Survey, Decision), Problem> {
-        let (scope, round) = (self.scope(rounds.round), rounds.round);
+        let (mut scope, round) = (self.scope(rounds.round), rounds.round);
         let locking = if scope.dry_run { Locking::Never } else { Locking::Always };
         let is_partial = matches!(scan, Scan::Places(_));
         let mut survey = self.survey(&scope, scan, locking).await?;
+        if let Some(wider) = renames::widened(&self.base, &scope) {
+            scope = wider;
+            survey = self.survey(&scope, Scan::Everything, locking).await?;
+        }
         let mut decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
         // A change that has not come to rest yet must not be overlooked in an atomic folder.
         if is_partial && !decision.plan.atomic.is_empty() {
@@ -232,7 +237,7 @@ impl<'a> Pair<'a> {
         if !has_conflicts {
             return Ok(decision);
         }
-        rounds.answers.ask(&mut self.ends, &decision.plan.conflicts).await?;
+        rounds.answers.ask(&mut self.ends, &decision).await?;
         Ok(decide(&self.ends, &mut self.base, survey, &rounds.answers, rounds.round))
     }
 

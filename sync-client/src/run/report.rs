@@ -3,10 +3,11 @@
 use super::apply::forbidden;
 use super::decide::Decision;
 use super::ends::Ends;
-use crate::event::line::{Line, Op, reason};
+use crate::event::line::{Line, Op};
 use crate::event::ui::Ui;
 use crate::peer::exchange::Failure;
-use state::{Action, Effect, Entry, Plan, RelPath, Reuse, Side, Sides, Totals, Trouble};
+use state::renames::{Dispute, Renames, Shifted};
+use state::{Action, Effect, Entry, RelPath, Reuse, Side, Sides, Step, Totals, Trouble};
 use std::collections::BTreeMap;
 
 /// The lines of one side.
@@ -21,6 +22,10 @@ struct Lister<'a> {
 /// An entry without what is below it.
 fn alone(entry: &Entry) -> Totals {
     if entry.is_folder() { Totals::default() } else { entry.totals() }
+}
+
+fn arrival(side: Side) -> Op {
+    if side == Side::Local { Op::Import } else { Op::Export }
 }
 
 impl Lister<'_> {
@@ -69,7 +74,7 @@ impl Lister<'_> {
 
     /// Lists `entry`, or folds it into one line, with one more for each place that parts came from.
     fn write(&self, top: &RelPath, entry: &Entry) {
-        let op = if self.side == Side::Local { Op::Import } else { Op::Export };
+        let op = arrival(self.side);
         let (mut sent, mut gathered, mut pending) =
             (Totals::default(), BTreeMap::<RelPath, Totals>::new(), vec![(top.clone(), entry)]);
         while let Some((path, part)) = pending.pop() {
@@ -130,12 +135,13 @@ impl Lister<'_> {
 /// Lists what a real run would do, and what it would leave.
 pub(super) fn preview(ends: &Ends<'_>, decision: &Decision) {
     changes(ends.ui, decision, None);
-    leftovers(ends.ui, &decision.plan, &forbidden(ends, decision));
+    leftovers(ends.ui, decision, &forbidden(ends, decision));
 }
 
 /// Lists a plan; with `after`, only as much of it as the trees show to be done.
 pub(super) fn changes(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>) {
-    let plan = &decision.plan;
+    let (plan, mut folders) = (&decision.plan, FollowedFolders::new(ui, &decision.renames));
+    followed(ui, decision, after, &mut folders);
     for aside in
         plan.asides.iter().filter(|aside| after.is_none_or(|after| after[aside.side].at(&aside.to).is_some()))
     {
@@ -146,22 +152,93 @@ pub(super) fn changes(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>
     }
     for action in &plan.actions {
         let side = action.side();
-        Lister { ui, side, reuse: decision.reuse(side), after: after.map(|after| &after[side]) }
-            .action(action);
+        let lister = Lister { ui, side, reuse: decision.reuse(side), after: after.map(|after| &after[side]) };
+        if !folders.absorbs(&lister, action) {
+            lister.action(action);
+        }
     }
+    folders.list(ui);
     ui.end_of_changes();
 }
 
-pub(super) fn conflicts(ui: &Ui, plan: &Plan) {
-    plan.conflicts
-        .iter()
-        .for_each(|conflict| ui.line(Line::about(Op::Conflict, &conflict.path, reason(conflict))));
+/// Lists the steps that follow renames.
+fn followed(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>, folders: &mut FollowedFolders) {
+    for side in Side::BOTH {
+        let is_done = |step: &&Step| after.is_none_or(|after| after[side].at(step.path()).is_some());
+        for step in decision.renames.steps[side].iter().filter(is_done) {
+            match step {
+                Step::Move { from, path, entry, .. } if !folders.add(side, from, path, entry.totals()) => {
+                    ui.line(Line {
+                        from: Some(from.clone()),
+                        ..Line::of(Op::Move(side), path, entry, entry.totals())
+                    });
+                }
+                Step::Write { path, entry, .. } if ui.lists_every_path => {
+                    ui.line(Line::of(arrival(side), path, entry, Totals::default()));
+                }
+                _ => {}
+            }
+        }
+    }
+    for Dispute { path, names: Sides([local, remote]), keeps_both, .. } in &decision.renames.disputes {
+        if *keeps_both {
+            ui.notice(&format!("{path} was renamed to both {local} and {remote}, so each side gets both"));
+        }
+    }
+}
+
+/// A renamed folder that is followed moves piece by piece, but gets one line. By side and new path,
+/// each with its old path and what has moved.
+struct FollowedFolders(BTreeMap<(Side, RelPath), (RelPath, Totals)>);
+
+impl FollowedFolders {
+    fn new(ui: &Ui, renames: &Renames) -> Self {
+        let folders =
+            renames.shifts.iter().filter(|shift| shift.what == Shifted::Folder && !ui.lists_every_path);
+        Self(
+            folders
+                .map(|shift| ((shift.side, shift.to.clone()), (shift.from.clone(), Totals::default())))
+                .collect(),
+        )
+    }
+
+    /// Counts a move, if it is only that of a folder around it.
+    fn add(&mut self, side: Side, from: &RelPath, to: &RelPath, totals: Totals) -> bool {
+        let places = to.parent().lineage().map(|folder| (side, folder));
+        let explains = |place: &(Side, RelPath)| {
+            self.0.get(place).is_some_and(|(source, _)| from.below(source) == to.below(&place.1))
+        };
+        let outermost = places.filter(explains).last();
+        outermost.and_then(|place| self.0.get_mut(&place)).map(|(_, sum)| *sum += totals).is_some()
+    }
+
+    fn absorbs(&mut self, lister: &Lister<'_>, action: &Action) -> bool {
+        if self.0.is_empty() {
+            return false;
+        }
+        let (path, entry) = (action.path(), action.entry());
+        let from = lister.reuse.moves.get(&path).filter(|_| lister.holds(&path, entry));
+        from.is_some_and(|from| self.add(lister.side, from, &path, entry.totals()))
+    }
+
+    fn list(self, ui: &Ui) {
+        for ((side, to), (from, totals)) in self.0.into_iter().filter(|(_, (_, totals))| totals.files > 0) {
+            ui.line(Line {
+                from: Some(from),
+                ..Line::of(Op::Move(side), &to, &state::Node::empty(), totals)
+            });
+        }
+    }
+}
+
+pub(super) fn conflicts(ui: &Ui, decision: &Decision) {
+    decision.plan.conflicts.iter().for_each(|conflict| ui.line(decision.line(conflict)));
 }
 
 /// Lists what the run leaves as it is.
-pub(super) fn leftovers(ui: &Ui, plan: &Plan, failures: &[Failure]) {
-    conflicts(ui, plan);
-    for (side, path, trouble) in &plan.troubles {
+pub(super) fn leftovers(ui: &Ui, decision: &Decision, failures: &[Failure]) {
+    conflicts(ui, decision);
+    for (side, path, trouble) in &decision.plan.troubles {
         let (op, message) = match trouble {
             Trouble::Unreadable(reason) => {
                 (Op::Error, format!("cannot read it, so it is left alone: {reason}"))

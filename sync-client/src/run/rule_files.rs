@@ -4,8 +4,9 @@
 use super::base::Base;
 use super::ends::Ends;
 use crate::event::ui::Ui;
+use replica::Scope;
 use state::{
-    Direction, Draft, Entry, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Side, Sides, Skip,
+    Direction, Draft, Entry, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Side, Sides, Skip,
 };
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -91,6 +92,31 @@ impl Unshared {
             differing.push(file);
         }
         Ok(differing)
+    }
+}
+
+/// The rules of both sides, for paths that no scan has met.
+pub(super) struct Exclusions {
+    rules: Rules,
+    /// By folder. An exception in a deeper file is overlooked, which errs on the side of ignoring.
+    gitignores: BTreeMap<RelPath, Gitignores>,
+}
+
+impl Exclusions {
+    pub(super) fn new(scope: &Scope, local: Vec<RuleSource>, differing: &[RuleFile]) -> Self {
+        let shared = local.iter().map(|file| [file; 2]);
+        let compile = |versions: [&RuleSource; 2]| {
+            let mut rules = Gitignores::default();
+            let _ = rules.push(versions);
+            (versions[0].folder.clone(), rules)
+        };
+        let files = shared.chain(differing.iter().map(|file| file.versions.0.each_ref()));
+        Self { rules: scope.compile().unwrap_or_default(), gitignores: files.map(compile).collect() }
+    }
+
+    pub(super) fn matches(&self, path: &RelPath, is_folder: bool) -> bool {
+        let mut files = path.lineage().filter_map(|below| self.gitignores.get(&below.parent()));
+        self.rules.matches(path, is_folder) || files.any(|rules| rules.matches(path, is_folder))
     }
 }
 

@@ -24,8 +24,14 @@ pub(super) struct Doubt {
     pub to: RelPath,
 }
 
-/// The deletions in `plan` that have to wait.
-pub(super) fn find(base: &mut Base, survey: &Survey, plan: &Plan) -> Vec<Doubt> {
+/// The deletions that have to wait, in a `plan` that starts from `agreed` and `trees`.
+pub(super) fn find(
+    base: &mut Base,
+    survey: &Survey,
+    agreed: &Entry,
+    trees: &Sides<Entry>,
+    plan: &Plan,
+) -> Vec<Doubt> {
     let mut memory = Memory::recall(base, survey);
     let mut doubts = Vec::new();
     for side in Side::BOTH {
@@ -33,10 +39,10 @@ pub(super) fn find(base: &mut Base, survey: &Survey, plan: &Plan) -> Vec<Doubt> 
         if by_size.is_empty() && opaque.is_empty() {
             continue;
         }
-        let (tree, batches) = (&survey.trees[side], memory.meet(opaque));
+        let (tree, batches) = (&trees[side], memory.meet(opaque));
         let moved = Reuse::find(plan, side, tree).sources;
         let removals = plan.actions_of(side).filter(|action| removes(action)).map(Action::path);
-        for top in removals.filter(|top| base.tree.at(top).is_some()) {
+        for top in removals.filter(|top| agreed.at(top).is_some()) {
             let holder = memory.holder(&top, &batches);
             let destination = |entry: &Entry| holder.or_else(|| by_size.get(&entry.file()?.size)).cloned();
             let mut pending = vec![top];
