@@ -5,9 +5,9 @@ use super::survey::Survey;
 use super::{Pair, Rounds};
 use crate::event::hooks::Hooks;
 use crate::event::ui::Ui;
-use state::{Effect, Problem};
+use state::{Effect, Problem, Step};
 
-fn add_paths(hooks: &dyn Hooks, Decision { plan, .. }: &Decision) {
+fn add_paths(hooks: &dyn Hooks, Decision { plan, renames, .. }: &Decision) {
     for action in plan.actions.iter().filter(|action| !action.is_silent()) {
         let entries = match &action.effect {
             Effect::Write { old, new } => [old.as_ref(), Some(new)],
@@ -19,6 +19,14 @@ fn add_paths(hooks: &dyn Hooks, Decision { plan, .. }: &Decision) {
         below.filter(|(_, entry)| entry.skip().is_none()).for_each(|(path, _)| hooks.add(&path));
     }
     plan.asides.iter().for_each(|aside| hooks.add(&aside.to));
+    for step in renames.steps.0.iter().flatten() {
+        if let Step::Move { from, path, entry, .. } = step {
+            [from, path]
+                .into_iter()
+                .flat_map(|top| state::walk(top.clone(), entry))
+                .for_each(|(path, _)| hooks.add(&path));
+        }
+    }
 }
 
 impl Pair<'_> {
