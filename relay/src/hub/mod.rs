@@ -10,11 +10,11 @@ use crate::dial::read_exactly;
 use crate::message::{JOIN, Message, PATIENCE, Refusal, SILENCE, in_time, lost};
 use door::{Door, Seat};
 use link::tls::{Key, KeyId};
-use link::{Channel, Link, Listener};
+use link::{Channel, Link, Listener, Socket};
 use meeting::Tickets;
 use state::Problem;
 use station::Station;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::rc::Rc;
@@ -29,6 +29,10 @@ const ACCEPT_REST: Duration = Duration::from_millis(200);
 /// How often a connection that goes on has its bytes reported.
 const REPORT_EVERY: Duration = Duration::from_secs(600);
 
+/// While bytes flow, all other connections get a turn only this often. Hundreds of idle servers would
+/// otherwise be looked at for each packet.
+const GLANCE: Duration = Duration::from_millis(4);
+
 /// What a relay has to report. A server is named by its key.
 #[non_exhaustive]
 pub enum News<'a> {
@@ -40,6 +44,13 @@ pub enum News<'a> {
     Carried(KeyId, [u64; 2]),
     /// Somebody was turned away. At most a few a second are reported.
     Refused(SocketAddr, &'a Problem),
+}
+
+/// A call whose two ends are there.
+struct Joined {
+    station: Rc<Station>,
+    ends: [Socket; 2],
+    _call: Rc<()>,
 }
 
 /// Introduces clients to servers, and forwards their ciphertext.
@@ -54,6 +65,9 @@ pub struct Relay<'a> {
     tickets: Tickets,
     /// Has a copy for each call.
     calls: Rc<()>,
+    /// The calls that are to be spliced, and when a splice last moved bytes.
+    joined: RefCell<Vec<Joined>>,
+    flowed: Cell<Duration>,
     refusals: RefCell<link::Allowance>,
 }
 
@@ -68,6 +82,8 @@ impl<'a> Relay<'a> {
             stations: RefCell::default(),
             tickets: Tickets::default(),
             calls: Rc::default(),
+            joined: RefCell::default(),
+            flowed: Cell::default(),
             refusals: link::Allowance::new(1, 10).into(),
         })
     }
@@ -76,10 +92,18 @@ impl<'a> Relay<'a> {
     pub async fn run(&self, listeners: &[Listener]) {
         let (mut connections, mut door, mut resting_until) =
             (turn::Tasks::default(), Door::default(), Duration::ZERO);
+        let (mut splices, mut glanced) = (turn::Tasks::default(), Duration::ZERO);
         loop {
             turn::spend(100).await;
             let accepted = turn::wait(|| {
-                connections.advance();
+                if turn::now() > self.flowed.get() + GLANCE || turn::reached(glanced + GLANCE) {
+                    connections.advance();
+                    glanced = turn::now();
+                }
+                for joined in self.joined.take() {
+                    splices.add(async { _ = self.carry(joined).await });
+                }
+                splices.advance();
                 let accept = || listeners.iter().find_map(Listener::accept);
                 if turn::stopping() {
                     Some(None)
@@ -102,8 +126,7 @@ impl<'a> Relay<'a> {
                 Some(Err(_)) => resting_until = turn::now() + ACCEPT_REST,
             }
         }
-        // Those that are spliced report their bytes in this last turn.
-        connections.advance();
+        splices.finish().await;
     }
 
     fn note_refusal(&self, from: SocketAddr, problem: &Problem) {
@@ -161,14 +184,14 @@ impl<'a> Relay<'a> {
                     {
                         return Err(Refusal::Full);
                     }
-                    let call = self.calls.clone();
+                    let _call = self.calls.clone();
                     let ends = self.tickets.arrange(&station, &channel, (key, invitation, from)).await?;
-                    Ok((station, ends, call))
+                    Ok(Joined { station, ends, _call })
                 };
                 match link.drive(&channel, None, meeting).await {
-                    Ok((station, ends, _call)) => {
-                        drop((link, channel, seat));
-                        self.carry(&station, ends).await
+                    Ok(joined) => {
+                        self.joined.borrow_mut().push(joined);
+                        Ok(())
                     }
                     Err(refusal) => link.drive(&channel, None, self.refuse(&channel, from, refusal)).await,
                 }
@@ -198,12 +221,12 @@ impl<'a> Relay<'a> {
         (self.report)(News::Left(station.key, &problem));
     }
 
-    async fn carry(&self, station: &Station, ends: [link::Socket; 2]) -> Result<(), Problem> {
+    async fn carry(&self, Joined { station, ends, _call }: Joined) -> Result<(), Problem> {
         let mut splice = splice::Splice::new(ends)?;
         loop {
             let due = turn::now() + REPORT_EVERY;
             let pause = turn::until(|| turn::stopping() || turn::reached(due));
-            let has_ended = turn::unless(pause, splice.run(station)).await.is_some();
+            let has_ended = turn::unless(pause, splice.run(&station, &self.flowed)).await.is_some();
             (self.report)(News::Carried(station.key, splice.take_counts()));
             if has_ended || turn::stopping() {
                 return Ok(());

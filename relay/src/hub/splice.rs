@@ -7,6 +7,7 @@ use super::station::Station;
 use link::Socket;
 use rustix::net::{Shutdown, shutdown};
 use rustix::pipe::{PipeFlags, SpliceFlags, pipe_with, splice};
+use std::cell::Cell;
 use std::io;
 use std::os::fd::OwnedFd;
 use std::time::Duration;
@@ -78,7 +79,7 @@ impl Splice {
     }
 
     /// Until both directions have ended, or nothing moves for too long. It can be given up and begun again.
-    pub(super) async fn run(&mut self, station: &Station) {
+    pub(super) async fn run(&mut self, station: &Station, flowed: &Cell<Duration>) {
         loop {
             let ended = self.directions.iter().filter(|direction| direction.has_ended).count();
             let Some(patience) = [IDLE_TIME, HALF_OPEN_TIME].get(ended) else { return };
@@ -89,6 +90,7 @@ impl Splice {
                 return;
             }
             self.active = turn::now();
+            flowed.set(self.active);
             turn::spend(30).await;
         }
     }

@@ -115,7 +115,8 @@ fn a_watch_outlives_the_relay_and_new_addresses_and_moves_to_better_ways() {
         wait_for(name, || lab.p.a.read(name) == "x");
     };
     watch.wait_to_say("(via relay)");
-    drop(relay);
+    relay.signal(Signal::TERM);
+    assert_eq!(relay.finish().gives(0).out.matches("\"relayed\"").count(), 3, "pairing, a run and the watch");
     let _relay = self::relay(&lab, &[]);
     carries("after a restart");
     lab.sh(
