@@ -33,6 +33,9 @@ pub struct Job {
     pub(crate) profile: Option<String>,
     pub(crate) direction: Direction,
     pub(crate) atomic: Rules,
+    /// The files whose edits are merged, and what merges them if we do not.
+    pub(crate) merge_text: Rules,
+    pub(crate) merge_tool: Option<OsString>,
     pub(crate) repair: bool,
     pub(crate) confirm: bool,
     pub(crate) watch: bool,

@@ -12,6 +12,7 @@ mod identity;
 mod in_use;
 mod interruptions;
 mod manual;
+mod merging;
 mod profiles;
 mod reach;
 mod relay;

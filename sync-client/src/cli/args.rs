@@ -102,6 +102,8 @@ pub(crate) struct Args {
     #[command(flatten)]
     pub travel: Travel,
     #[command(flatten)]
+    pub merging: Merging,
+    #[command(flatten)]
     pub safety: Safety,
     #[command(flatten)]
     pub restoring: Restoring,
@@ -163,6 +165,17 @@ pub(crate) struct Travel {
     /// Keep each matching folder in one piece: changes to it on both sides are one conflict, and are never mixed; repeatable
     #[arg(long, value_name = "PATTERN", value_parser = pattern)]
     pub atomic: Vec<String>,
+}
+
+#[derive(clap::Args, Clone)]
+#[command(next_help_heading = "Merging")]
+pub(crate) struct Merging {
+    /// When both sides have edited a matching text file, and in different lines, give both the two edits together. Up to 1 MiB and 20,000 lines; repeatable
+    #[arg(long, value_name = "PATTERN", value_parser = pattern)]
+    pub merge_text: Vec<String>,
+    /// Merge with this instead, in sh. It reads the files $TLVSYNC_MERGE_BASE, $TLVSYNC_MERGE_LOCAL and $TLVSYNC_MERGE_REMOTE, and writes $TLVSYNC_MERGE_RESULT. Without --merge-text it gets every text file
+    #[arg(long, value_name = "COMMAND", value_hint = ValueHint::CommandString)]
+    pub merge_tool: Option<OsString>,
 }
 
 #[derive(clap::Args, Clone)]

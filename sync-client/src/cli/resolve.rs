@@ -243,6 +243,12 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
     }
     let mut atomic = Rules::default();
     atomic.add(&rules("--atomic", &travel.atomic))?;
+    let (mut merge_text, merge_tool) =
+        (Rules::default(), args.merging.merge_tool.clone().filter(|tool| !tool.is_empty()));
+    match &args.merging.merge_text[..] {
+        [] if merge_tool.is_some() => merge_text.add(&rules("--merge-text", &["*".into()]))?,
+        patterns => merge_text.add(&rules("--merge-text", patterns))?,
+    }
     Ok(Job {
         scope: Scope {
             dry_run: args.dry_run,
@@ -290,6 +296,8 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         task,
         direction,
         atomic,
+        merge_text,
+        merge_tool,
         watch,
     })
 }

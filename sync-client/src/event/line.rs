@@ -10,6 +10,8 @@ pub(crate) enum Op {
     Move(Side),
     Adjust(Side),
     Restore,
+    /// Both sides got one text made of their two.
+    Merged,
     Conflict,
     Error,
     Corrupt,

@@ -128,14 +128,25 @@ pub(crate) enum Question<'a> {
     FirstSync(&'a Summary),
     /// Whether to overrule a guard.
     Consent(Guard, &'a Problem),
-    /// How to settle one of `total` conflicts. `contents` come after the answer [`Answer::ShowDiff`].
+    /// How to settle one of `total` conflicts. It has a `sequel` if it is asked again.
     Conflict {
         conflict: &'a Conflict,
         reason: &'a str,
         index: usize,
         total: usize,
-        contents: Option<&'a Sides<Result<Vec<u8>, Problem>>>,
+        /// Whether the edits merge cleanly, and whether the versions are texts that the user could combine.
+        can_merge: bool,
+        can_edit: bool,
+        sequel: Option<&'a Sequel>,
     },
+}
+
+/// What came of an answer that did not settle a conflict.
+pub(crate) enum Sequel {
+    /// Of [`Answer::ShowDiff`]: both contents.
+    Diff(Sides<Result<Vec<u8>, Problem>>),
+    /// Why an edit cannot be used.
+    Failure(Problem),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -149,6 +160,12 @@ pub(crate) enum Answer {
         for_all: bool,
     },
     ShowDiff,
+    /// Take the clean merge. With `for_all`, also wherever else there is one.
+    MergeText {
+        for_all: bool,
+    },
+    /// Combine the versions in the user's editor.
+    Edit,
 }
 
 /// Someone who can answer questions.

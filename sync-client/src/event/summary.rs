@@ -18,6 +18,7 @@ pub struct Summary {
     deleted: u64,
     adjusted: u64,
     restored: u64,
+    merged: u64,
     pub(crate) held: u64,
     pub(crate) spared: u64,
     pub(crate) bytes: u64,
@@ -40,6 +41,7 @@ impl Summary {
             Op::Export => self.exported += files,
             Op::Import => self.imported += files,
             Op::Restore => self.restored += files,
+            Op::Merged => self.merged += files,
             Op::Move(_) => self.moved += files,
             Op::Delete(_) => self.deleted += files,
             Op::Adjust(_) => self.adjusted += 1,
@@ -58,11 +60,12 @@ impl Summary {
     }
 
     /// Each count of changes, with the words for it as done and as planned.
-    pub(crate) fn changes(&self) -> [(u64, &'static str, &'static str); 6] {
+    pub(crate) fn changes(&self) -> [(u64, &'static str, &'static str); 7] {
         [
             (self.exported, "exported", "export"),
             (self.imported, "imported", "import"),
             (self.restored, "restored", "restore"),
+            (self.merged, "merged", "merge"),
             (self.moved, "moved", "move"),
             (self.deleted, "deleted", "delete"),
             (self.adjusted, "adjusted", "adjust"),

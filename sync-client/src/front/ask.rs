@@ -4,7 +4,7 @@ use super::console::Console;
 use super::text::{amount, counts};
 use crate::event::line::kind;
 use crate::event::summary::Summary;
-use crate::event::{Answer, Asker, Later, Question};
+use crate::event::{Answer, Asker, Later, Question, Sequel};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::process::getpgrp;
 use rustix::termios::tcgetpgrp;
@@ -116,15 +116,18 @@ impl Asker for Prompt {
                     go_on(planned).await
                 }
                 Question::Consent(guard, problem) => self.consent(guard, problem).await,
-                Question::Conflict { conflict, reason, index, total, contents } => {
-                    match contents {
-                        Some(contents) => self.show_diff(contents),
+                Question::Conflict { conflict, reason, index, total, can_merge, can_edit, sequel } => {
+                    match sequel {
+                        Some(Sequel::Diff(contents)) => self.show_diff(contents),
+                        Some(Sequel::Failure(problem)) => {
+                            explain(&format!("Nothing was changed: {}.", harmless(&problem.text)));
+                        }
                         None => self.introduce(conflict, reason, index, total),
                     }
-                    if index == 0 && total > 1 && contents.is_none() {
+                    if index == 0 && total > 1 && sequel.is_none() {
                         explain("Answer with a capital letter to settle all the rest the same way.");
                     }
-                    choose(conflict).await
+                    choose(conflict, can_merge, can_edit).await
                 }
             }
         })
@@ -186,7 +189,7 @@ impl Prompt {
     }
 }
 
-async fn choose(conflict: &Conflict) -> Answer {
+async fn choose(conflict: &Conflict, can_merge: bool, can_edit: bool) -> Answer {
     let is_small = |entry: &Option<Entry>| {
         entry
             .as_ref()
@@ -194,16 +197,20 @@ async fn choose(conflict: &Conflict) -> Answer {
             .is_some_and(|file| file.size <= RuleSource::MAX_SIZE as u64)
     };
     let has_diff = conflict.versions.0.iter().all(is_small) && !conflict.mode_only;
-    let diff = if has_diff { ", or see the [d]iff" } else { "" };
+    let offers = [(can_merge, ", [m]erge"), (can_edit, ", [e]dit"), (has_diff, ", or see the [d]iff")];
+    let more: String =
+        offers.into_iter().filter_map(|(is_offered, words)| is_offered.then_some(words)).collect();
     loop {
         let reply =
-            answer(&format!("Keep [l]ocal, [r]emote or [b]oth, [s]kip{diff}?")).await.unwrap_or("S".into());
+            answer(&format!("Keep [l]ocal, [r]emote or [b]oth, [s]kip{more}?")).await.unwrap_or("S".into());
         let policy = match &*reply.to_lowercase() {
             "l" | "local" => Policy::Prefer(Side::Local),
             "r" | "remote" => Policy::Prefer(Side::Remote),
             "b" | "both" => Policy::KeepBoth,
             "s" | "skip" | "" => Policy::Skip,
             "d" | "diff" if has_diff => return Answer::ShowDiff,
+            "m" | "merge" if can_merge => return Answer::MergeText { for_all: reply.starts_with('M') },
+            "e" | "edit" if can_edit => return Answer::Edit,
             _ => {
                 explain(
                     "Type one of the letters in brackets. The version that you do not keep goes to the history. Ctrl-C stops without changing anything.",

@@ -107,7 +107,7 @@ impl Front for Text {
 /// An ANSI colour.
 fn colour(op: Op) -> u8 {
     match op {
-        Op::Import | Op::Export | Op::Restore => 32,
+        Op::Import | Op::Export | Op::Restore | Op::Merged => 32,
         Op::Delete(_) | Op::Error | Op::Corrupt => 31,
         Op::Move(_) | Op::Adjust(_) => 36,
         Op::Conflict | Op::Spared => 33,

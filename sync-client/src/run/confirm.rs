@@ -71,7 +71,9 @@ fn harm(action: &Action) -> Harm {
 /// What `decision` does before its plan.
 fn prelude(decision: &Decision) -> impl Iterator<Item = ((Side, RelPath), Harm)> {
     Side::BOTH.into_iter().flat_map(|side| {
-        decision.renames.steps[side].iter().map(move |step| ((side, step.path().clone()), Harm::None))
+        let moves = decision.renames.steps[side].iter().map(|step| (step.path(), Harm::None));
+        let merges = decision.merging.merges.iter().map(|merged| (&merged.path, Harm::Replaces));
+        moves.chain(merges).map(move |(path, harm)| ((side, path.clone()), harm))
     })
 }
 
@@ -97,8 +99,9 @@ impl Confirmed {
     /// Asks, if the job says to and `decision` holds anything new. Ends the job on a no.
     pub(super) async fn obtain(&mut self, ends: &mut Ends<'_>, decision: &Decision) -> Result<(), Problem> {
         let shown = || decision.plan.actions.iter().filter(|action| !action.is_silent());
-        let is_seen =
-            |(place, harm): ((Side, RelPath), Harm)| self.0.get(&place).is_some_and(|seen| seen.0 == harm);
+        let is_seen = |(place, harm): ((Side, RelPath), Harm)| {
+            self.0.get(&place).is_some_and(|seen| seen.0 == harm || harm == Harm::None)
+        };
         if !ends.job.confirm || (shown().all(|action| self.covers(action)) && prelude(decision).all(is_seen))
         {
             return Ok(());

@@ -3,6 +3,7 @@
 use super::answers::Answers;
 use super::base::Base;
 use super::ends::Ends;
+use super::merge::{Merges, Merging};
 use super::parted;
 use super::renames::{self, Circumstances};
 use super::repositories::Repositories;
@@ -23,6 +24,7 @@ pub(crate) struct Decision {
     pub plan: Plan,
     /// What has to be done before the plan.
     pub(super) renames: Renames,
+    pub(super) merging: Merging,
     /// For each conflict that is about two new names, those.
     disputes: BTreeMap<RelPath, Sides<RelPath>>,
     /// The moves and copies that would spare each side a transfer.
@@ -44,12 +46,15 @@ impl Decision {
     }
 
     pub(super) fn changes_something(&self) -> bool {
-        !self.plan.actions.iter().all(Action::is_silent) || self.renames.has_steps()
+        !self.plan.actions.iter().all(Action::is_silent)
+            || self.renames.has_steps()
+            || !self.merging.merges.is_empty()
     }
 
-    /// Where `side` has its version of the conflict at `path`, until the run takes its first step.
-    pub(crate) fn place(&self, side: Side, path: &RelPath) -> RelPath {
-        self.renames.origin(side, self.disputes.get(path).map_or(path, |names| &names[side]))
+    /// Where each side has its version of the conflict at `path`, until the run takes its first step.
+    pub(crate) fn places(&self, path: &RelPath) -> Sides<RelPath> {
+        let names = self.disputes.get(path);
+        Sides(Side::BOTH.map(|side| self.renames.origin(side, names.map_or(path, |names| &names[side]))))
     }
 
     /// What there is to say of a conflict that stays open.
@@ -61,7 +66,8 @@ impl Decision {
             }
             None => reason(conflict),
         };
-        Line { names, ..Line::about(Op::Conflict, &conflict.path, message) }
+        let unmerged = self.merging.reasons.get(&conflict.path).map(|why| format!("; not merged: {why}"));
+        Line { names, ..Line::about(Op::Conflict, &conflict.path, message + &unmerged.unwrap_or_default()) }
     }
 }
 
@@ -71,10 +77,11 @@ pub(super) fn decide(
     base: &mut Base,
     survey: &Survey,
     answers: &Answers,
+    merges: &Merges,
     round: usize,
 ) -> Decision {
     ends.ui.progress.set_phase(Phase::Idle);
-    let (plan, renames) = plan(ends, base, survey, answers, round);
+    let (plan, renames, merging) = plan(ends, base, survey, answers, merges, round);
     let trees = &renames.applied_to(&survey.trees);
     let open = renames.disputes.iter().filter(|dispute| dispute.open.is_some());
     let found = Sides(Side::BOTH.map(|side| Reuse::find(&plan, side, &trees[side])));
@@ -94,6 +101,7 @@ pub(super) fn decide(
         found,
         plan,
         renames,
+        merging,
     }
 }
 
@@ -102,8 +110,9 @@ fn plan(
     base: &mut Base,
     survey: &Survey,
     answers: &Answers,
+    merges: &Merges,
     round: usize,
-) -> (Plan, Renames) {
+) -> (Plan, Renames, Merging) {
     renames::catch_up(base, &survey.trees);
     let direction = survey.direction(ends.job);
     let protected = protect(ends.ui, base, &survey.trees, &survey.rule_files, direction);
@@ -123,6 +132,7 @@ fn plan(
     let reconcile = |trees: &Sides<Entry>, open: &BTreeSet<RelPath>| {
         let policy = |path: &RelPath| match answers.policy(path) {
             Policy::KeepBoth | Policy::Newer if open.contains(path) => Policy::Skip,
+            _ if merges.holds_back(ends.job, path, &agreed, trees) => Policy::Skip,
             policy => policy,
         };
         state::reconcile(&agreed, trees, &state::Settings { policy: &policy, ..settings })
@@ -148,8 +158,9 @@ fn plan(
         ));
     }
     plan.asides.splice(..0, unfinished);
+    let merging = merges.sort_out(ends.job, &mut plan);
     plan.conflicts.extend(renames.disputes.iter().filter_map(|dispute| dispute.open.clone()));
-    (plan, renames)
+    (plan, renames, merging)
 }
 
 /// The conflicts whose losing version would get a name that no run may write.

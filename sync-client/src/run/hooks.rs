@@ -7,7 +7,7 @@ use crate::event::hooks::Hooks;
 use crate::event::ui::Ui;
 use state::{Effect, Problem, Step};
 
-fn add_paths(hooks: &dyn Hooks, Decision { plan, renames, .. }: &Decision) {
+fn add_paths(hooks: &dyn Hooks, Decision { plan, renames, merging, .. }: &Decision) {
     for action in plan.actions.iter().filter(|action| !action.is_silent()) {
         let entries = match &action.effect {
             Effect::Write { old, new } => [old.as_ref(), Some(new)],
@@ -19,6 +19,7 @@ fn add_paths(hooks: &dyn Hooks, Decision { plan, renames, .. }: &Decision) {
         below.filter(|(_, entry)| entry.skip().is_none()).for_each(|(path, _)| hooks.add(&path));
     }
     plan.asides.iter().for_each(|aside| hooks.add(&aside.to));
+    merging.merges.iter().for_each(|merged| hooks.add(&merged.path));
     for step in renames.steps.0.iter().flatten() {
         if let Step::Move { from, path, entry, .. } = step {
             [from, path]

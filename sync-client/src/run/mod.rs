@@ -11,6 +11,7 @@ pub(crate) mod ends;
 mod guard;
 mod hooks;
 mod intent;
+pub(crate) mod merge;
 mod parted;
 mod prelude;
 pub(crate) mod record;
@@ -20,6 +21,7 @@ pub(crate) mod report;
 mod repositories;
 mod rule_files;
 mod schedule;
+mod settle;
 pub(crate) mod survey;
 mod unseen_moves;
 
@@ -34,10 +36,11 @@ use answers::Answers;
 use apply::apply;
 use base::{Base, Locking};
 use confirm::Confirmed;
-use decide::{Decision, ROUNDS, decide};
+use decide::{Decision, ROUNDS};
 use deletions::RecentDeletions;
 use ends::Ends;
 use link::Channel;
+use merge::Merges;
 use record::record;
 use replica::{Replica, Scope, Store, View};
 use rule_files::Unshared;
@@ -50,6 +53,7 @@ pub struct Pair<'a> {
     pub(crate) ends: Ends<'a>,
     pub(crate) base: Base,
     unshared: Unshared,
+    merges: Merges,
     pub(crate) deletions: RecentDeletions,
     /// Whether a run has recorded a base, after which `--merge` and `--verify` have had their effect.
     pub(crate) has_recorded: bool,
@@ -125,6 +129,7 @@ impl<'a> Pair<'a> {
             ends: Ends { job, ui, home: home.clone(), local: View::new(local), remote, wake: None },
             base: Base::new(home, Base::key(["", ""])),
             unshared: Unshared::default(),
+            merges: Merges::default(),
             deletions: RecentDeletions::default(),
             has_recorded: false,
             chores: None,
@@ -146,6 +151,7 @@ impl<'a> Pair<'a> {
             number: None,
         };
         ui.begin_run();
+        self.merges.begin_run();
         if let Some(chores) = &mut self.chores {
             chores.before().await?;
         }
@@ -164,9 +170,16 @@ impl<'a> Pair<'a> {
             });
             let changing = survey.changing.clone();
 
+            merge::gather(&mut self.ends, &self.base, &decision.plan).await;
             let mut outcome = apply(&mut self.ends, &mut self.base, survey, &decision, number).await?;
+            if decision.changes_something() {
+                merge::gather(&mut self.ends, &self.base, &decision.plan).await;
+            }
             let changed = decision.changes_something().then_some(number);
-            self.has_recorded |= record(&mut self.ends, &mut self.base, &mut outcome, changed).await?;
+            if record(&mut self.ends, &mut self.base, &mut outcome, changed).await? {
+                self.has_recorded = true;
+                merge::tidy(&self.ends, &self.base);
+            }
             self.deletions.add(&decision, number);
             report::changes(ui, &decision, Some(&Sides([self.ends.local.tree(), outcome.remote.tree()])));
 
@@ -196,7 +209,7 @@ impl<'a> Pair<'a> {
         scan: Scan,
         rounds: &mut Rounds,
     ) -> Result<(Survey, Decision), Problem> {
-        let (mut scope, round) = (self.scope(rounds.round), rounds.round);
+        let mut scope = self.scope(rounds.round);
         let locking = if scope.dry_run { Locking::Never } else { Locking::Always };
         let is_partial = matches!(scan, Scan::Places(_));
         let mut survey = self.survey(&scope, scan, locking).await?;
@@ -204,41 +217,18 @@ impl<'a> Pair<'a> {
             scope = wider;
             survey = self.survey(&scope, Scan::Everything, locking).await?;
         }
-        let mut decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+        let mut decision = self.decide(&scope, &mut survey, rounds).await?;
         // A change that has not come to rest yet must not be overlooked in an atomic folder.
         if is_partial && !decision.plan.atomic.is_empty() {
             survey = self.survey(&scope, Scan::Places(decision.plan.atomic), locking).await?;
-            decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+            decision = self.decide(&scope, &mut survey, rounds).await?;
         }
         if self.run_before(&survey, &decision, rounds).await? {
             survey = self.survey(&scope, Scan::Everything, locking).await?;
-            decision = decide(&self.ends, &mut self.base, &survey, &rounds.answers, round);
+            decision = self.decide(&scope, &mut survey, rounds).await?;
         }
-        let decision = self.consult(&survey, decision, rounds).await?;
+        let decision = self.consult(&scope, &mut survey, decision, rounds).await?;
         Ok((survey, decision))
-    }
-
-    /// Asks the user about a first sync and about conflicts, and gives the decision with the answers.
-    async fn consult(
-        &mut self,
-        survey: &Survey,
-        decision: Decision,
-        rounds: &mut Rounds,
-    ) -> Result<Decision, Problem> {
-        let is_risky = confirm::is_risky_first_sync(&self.ends, &self.base, survey, &decision);
-        let has_conflicts = rounds.answers.are_wanted(&self.ends, &decision);
-        // A refusal would throw the answers away.
-        if !(is_risky || has_conflicts) || self.guard(survey, &decision, rounds.round).is_some() {
-            return Ok(decision);
-        }
-        if is_risky {
-            confirm::first_sync(&mut self.ends, &decision).await?;
-        }
-        if !has_conflicts {
-            return Ok(decision);
-        }
-        rounds.answers.ask(&mut self.ends, &decision).await?;
-        Ok(decide(&self.ends, &mut self.base, survey, &rounds.answers, rounds.round))
     }
 
     /// Gets the three trees.

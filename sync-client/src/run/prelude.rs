@@ -1,11 +1,11 @@
-//! The steps that a plan counts on having been taken: those that follow renames.
+//! What comes before a plan: the steps that follow renames, on which it counts, and the merges.
 
 use super::base::Base;
 use super::decide::Decision;
 use super::ends::Ends;
 use super::record::checkpoint;
-use super::renames;
 use super::survey::Survey;
+use super::{merge, renames};
 use crate::peer::exchange::{Outcome, Steps, Stretch};
 use state::{Problem, Sides, Step};
 
@@ -16,9 +16,23 @@ fn bare(mut step: Step) -> Step {
     step
 }
 
-/// Takes them as part of run `number`, and brings `survey` up to date. False if one was not taken.
-/// The plan is then void, since it may remove the folder that a file was to leave.
+/// Takes them as part of run `number`, and brings `survey` up to date. False if a rename was not
+/// followed. The plan is then void, since it may remove the folder that a file was to leave.
 pub(super) async fn take(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    survey: &mut Survey,
+    decision: &Decision,
+    outcome: &mut Outcome,
+    number: u64,
+) -> Result<bool, Problem> {
+    if !follow_renames(ends, base, survey, decision, outcome, number).await? {
+        return Ok(false);
+    }
+    merge::write(ends, base, &decision.merging.merges, outcome, number).await.map(|()| true)
+}
+
+async fn follow_renames(
     ends: &mut Ends<'_>,
     base: &mut Base,
     survey: &mut Survey,

@@ -3,6 +3,7 @@
 use super::apply::forbidden;
 use super::decide::Decision;
 use super::ends::Ends;
+use super::merge::Merged;
 use crate::event::line::{Line, Op};
 use crate::event::ui::Ui;
 use crate::peer::exchange::Failure;
@@ -142,6 +143,11 @@ pub(super) fn preview(ends: &Ends<'_>, decision: &Decision) {
 pub(super) fn changes(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>) {
     let (plan, mut folders) = (&decision.plan, FollowedFolders::new(ui, &decision.renames));
     followed(ui, decision, after, &mut folders);
+    for Merged { path, entry, .. } in &decision.merging.merges {
+        if after.is_none_or(|after| after[Side::Local].at(path).is_some_and(|now| now.same_content(entry))) {
+            ui.line(Line::of(Op::Merged, path, entry, entry.totals()));
+        }
+    }
     for aside in
         plan.asides.iter().filter(|aside| after.is_none_or(|after| after[aside.side].at(&aside.to).is_some()))
     {

@@ -7,6 +7,7 @@ use crate::event::summary::Summary;
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use crate::run::Pair;
 use crate::run::ends::Ends;
+use crate::run::merge::forget_bases;
 use crate::run::record::record;
 use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, run_before, steps_for};
 use state::text::numbered;
@@ -27,6 +28,8 @@ pub(super) struct PutBack {
     steps: Sides<Vec<Step>>,
     failures: Vec<Failure>,
     notices: Vec<String>,
+    /// The paths at which each side gets a version of its own.
+    parted: BTreeSet<RelPath>,
 }
 
 impl PutBack {
@@ -40,12 +43,17 @@ impl PutBack {
             steps: Sides::default(),
             failures: Vec::new(),
             notices: Vec::new(),
+            parted: BTreeSet::new(),
         }
     }
 
     /// The sides that can be written to.
     pub(super) fn sides(&self) -> Vec<Side> {
         Side::BOTH.into_iter().filter(|&side| side == Side::Local || self.takes_remote_steps).collect()
+    }
+
+    pub(super) fn part(&mut self, paths: BTreeSet<RelPath>) {
+        self.parted = paths;
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -149,7 +157,7 @@ impl PutBack {
         Pair { ends, base, .. }: &mut Pair<'_>,
         id: &str,
     ) -> Result<Summary, Problem> {
-        let Self { before, mut steps, failures, notices, .. } = self;
+        let Self { before, mut steps, failures, notices, parted, .. } = self;
         notices.iter().for_each(|notice| ends.ui.notice(notice));
         let mut outcome = Outcome::new(&before[Side::Remote], failures);
         if ends.job.scope.dry_run {
@@ -157,6 +165,13 @@ impl PutBack {
             return Ok(conclude(ends, Op::Restore, &steps, &outcome.failures));
         }
         confirm(ends, Op::Restore, &steps).await?;
+        let written =
+            steps.0.iter().flatten().filter(|step| matches!(step, Step::Write { .. })).map(Step::path);
+        let parted: BTreeSet<_> = written.filter(|path| parted.contains(path)).collect();
+        forget_bases(base, &parted);
+        if !parted.is_empty() {
+            ends.ui.remark("each side gets its own version of a merged file back, so the next sync reports a conflict there");
+        }
         run_before(ends.ui, &steps).await?;
         let mut pending = Sides(steps.0.each_ref().map(|steps| Steps::new(steps.iter().cloned())));
         ends.exchange(&mut pending, &mut outcome, Stretch::unbroken(id)).await?;

@@ -8,6 +8,7 @@ use crate::event::PastRun;
 use crate::run::Pair;
 use crate::run::base::Base;
 use crate::run::ends::Ends;
+use crate::tasks::fetch::Wanted;
 use replica::{Deed, Record, Run};
 use state::{Direction, Entry, Node, Problem, RelPath, Side, Sides, Step, unit};
 use std::collections::{BTreeMap, BTreeSet};
@@ -32,15 +33,21 @@ pub(super) async fn reverse(
     let undo = Undo { run, trees, base: &pair.base, direction: pair.ends.job.direction };
     let mut spared = undo.later_work();
     let versions = versions.into_iter().filter(|version| !spared.contains_key(&version.path));
-    // A restore may have replaced another version on each side, and each side gets its own back.
-    let mut wanted = match run.id.starts_with(Run::RESTORE) {
-        true => Sides(
-            Side::BOTH
-                .map(|side| first_of_each(versions.clone().filter(|version| version.holder == side), trees)),
-        ),
-        false => Sides([(); 2].map(|()| first_of_each(versions.clone(), trees))),
-    };
+    // Where a restore or a merge has replaced another version on each side, each gets its own back.
+    let is_restore = run.id.starts_with(Run::RESTORE);
+    let own = Sides(Side::BOTH.map(|side| {
+        let files = versions.clone().filter(|version| version.holder == side && !version.entry.is_folder());
+        files.map(|version| version.path).collect::<BTreeSet<_>>()
+    }));
+    let mut wanted = Sides(Side::BOTH.map(|side| {
+        let is_due =
+            |version: &Wanted| version.holder == side || !(is_restore || own[side].contains(&version.path));
+        first_of_each(versions.clone().filter(is_due), trees)
+    }));
     let mut plan = PutBack::new(&pair.ends, trees);
+    if !is_restore {
+        plan.part(&own[Side::Local] & &own[Side::Remote]);
+    }
     for side in plan.sides() {
         wanted[side].retain(|wanted| undo.reaches(wanted.holder, side));
         // First to free names, and again below for the folders that the moves leave empty.

@@ -1,0 +1,242 @@
+//! Merging text. A conflict that may be merged is left open by the reconciler at first. Once it has
+//! been tried, the run decides again: it is then a merge, or a conflict for the policy like any other.
+
+mod bases;
+mod command;
+mod keep;
+mod text;
+mod texts;
+mod write;
+
+pub(super) use keep::{gather, tidy};
+pub(crate) use texts::Texts;
+pub(super) use texts::fingerprint;
+pub(crate) use write::{Merged, forget_bases};
+pub(super) use write::{catch_up, write};
+
+use super::ends::Ends;
+use crate::job::Job;
+use state::{Cause, Conflict, Digest, Entry, File, Kind, Mode, Node, Plan, Problem, RelPath, Side, Sides};
+use std::collections::{BTreeMap, BTreeSet};
+
+/// The texts that one run holds in memory. Further conflicts wait for the next.
+const MAX_MEMORY: usize = 256 << 20;
+/// How many failed merges a watch remembers.
+const REMEMBERED: usize = 10_000;
+
+fn fingerprint_of(entry: &Entry) -> Option<Digest> {
+    entry.file()?.fingerprint.get().copied()
+}
+
+/// Whether `--merge-text` names the file at `path`, or a folder above it.
+fn matches(job: &Job, path: &RelPath) -> bool {
+    !job.merge_text.is_empty() && path.lineage().any(|above| job.merge_text.matches(&above, above != *path))
+}
+
+/// The mode of a merged file. `Err` if the sides disagree, with what both grant.
+fn mode(base: Option<&Entry>, Sides([local, remote]): &Sides<Entry>) -> Result<Mode, Mode> {
+    let old = base.and_then(|base| base.mode());
+    match (local.mode(), remote.mode()) {
+        (local, Some(remote)) if local.is_none() || local == old => Ok(Some(remote)),
+        (Some(local), Some(remote)) if local != remote && Some(remote) != old => {
+            Err(Some((local | remote) & 0o700 | local & remote))
+        }
+        (local, _) => Ok(local.or(old)),
+    }
+}
+
+enum Verdict {
+    Merged(Merged),
+    /// These versions cannot be merged, so the policy settles them.
+    Refused(String),
+    /// They may be by a later run, so the conflict stays open.
+    Later(String),
+}
+
+struct Attempt {
+    base: Option<Digest>,
+    versions: Sides<Entry>,
+    verdict: Verdict,
+}
+
+/// What a decision makes of the conflicts that have to do with merging.
+#[derive(Default)]
+pub(super) struct Merging {
+    pub merges: Vec<Merged>,
+    /// Why a conflict was not merged.
+    pub reasons: BTreeMap<RelPath, String>,
+    /// Those that are yet to be tried.
+    pub untried: Vec<Conflict>,
+}
+
+/// What has been tried for a pair.
+#[derive(Default)]
+pub(super) struct Merges {
+    attempts: BTreeMap<RelPath, Attempt>,
+    /// The paths that this run has handed to a tool or a person. It does so once, so that a save wins.
+    handed_out: BTreeSet<RelPath>,
+    /// Where their versions are, until the sides have been looked at again.
+    stale: Sides<Vec<RelPath>>,
+    memory: usize,
+}
+
+impl Merges {
+    /// A watch does not run a tool again on versions that it has failed on.
+    pub(super) fn begin_run(&mut self) {
+        let mut attempts = std::mem::take(self).attempts;
+        attempts.retain(|_, attempt| matches!(attempt.verdict, Verdict::Refused(_)));
+        if attempts.len() <= REMEMBERED {
+            self.attempts = attempts;
+        }
+    }
+
+    /// The verdict on just these versions.
+    fn verdict(&self, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) -> Option<&Verdict> {
+        let attempt = self.attempts.get(path)?;
+        let is_same = |side: Side| {
+            let (then, now) = (&attempt.versions[side], now[side]);
+            // One that was refused for its size or its place has never been read.
+            let is_unread = fingerprint_of(then).is_none() && then.totals() == now.totals();
+            is_unread || (then.same_content(now) && then.mode() == now.mode())
+        };
+        (attempt.base == base.and_then(fingerprint_of) && Side::BOTH.into_iter().all(is_same))
+            .then_some(&attempt.verdict)
+    }
+
+    /// Whether `now` are two edits of a file that the job merges unasked.
+    fn is_wanted(job: &Job, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) -> bool {
+        let is_edited =
+            |now: &&Entry| now.file().is_some() && !base.is_some_and(|base| base.same_content(now));
+        now.0.iter().all(is_edited) && !now[Side::Local].same_content(now[Side::Remote]) && matches(job, path)
+    }
+
+    /// Whether no policy may settle a conflict at `path`.
+    pub(super) fn holds_back(&self, job: &Job, path: &RelPath, base: &Entry, trees: &Sides<Entry>) -> bool {
+        if job.merge_text.is_empty() {
+            return false;
+        }
+        let (base, [Some(local), Some(remote)]) =
+            (base.at(path), trees.0.each_ref().map(|tree| tree.at(path)))
+        else {
+            return false;
+        };
+        Self::is_wanted(job, path, base, Sides([local, remote]))
+            && !matches!(self.verdict(path, base, Sides([local, remote])), Some(Verdict::Refused(_)))
+    }
+
+    /// Takes the conflicts that are merged out of `plan`.
+    pub(super) fn sort_out(&self, job: &Job, plan: &mut Plan) -> Merging {
+        let mut merging = Merging::default();
+        plan.conflicts.retain(|conflict @ Conflict { path, base, versions, .. }| {
+            let Sides([Some(local), Some(remote)]) = versions else { return true };
+            let (base, now) = (base.as_ref(), Sides([local, remote]));
+            match self.verdict(path, base, now) {
+                Some(Verdict::Merged(merged)) => {
+                    merging.merges.push(merged.clone());
+                    return false;
+                }
+                Some(Verdict::Refused(why) | Verdict::Later(why)) => {
+                    _ = merging.reasons.insert(path.clone(), why.clone())
+                }
+                None if self.handed_out.contains(path) => {
+                    merging.reasons.insert(path.clone(), "it was saved again during the merge".into());
+                }
+                None if Self::is_wanted(job, path, base, now) => merging.untried.push(conflict.clone()),
+                None => {}
+            }
+            true
+        });
+        merging
+    }
+
+    /// Tries to merge `conflict`, of which `texts` were read.
+    pub(super) async fn attempt(
+        &mut self,
+        ends: &Ends<'_>,
+        conflict: &Conflict,
+        texts: Result<Texts, Problem>,
+    ) {
+        let result = match &texts {
+            Ok(texts) => self.merge(ends, conflict, texts).await.map(|text| (texts, text)),
+            Err(problem) => Err(problem.clone()),
+        };
+        let verdict = match result {
+            Ok((texts, text)) => return self.accept(ends, conflict, texts, text),
+            Err(Problem { cause: Cause::Refused, text }) => Verdict::Refused(text),
+            Err(Problem { text, .. }) => Verdict::Later(text),
+        };
+        let versions = texts.map(|texts| texts.entries).ok().or_else(|| {
+            let Sides([local, remote]) = conflict.versions.clone();
+            Some(Sides([local?, remote?]))
+        });
+        if let Some(versions) = versions {
+            self.note(conflict, versions, verdict);
+        }
+    }
+
+    async fn merge(
+        &mut self,
+        ends: &Ends<'_>,
+        conflict: &Conflict,
+        texts: &Texts,
+    ) -> Result<Vec<u8>, Problem> {
+        texts.base.as_ref().map_err(Problem::refused)?;
+        mode(conflict.base.as_ref(), &texts.entries)
+            .map_err(|_| Problem::refused("the permissions conflict too"))?;
+        match &ends.job.merge_tool {
+            _ if self.memory > MAX_MEMORY => {
+                Err(Problem::failed("one run merges at most 256 MiB, so run again"))
+            }
+            Some(_) if ends.job.scope.dry_run => {
+                Err(Problem::failed("a dry run does not start --merge-tool"))
+            }
+            Some(tool) => {
+                self.hand_out(texts);
+                texts.through_tool(tool, ends.ui.settles_conflicts()).await.map_err(Problem::refused)
+            }
+            None => {
+                let combined = texts.combined();
+                turn::spend(1000).await;
+                combined
+                    .is_clean
+                    .then_some(combined.text)
+                    .ok_or_else(|| Problem::refused("the edits overlap or touch"))
+            }
+        }
+    }
+
+    /// Hears that a tool or a person is at work on `texts`, which takes time.
+    pub(super) fn hand_out(&mut self, texts: &Texts) {
+        self.handed_out.insert(texts.path.clone());
+        Side::BOTH.into_iter().for_each(|side| self.stale[side].push(texts.places[side].clone()));
+    }
+
+    /// The places that have to be scanned again before anything is written.
+    pub(super) fn take_stale(&mut self) -> Option<Sides<Vec<RelPath>>> {
+        Some(std::mem::take(&mut self.stale)).filter(|stale| !stale[Side::Local].is_empty())
+    }
+
+    /// Makes `text` the outcome of `conflict`, for as long as the sides hold `texts`.
+    pub(super) fn accept(&mut self, ends: &Ends<'_>, conflict: &Conflict, texts: &Texts, text: Vec<u8>) {
+        let file = File {
+            size: text.len() as u64,
+            time: ends.home.disk.now(),
+            mode: mode(conflict.base.as_ref(), &texts.entries).unwrap_or_else(|granted| granted),
+            fingerprint: Digest::of(&text).into(),
+            ..File::default()
+        };
+        let remote = (texts.entries[Side::Remote].clone(), texts.versions[Side::Remote][..].into());
+        self.memory += text.len() + texts.versions[Side::Remote].len();
+        let (path, entry) = (conflict.path.clone(), Node::new(conflict.path.name(), Kind::File(file)));
+        self.note(
+            conflict,
+            texts.entries.clone(),
+            Verdict::Merged(Merged { path, entry, text: text.into(), remote }),
+        );
+    }
+
+    fn note(&mut self, conflict: &Conflict, versions: Sides<Entry>, verdict: Verdict) {
+        let base = conflict.base.as_ref().and_then(fingerprint_of);
+        self.attempts.insert(conflict.path.clone(), Attempt { base, versions, verdict });
+    }
+}
