@@ -13,6 +13,8 @@ complete -c sync-client -l direction -d 'push changes only the remote side, pull
 push\t''
 pull\t''"
 complete -c sync-client -l atomic -d 'Keep each matching folder in one piece: changes to it on both sides are one conflict, and are never mixed; repeatable' -r
+complete -c sync-client -l merge-text -d 'When both sides have edited a matching text file, and in different lines, give both the two edits together. Up to 1 MiB and 20,000 lines; repeatable' -r
+complete -c sync-client -l merge-tool -d 'Merge with this instead, in sh. It reads the files $TLVSYNC_MERGE_BASE, $TLVSYNC_MERGE_LOCAL and $TLVSYNC_MERGE_REMOTE, and writes $TLVSYNC_MERGE_RESULT. Without --merge-text it gets every text file' -r -f -a "(__fish_complete_command)"
 complete -c sync-client -l at -d 'With --restore: go back to this time (\'2026-12-18 10:30\', yesterday, \'2h ago\', 1w), or to just before this run from --history' -r
 complete -c sync-client -l to -d 'With --restore: put the old version here, and overwrite nothing. A relative PATH starts in the local folder' -r -F
 complete -c sync-client -l history-days -d 'Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]. A vault drops old versions only in a run that states it' -r
