@@ -11,7 +11,7 @@ PROGRAMS := sync-client sync-server
 UNITS := tlvsync@.service tlvsync-server@.service tlvsync-relay@.service
 SHARE := $(DESTDIR)$(PREFIX)/share
 
-.PHONY: build test install uninstall deb dist check-install generate picture bench soak fuzz
+.PHONY: build test install uninstall deb dist check-install generate picture browser-test bench soak fuzz
 
 build:
 	cargo build --release --locked
@@ -25,7 +25,7 @@ install: $(if $(shell command -v cargo),build)
 	install -Dm644 -t "$(SHARE)/man/man1" man/*.1
 	install -Dm644 -t "$(SHARE)/man/man5" man/*.5
 	install -Dm644 -t "$(SHARE)/doc/tlvsync" README.md LICENSE-*
-	install -Dm644 -t "$(SHARE)/doc/tlvsync/docs" docs/*.md docs/*.svg
+	install -Dm644 -t "$(SHARE)/doc/tlvsync/docs" docs/*.md docs/*.png docs/*.svg
 	install -Dm644 -t "$(SHARE)/fish/vendor_completions.d" packaging/completions/*.fish
 	install -Dm644 -t "$(SHARE)/zsh/$(ZSH_FOLDER)" packaging/completions/_*
 	set -e; for name in $(PROGRAMS); do \
@@ -60,10 +60,16 @@ check-install:
 generate:
 	REGENERATE=1 cargo test --locked --test programs manual::generated
 
-# Draws the README's picture from a real run.
+# Needs chromium and chromedriver.
+browser-test:
+	cargo build --locked
+	python3 -B tests/browser/page.py $(or $(CARGO_TARGET_DIR),target)/debug
+
+# Draws the README's pictures from real runs. The second needs the browser too.
 picture:
 	cargo build --locked
 	python3 docs/picture.py $(or $(CARGO_TARGET_DIR),target)/debug > docs/terminal.svg
+	python3 -B docs/screenshot.py $(or $(CARGO_TARGET_DIR),target)/debug docs/page.png
 
 bench: build
 	python3 bench/run.py $(BENCH)
@@ -73,6 +79,6 @@ soak:
 
 # Needs `cargo install cargo-fuzz`. The code has no `unsafe`, so no sanitizer and no nightly are needed.
 fuzz:
-	set -e; for target in wire ledger vault s3 reach; do \
+	set -e; for target in wire ledger vault s3 reach web; do \
 	  mkdir -p fuzz/corpus/$$target; \
 	  cargo fuzz run --sanitizer none $$target fuzz/corpus/$$target tests/fixtures -- -max_total_time=$(FUZZ_SECONDS); done

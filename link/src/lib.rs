@@ -7,6 +7,7 @@
 mod allowance;
 mod channel;
 mod link;
+mod owner;
 mod pack;
 mod queue;
 mod reactor;
@@ -17,6 +18,7 @@ pub mod tls;
 pub use allowance::Allowance;
 pub use channel::{Channel, MAX_MESSAGE};
 pub use link::{CLOSED, Link};
+pub use owner::is_from_owner;
 pub use reactor::Reactor;
 pub use socket::Socket;
 pub use tcp::{Listener, connect, connect_socket, look_up, resolve};

@@ -24,6 +24,7 @@ complete -c sync-client -l on-conflict -d 'Run this in sh for each new conflict,
 complete -c sync-client -l before -d 'Run this in sh before each run that changes something. If it fails, the run is held back. The paths are on its standard input and in the file $TLVSYNC_PATHS, each ended by a NUL' -r -f -a "(__fish_complete_command)"
 complete -c sync-client -l after -d 'The same after each such run, with its exit status in $TLVSYNC_STATUS' -r -f -a "(__fish_complete_command)"
 complete -c sync-client -l pause -d 'Pause the pair\'s watch until --resume, or for a time like 30min. With --all, every watch' -r
+complete -c sync-client -l web -d 'Serve a page for all your pairs, to this machine only, and print its address. PORT 0 picks a free one' -r
 complete -c sync-client -l pair -d 'Pair with a server, using the token from sync-server --invite. Needed only once' -r
 complete -c sync-client -l peer -d 'Sync DIR with the server of this name, wherever it is: on the local network, through a punched hole, or through its relay. With --pair, give it that name. With --forget and no DIR, drop the name' -r
 complete -c sync-client -l share -d 'Use this folder of a server that offers several' -r

@@ -2,6 +2,7 @@
 
 use link::Reactor;
 use replica::Store;
+use state::Problem;
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -10,4 +11,10 @@ pub(crate) struct Context {
     pub home: Store,
     /// Whether the token of `--pair` has been used, so that reconnecting does not try it again.
     pub paired: Cell<bool>,
+}
+
+impl Context {
+    pub(crate) fn new() -> Result<Self, Problem> {
+        Ok(Self { reactor: Reactor::new()?, home: settings::home()?, paired: Cell::default() })
+    }
 }

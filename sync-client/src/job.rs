@@ -4,7 +4,7 @@ use crate::event::way::Route;
 use crate::target::Target;
 use protocol::Invitation;
 use replica::{Retention, Scope, Terms};
-use state::{Direction, Policy, Problem, RelPath, Rules, Time};
+use state::{Digest, Direction, Policy, Problem, RelPath, Rules, Time};
 use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -45,6 +45,8 @@ pub struct Job {
     pub(crate) after: Option<OsString>,
     /// What to remember of the command line.
     pub(crate) recipe: Option<Recipe>,
+    /// Set for a job of the page that shows something, or acts on what was shown.
+    pub(crate) review: Option<Review>,
     /// Whether `--only` narrows this one run, and not the pair.
     pub(crate) is_excerpt: bool,
     pub(crate) token: Option<Invitation>,
@@ -58,6 +60,22 @@ pub struct Job {
     pub(crate) timeout: Duration,
     /// Set if the remote root is a vault.
     pub(crate) vault: Option<VaultOptions>,
+}
+
+#[derive(Clone)]
+pub(crate) struct Review {
+    pub subject: Subject,
+    /// The token of what the user saw. `None` in the dry run that shows it.
+    pub seen: Option<Digest>,
+}
+
+/// What the user is shown.
+#[derive(Clone)]
+pub(crate) enum Subject {
+    Conflict(RelPath),
+    Deletions,
+    /// What a restore would replace, or which run would be undone.
+    Past,
 }
 
 /// How to run a pair with its own flags.

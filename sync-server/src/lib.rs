@@ -12,7 +12,6 @@ mod extended;
 mod finding_flags;
 mod listen;
 mod log;
-mod neighbour;
 mod outbox;
 mod ports;
 mod presence;

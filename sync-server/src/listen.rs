@@ -163,8 +163,7 @@ async fn connection(
             }));
         }
         let Way::Port(own) = way else { return Err(not_paired()) };
-        let is_owner = |user| user == 0 || user == rustix::process::geteuid().as_raw();
-        if insecure || (address.is_loopback() && crate::neighbour::user_of(own, peer).is_some_and(is_owner)) {
+        if insecure || (address.is_loopback() && link::is_from_owner(own, peer)) {
             let server_key = settings::key_seed(home, "server", None)
                 .ok()
                 .flatten()

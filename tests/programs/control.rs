@@ -106,6 +106,26 @@ fn a_pair_is_recognized_under_other_names() {
 }
 
 #[test]
+fn a_vault_and_a_pair_over_ssh_are_lent_too() {
+    let shell = "#!/bin/sh\nwhile [ \"${1#-}\" != \"$1\" ]; do shift; done; shift; exec sh -c \"$*\"";
+    let over_ssh = ["--rsh", "sh shell", "--server-command", SERVER, "a", "desk:b"];
+    for pair in [&over_ssh[..], &["--vault", "--passphrase-file", "shell", "a", "vault"]] {
+        let p = Pair::new(false);
+        p.top.write("shell", shell);
+        p.a.write("f", "old");
+        let run = |flags: &[&str]| p.run(CLIENT, &[flags, pair].concat()).gives(0);
+        let running = p.spawn(p.command(CLIENT).arg("-w").args(pair));
+        running.wait_to_say("watching");
+        p.a.write("f", "new");
+        run(&["--wait"]);
+        run(&["--undo"]);
+        run(&[]).says("nothing changed");
+        run(&["--wait"]);
+        assert!(p.a.read("f") == "old" && running.said().contains("making way"));
+    }
+}
+
+#[test]
 fn a_killed_borrower_gives_the_pair_back() {
     let mut p = Pair::new(false);
     let _watch = watch(&mut p, &[]);

@@ -34,3 +34,4 @@ mod vault;
 mod version1;
 mod watching;
 mod weak;
+mod web;

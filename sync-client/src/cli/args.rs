@@ -236,6 +236,9 @@ pub(crate) struct Watching {
     /// Wait until the pair's watch has synced all that was saved so far, but no longer than a --timeout that you give. The exit status is that of its run, or 3 if it is paused or held
     #[arg(long, group = "task")]
     pub wait: bool,
+    /// Serve a page for all your pairs, to this machine only, and print its address. PORT 0 picks a free one
+    #[arg(long, value_name = "PORT", num_args = 0..=1, group = "task")]
+    pub web: Option<Option<u16>>,
 }
 
 #[derive(clap::Args, Clone)]
@@ -356,6 +359,7 @@ pub fn fits_a_profile(flag: &clap::Arg) -> bool {
         "pause",
         "resume",
         "wait",
+        "web",
         "pair",
         "peer",
         "peers",

@@ -3,6 +3,7 @@
 pub(crate) mod args;
 mod habits;
 mod lasting;
+mod page;
 mod profile_name;
 mod recipe;
 mod resolve;
@@ -24,7 +25,6 @@ use crate::job::Job;
 use crate::reach::{SERVE_PARENT, sightings};
 use crate::tasks;
 use args::{Args, OnConflict};
-use link::Reactor;
 use state::text::printable;
 use state::{Problem, Sides};
 use std::cell::Cell;
@@ -41,6 +41,11 @@ pub fn main(words: Vec<OsString>) -> ExitCode {
     {
         return sync_server::serve_parent(root.as_ref(), sibling.as_ref());
     }
+    if let [_, flag, rest @ ..] = &words[..]
+        && flag == page::SERVE_PAGE
+    {
+        return page::answer(rest).into();
+    }
     ExitCode::from(match Args::read(words) {
         Ok(args) => run(&args).unwrap_or_else(|problem| ui(&args, &Job::default(), None).fail(&problem)),
         Err(error) => settings::explain(&error),
@@ -49,7 +54,10 @@ pub fn main(words: Vec<OsString>) -> ExitCode {
 
 /// Gives the exit status: of several jobs, the worst.
 fn run(args: &Args) -> Result<u8, Problem> {
-    let context = Context { reactor: Reactor::new()?, home: settings::home()?, paired: Cell::default() };
+    let context = Context::new()?;
+    if let Some(port) = args.watching.web {
+        return context.reactor.run(page::serve(&context, args, port))?;
+    }
     if steering::is_asked(args) {
         return context.reactor.run(steering::run(
             &context,
@@ -118,15 +126,8 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
     } else if output.progress {
         ui.remark("--progress has no effect here: progress is shown only on a terminal, and not with --json");
     }
-    if let Some(command) = job.on_conflict.as_ref().filter(|_| !args.dry_run) {
-        ui.add_front(ConflictHook::new(&console, command, job));
-    }
-    if (job.before.is_some() || job.after.is_some()) && !args.dry_run {
-        // A run that one of them starts on the same pair would start it again.
-        let pair = tasks::name_of_pair(job);
-        if !hooks::is_inside(&[BEFORE, AFTER], &pair) {
-            ui.set_hooks(Around::new(&console, job, pair));
-        }
+    if !args.dry_run {
+        add_hooks(&mut ui, &console, job);
     }
     let is_attended = stdin().is_terminal() && stderr().is_terminal() && !output.json && !args.safety.batch;
     let is_told_to_ask = args.conflict == Some(OnConflict::Ask) && !args.safety.batch;
@@ -138,4 +139,18 @@ fn ui(args: &Args, job: &Job, label: Option<&str>) -> Ui {
         checks_first_sync: is_attended && stdout().is_terminal() && !args.yes,
     });
     ui
+}
+
+/// The commands that the user has given for `job`.
+fn add_hooks(ui: &mut Ui, console: &Rc<Console>, job: &Job) {
+    if let Some(command) = &job.on_conflict {
+        ui.add_front(ConflictHook::new(console, command, job));
+    }
+    if job.before.is_some() || job.after.is_some() {
+        // A run that one of them starts on the same pair would start it again.
+        let pair = tasks::name_of_pair(job);
+        if !hooks::is_inside(&[BEFORE, AFTER], &pair) {
+            ui.set_hooks(Around::new(console, job, pair));
+        }
+    }
 }

@@ -281,6 +281,7 @@ fn job(args: &Args, (local, target): (PathBuf, Target)) -> Result<Job, Problem> 
         before: watching.before.clone().filter(|command| !command.is_empty()),
         after: watching.after.clone().filter(|command| !command.is_empty()),
         recipe: None,
+        review: None,
         is_excerpt: !watch && args.has_typed("--only="),
         token: network.pair.clone(),
         route: Default::default(),

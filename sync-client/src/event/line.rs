@@ -35,18 +35,6 @@ impl Op {
         }
     }
 
-    /// The same, where the two roots have changed places.
-    pub(crate) fn mirrored(self) -> Self {
-        match self {
-            Self::Import => Self::Export,
-            Self::Export => Self::Import,
-            Self::Delete(side) => Self::Delete(side.other()),
-            Self::Move(side) => Self::Move(side.other()),
-            Self::Adjust(side) => Self::Adjust(side.other()),
-            other => other,
-        }
-    }
-
     pub(crate) fn is_trouble(self) -> bool {
         matches!(self, Self::Conflict | Self::Error | Self::Corrupt | Self::Spared)
     }

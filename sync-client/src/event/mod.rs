@@ -43,12 +43,23 @@ pub(crate) enum Event<'a> {
     Steered(&'a watch::Steered),
     /// The answer to `--peers`.
     Peers(&'a [way::Sighting]),
+    /// The token of what a dry run for the page has found.
+    Seen(state::Digest),
+    /// The two sides of a conflict, with its reason; or else a file as it is, and the version that a restore would bring.
+    Compared { versions: &'a [Version; 2], reason: Option<&'a str> },
     /// The answer to `--history`.
     History(&'a History),
     /// The answer to `--list`.
     Offer(&'a Offer),
     /// Part of the answer to `--list PATH`.
     Entry(&'a RelPath, &'a Entry),
+}
+
+/// What is or was at a path.
+pub(crate) struct Version {
+    pub entry: Option<Entry>,
+    /// Only a small file is read.
+    pub content: Option<Result<Vec<u8>, Problem>>,
 }
 
 /// What kind of job has ended.

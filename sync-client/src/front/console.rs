@@ -9,6 +9,7 @@ use std::fmt::Display;
 use std::io::stdout;
 use std::rc::Rc;
 
+#[derive(Default)]
 pub(crate) struct Console {
     /// The profile, where several share the output.
     pub label: Option<String>,

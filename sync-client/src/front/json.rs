@@ -157,7 +157,7 @@ fn with_roots(mut object: Value, roots: &[String; 2]) -> Value {
     object
 }
 
-fn of_summary(summary: &Summary, status: u8, dry_run: bool) -> Value {
+pub(super) fn of_summary(summary: &Summary, status: u8, dry_run: bool) -> Value {
     let mut object = json!({
         "op": "summary", "status": status, "dry_run": dry_run, "conflicts": summary.conflicts.len(), "errors": summary.errors,
         "held": summary.held, "bytes": summary.bytes,

@@ -76,7 +76,7 @@ fn show_pair(Standing { notes, synced, stores, watch }: &Standing, as_json: bool
     }
 }
 
-fn store_as_json(store: &Health) -> Value {
+pub(crate) fn store_as_json(store: &Health) -> Value {
     json!({
         "place": store.place, "lag": store.lag, "bytes": store.bytes, "reached": store.reached.map(Time::unix),
         "checks_passed": store.passed, "checks_failed": store.failed, "damage": store.trouble, "away": store.absence,

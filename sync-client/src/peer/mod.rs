@@ -11,8 +11,8 @@ use crate::reach::greeting::{self, Answer};
 use exchange::{Exchange, Steps};
 use extended::Extended;
 use link::Channel;
-use replica::{Opened, Record, Run, Scope, Store, Terms, View};
-use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Time};
+use replica::{Opened, Piece, Record, Run, Scope, Store, Terms, View};
+use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Source, Time};
 use version1::Version1;
 
 pub(crate) type Reply<'a, T> = Later<'a, Result<T, Problem>>;
@@ -117,6 +117,10 @@ pub(crate) trait Peer {
     ) -> Reply<'a, ()>;
     /// A file of at most a mebibyte.
     fn read<'a>(&'a mut self, path: &'a RelPath) -> Reply<'a, Vec<u8>>;
+    /// The same, from its history.
+    fn read_kept<'a>(&'a mut self, _source: &'a Source) -> Reply<'a, Vec<u8>> {
+        Box::pin(async { Err(Problem::failed("the other side keeps no history")) })
+    }
     /// Takes the steps of both sides, and waits for their outcomes.
     fn exchange<'a>(
         &'a mut self,
@@ -155,6 +159,20 @@ pub(crate) trait Peer {
     fn records<'a>(&'a mut self, _run: Option<&'a str>, _path: &'a RelPath) -> Reply<'a, Vec<Record>> {
         Box::pin(async { Ok(Vec::new()) })
     }
+}
+
+/// Adds a piece to a file of at most a mebibyte. True if that is whole now.
+pub(crate) fn gather(bytes: &mut Vec<u8>, piece: Piece<'_>) -> Result<bool, Problem> {
+    match piece {
+        piece if piece.length() > (RuleSource::MAX_SIZE - bytes.len()) as u64 => {
+            return Err(Problem::failed("it is larger than it was listed"));
+        }
+        Piece::Data(data) => bytes.extend(&*data),
+        Piece::End(_) => return Ok(true),
+        Piece::Abort(problem) => return Err(problem),
+        hole => bytes.resize(bytes.len() + hole.length() as usize, 0),
+    }
+    Ok(false)
 }
 
 /// Finds out who is at the other end of `channel`.

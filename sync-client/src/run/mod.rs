@@ -19,6 +19,7 @@ mod reminders;
 mod renames;
 pub(crate) mod report;
 mod repositories;
+pub(crate) mod review;
 mod rule_files;
 mod schedule;
 mod settle;
@@ -227,6 +228,7 @@ impl<'a> Pair<'a> {
             survey = self.survey(&scope, Scan::Everything, locking).await?;
             decision = self.decide(&scope, &mut survey, rounds).await?;
         }
+        review::check(&mut self.ends, &survey, &decision, rounds.round).await?;
         let decision = self.consult(&scope, &mut survey, decision, rounds).await?;
         Ok((survey, decision))
     }

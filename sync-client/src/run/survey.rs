@@ -142,7 +142,7 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
         }
     }
     Rules::futile_exceptions(&survey.scope.rules).iter().for_each(|notice| ui.notice(notice));
-    for path in &job.scope.only {
+    for path in job.scope.only.iter().filter(|_| job.review.is_none()) {
         if survey.trees.0.iter().chain([&base.tree]).all(|tree| tree.at(path).is_none()) {
             ui.notice(&format!("warning: neither side has the --only path {path}"));
         }

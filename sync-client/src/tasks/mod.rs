@@ -5,7 +5,7 @@ mod forget;
 mod history;
 mod loan;
 mod look;
-mod recent;
+pub(crate) mod recent;
 pub(crate) mod record;
 mod root_name;
 mod session;

@@ -1,11 +1,12 @@
 //! A pair's latest changes, for the page. The file is never flushed, since losing it does no harm
 //! and every run that changes something writes it.
 
+use crate::event::line::Line;
 use crate::event::ui::Ui;
 use replica::Store;
 use serde_json::{Value, json};
 use std::fs::{self, OpenOptions};
-use std::io::Write;
+use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 
 const FILE: &str = "recent";
@@ -20,19 +21,30 @@ pub(crate) fn read(store: &Store) -> Option<Vec<Value>> {
         .then(|| file["changes"].as_array().cloned().unwrap_or_default())
 }
 
-/// Adds what the last run has changed. `is_swapped` if its local side is the record's remote one.
-pub(super) fn add(store: &Store, ui: &Ui, is_swapped: bool) {
-    let (time, changes) = (store.disk.now().unix(), ui.take_changes());
-    let Some(earlier) = (!changes.is_empty()).then(|| read(store)).flatten() else { return };
-    let new = changes.iter().map(|change| {
-        let op = if is_swapped { change.op.mirrored() } else { change.op };
-        json!({"time": time, "op": op.name(), "path": change.path.to_string(), "kind": change.kind, "files": change.totals.files})
-    });
-    let text =
-        json!({"version": VERSION, "changes": new.chain(earlier).take(KEPT).collect::<Vec<_>>()}).to_string();
-    // Written in place: some filesystems flush a file that is truncated to nothing or renamed over another.
-    let file =
-        OpenOptions::new().write(true).create(true).truncate(false).mode(0o600).open(store.path.join(FILE));
-    let _ = file
-        .and_then(|mut file| file.write_all(text.as_bytes()).and_then(|()| file.set_len(text.len() as u64)));
+/// Adds what the last run has changed. `local` is its local root, which another run may have as the remote one.
+pub(super) fn add(store: &Store, ui: &Ui, local: &str) {
+    let (time, lines) = (store.disk.now().unix(), ui.take_changes());
+    let Some(mut earlier) = (!lines.is_empty()).then(|| read(store)).flatten() else { return };
+    let change = |Line { op, path, kind, totals, .. }: Line| {
+        let (op, path) = (op.name(), path.to_string());
+        json!({"time": time, "local": local, "op": op, "path": path, "kind": kind, "files": totals.files})
+    };
+    let mut changes: Vec<_> = lines.into_iter().map(change).collect();
+    // A file that is saved all the time must not push out all else.
+    earlier.retain(|old| changes.iter().all(|new| new["path"] != old["path"]));
+    changes.extend(earlier);
+    changes.truncate(KEPT);
+    let _ = write(store, &json!({"version": VERSION, "changes": changes}).to_string());
+}
+
+/// In place, since some filesystems flush a file that was emptied, or renamed over another.
+fn write(store: &Store, text: &str) -> io::Result<()> {
+    let mut file = OpenOptions::new()
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .mode(0o600)
+        .open(store.path.join(FILE))?;
+    file.write_all(text.as_bytes())?;
+    file.set_len(text.len() as u64)
 }

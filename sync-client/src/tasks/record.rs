@@ -54,11 +54,10 @@ pub(super) fn record(
     let roots = roots(job);
     let is_whole = result.is_ok_and(|summary| summary.errors == 0 || !turn::stopping());
     let store = store(home, &roots);
-    let Ok(mut ledger) = Ledger::load(&store, "status") else { return };
-    let is_swapped = ledger.note("local").is_some_and(|local| local != roots[0]);
     if !matches!(job.task, Task::Sync) {
-        return recent::add(&store, ui, is_swapped);
+        return recent::add(&store, ui, &roots[0]);
     }
+    let Ok(mut ledger) = Ledger::load(&store, "status") else { return };
     // A mistyped command is no pair.
     if result.is_err() && job.profile.is_none() && ledger.notes().is_empty() {
         return;
@@ -66,7 +65,7 @@ pub(super) fn record(
     let _ = ledger.update(|contents| {
         let notes = &mut contents.notes;
         note_recipe(notes, job, &roots[0], result);
-        for (key, root) in ["local", "remote"].into_iter().zip(roots) {
+        for (key, root) in ["local", "remote"].into_iter().zip(roots.clone()) {
             notes.entry(key.into()).or_insert(root);
         }
         notes.extend(job.profile.clone().map(|profile| ("profile".into(), profile)));
@@ -75,8 +74,8 @@ pub(super) fn record(
         let place = job.vault.as_ref().and_then(|_| super::vault::place_name(context, job).ok());
         notes.extend(place.map(|place| (VAULT.into(), place)));
         set(notes, SAID, Some(said).filter(|said| !said.is_empty()));
-        // A run on a few paths has not looked at what a guard has refused.
-        if !(job.is_excerpt && notes.contains_key(GUARD)) {
+        // Settling one path for a watch or the page says nothing about the trouble of the pair's own runs.
+        if !(job.is_excerpt && job.recipe.is_none() && result.is_ok_and(|summary| summary.errors == 0)) {
             let error = result
                 .map_or_else(|halt| Some(halt.problem.text.clone()), |summary| summary.first_error.clone());
             set(notes, "error", error);
@@ -87,7 +86,7 @@ pub(super) fn record(
         }
         Ok(())
     });
-    recent::add(&store, ui, is_swapped);
+    recent::add(&store, ui, &roots[0]);
     // The time of the last sync is that of an empty folder, so an idle run rewrites no file.
     if is_whole {
         let _ = store.at("synced").create().and_then(|folder| folder.set_time(home.disk.now()));
@@ -150,7 +149,6 @@ fn stored_recipe(notes: &Notes) -> Value {
 }
 
 /// The pair's own flags, if a sync has noted them, and the root that is the local one under them.
-#[expect(dead_code)]
 pub(crate) fn recipe(notes: &Notes) -> Option<(Recipe, String)> {
     let stored = Some(stored_recipe(notes)).filter(|stored| stored["version"] == RECIPE_VERSION)?;
     let word = |text: &Value| Some(OsString::from_vec(unescaped(text.as_str()?)));

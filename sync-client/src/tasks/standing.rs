@@ -4,6 +4,7 @@ use super::status::{self, PairStatus, Profile, Selection, VAULT};
 use crate::context::Context;
 use crate::control::call::Call;
 use crate::control::place::Card;
+use crate::control::wire::Order;
 use crate::event::Standing;
 use crate::event::watch::WatchState;
 use replica::Store;
@@ -13,7 +14,7 @@ use std::time::Duration;
 use vault::{Health, Place};
 
 /// How long `--status` waits for a watch.
-pub(super) const ANSWER_TIME: Duration = Duration::from_secs(3);
+const ANSWER_TIME: Duration = Duration::from_secs(3);
 
 /// A watch that runs.
 #[derive(Clone)]
@@ -25,12 +26,37 @@ pub(crate) struct Watched {
 }
 
 impl Watched {
-    pub(super) fn new(card: &Card, call: &Result<Call, Problem>) -> Self {
+    fn new(card: &Card, call: Result<&Call, &Problem>) -> Self {
         let (state, base) = match call {
             Ok(Call { report, .. }) => (report.state.clone(), report.base.clone()),
             Err(problem) => (Call::silent(card, problem.clone()), None),
         };
         Self { card: card.clone(), state, base }
+    }
+
+    /// Tells `note` each state of one watch, until that ends.
+    pub(crate) async fn follow(context: &Context, card: &Card, note: impl Fn(Self)) {
+        let mut call = loop {
+            match Call::to(context, card, ANSWER_TIME).await {
+                Ok(Some(call)) => break call,
+                Ok(None) => return,
+                Err(problem) => note(Self::new(card, Err(&problem))),
+            }
+            turn::sleep(ANSWER_TIME).await;
+        };
+        note(Self::new(card, Ok(&call)));
+        call.order(Order::Follow).await;
+        loop {
+            // One that was suspended and goes on has nothing new to say.
+            match turn::unless(turn::sleep(ANSWER_TIME), call.next()).await {
+                Some(Ok(false)) => return,
+                Some(Err(problem)) => {
+                    note(Self::new(card, Err(&problem)));
+                    turn::pause().await;
+                }
+                Some(Ok(true)) | None => note(Self::new(card, Ok(&call))),
+            }
+        }
     }
 
     /// Asks all that are `wanted` at once.
@@ -40,7 +66,7 @@ impl Watched {
         for card in cards.iter().filter(|card| wanted(card)) {
             calls.add(async {
                 let call = Call::to(context, card, ANSWER_TIME).await.transpose();
-                found.borrow_mut().extend(call.map(|call| Self::new(card, &call)));
+                found.borrow_mut().extend(call.map(|call| Self::new(card, call.as_ref())));
             });
         }
         calls.finish().await;

@@ -23,8 +23,13 @@ pub(super) fn roots(job: &Job) -> [String; 2] {
     describe(&job.local, &job.target, &job.share)
 }
 
-pub(super) fn store(home: &Store, [local, remote]: &[String; 2]) -> Store {
+/// The folder of all records.
+pub(crate) fn folder(home: &Store) -> Store {
     home.at("status")
+}
+
+pub(super) fn store(home: &Store, [local, remote]: &[String; 2]) -> Store {
+    folder(home)
         .at(&Digest::of(format!("{}\n{}", local.min(remote), local.max(remote)).as_bytes()).to_string()[..16])
 }
 
@@ -34,13 +39,27 @@ pub(crate) struct PairStatus {
     pub notes: Notes,
     pub synced: Option<Time>,
 
-    pub(super) store: Store,
+    pub store: Store,
     /// Every profile with these roots.
-    profiles: Vec<String>,
+    pub profiles: Vec<String>,
 }
 
 impl PairStatus {
-    pub(super) fn roots(&self) -> [&str; 2] {
+    /// The name of its record.
+    pub(crate) fn id(&self) -> String {
+        self.store.path.file_name().unwrap_or_default().to_string_lossy().into()
+    }
+
+    /// Whether `job` has this record.
+    pub(crate) fn is_for(&self, home: &Store, job: &Job) -> bool {
+        store(home, &roots(job)).path == self.store.path
+    }
+
+    pub(crate) fn shares_a_root(&self, card: &Card) -> bool {
+        self.roots().iter().any(|root| card.roots.iter().any(|watched| is_same(root, watched)))
+    }
+
+    pub(crate) fn roots(&self) -> [&str; 2] {
         ["local", "remote"].map(|key| self.notes.get(key).map_or("", String::as_str))
     }
 
@@ -134,7 +153,7 @@ pub(crate) fn read_with<'a>(
     profiles: &[Profile],
     watches: impl Iterator<Item = &'a Card>,
 ) -> Result<Vec<PairStatus>, Problem> {
-    let (mut pairs, folder) = (BTreeMap::new(), home.at("status"));
+    let (mut pairs, folder) = (BTreeMap::new(), folder(home));
     let names = folder.open().and_then(|folder| folder.map(|folder| folder.list()).transpose());
     for name in names.map_err(|error| folder.problem("read", error))?.unwrap_or_default() {
         let store = folder.at(&*String::from_utf8_lossy(&name));

@@ -9,7 +9,7 @@ use crate::event::Offer;
 use crate::job::Job;
 use link::Channel;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
-use replica::{Basis, Deed, Piece, Record, Run, Scope, Store, View};
+use replica::{Basis, Deed, Record, Run, Scope, Store, View};
 use state::{Cause, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides};
 use transfer::Savings;
 
@@ -249,18 +249,23 @@ impl Peer for Extended<'_> {
     }
 
     fn read<'a>(&'a mut self, path: &'a RelPath) -> Reply<'a, Vec<u8>> {
+        Box::pin(async move { self.read_kept(&path.clone().into()).await })
+    }
+
+    fn read_kept<'a>(&'a mut self, source: &'a state::Source) -> Reply<'a, Vec<u8>> {
         Box::pin(async move {
-            self.send(Message::Get { source: path.clone().into(), basis: Basis::default() }).await?;
+            self.send(Message::Get { source: source.clone(), basis: Basis::default() }).await?;
             let mut bytes = Vec::new();
             loop {
                 match expect!(self, Message::Piece { piece } => piece) {
                     piece if piece.length() > (RuleSource::MAX_SIZE - bytes.len()) as u64 => {
                         return Err(Message::Piece { piece }.unexpected());
                     }
-                    Piece::Data(data) => bytes.extend(&*data),
-                    Piece::End(_) => return Ok(bytes),
-                    Piece::Abort(problem) => return Err(problem.during(path)),
-                    hole => bytes.resize(bytes.len() + hole.length() as usize, 0),
+                    piece => {
+                        if super::gather(&mut bytes, piece).map_err(|problem| problem.during(&source.path))? {
+                            return Ok(bytes);
+                        }
+                    }
                 }
             }
         })

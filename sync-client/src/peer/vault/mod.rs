@@ -165,6 +165,16 @@ impl Peer for VaultPeer<'_> {
         Box::pin(async { self.vault.lease().need()?.read(path).await?.ok_or_else(Problem::changed) })
     }
 
+    fn read_kept<'a>(&'a mut self, source: &'a Source) -> Reply<'a, Vec<u8>> {
+        Box::pin(async {
+            let (mut lease, mut bytes) = (self.vault.lease(), Vec::new());
+            let vault = lease.need()?;
+            let mut download = vault.download(source).await?;
+            while !super::gather(&mut bytes, vault.next_piece(&mut download).await?)? {}
+            Ok(bytes)
+        })
+    }
+
     fn exchange<'a>(
         &'a mut self,
         exchange: &'a Exchange<'_>,

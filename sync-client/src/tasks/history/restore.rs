@@ -3,11 +3,13 @@
 use super::put_back::{PutBack, RESTORED, avoid_folders, names_beside};
 use super::select::select;
 use super::{log, scope, survey};
+use crate::event::Event;
 use crate::event::line::Op;
 use crate::event::summary::Summary;
 use crate::job::{Job, Restore, inside};
-use crate::run::Pair;
+use crate::run::ends::Ends;
 use crate::run::survey::Survey;
+use crate::run::{Pair, review};
 use crate::tasks::fetch::{Wanted, fetch_into};
 use replica::{Deed, Options, Replica, Run, Scope};
 use state::{Problem, RelPath, Side, unit};
@@ -67,6 +69,9 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
     match destination {
         Destination::InPlace => {
             avoid_folders(&mut pair.ends, &mut chosen, &seen.trees).await?;
+            if job.review.is_some() {
+                review(&mut pair.ends, &seen, path, &chosen).await?;
+            }
             write(pair, &seen, &chosen, true).await
         }
         Destination::Inside(mut to) => {
@@ -85,6 +90,31 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
             fetch_into(&mut pair.ends, &folder, &name, wanted, &seen.trees[Side::Remote], Op::Restore).await
         }
     }
+}
+
+/// For the page: shows what `chosen` would replace, or checks that it is still what the user saw.
+async fn review(
+    ends: &mut Ends<'_>,
+    seen: &Survey,
+    path: &RelPath,
+    chosen: &[Wanted],
+) -> Result<(), Problem> {
+    let files: Vec<_> = chosen.iter().filter(|wanted| !wanted.entry.is_folder()).collect();
+    let paths: Vec<_> = files.iter().flat_map(|wanted| unit::database_parts(&wanted.path)).collect();
+    let token = review::token(ends, &seen.trees, &paths).await?;
+    review::vouch(ends, token, "what this would replace has changed")?;
+    if let Some(old) = files
+        .iter()
+        .find(|wanted| wanted.source.path == *path || wanted.path == *path)
+        .filter(|_| ends.job.scope.dry_run)
+    {
+        let side =
+            Side::BOTH.into_iter().find(|&side| seen.trees[side].at(path).is_some()).unwrap_or(Side::Local);
+        let now = review::read(ends, side, &path.clone().into(), seen.trees[side].at(path).cloned()).await?;
+        let old = review::read(ends, old.holder, &old.source, Some(old.entry.clone())).await?;
+        ends.ui.report(Event::Compared { versions: &[now, old], reason: None });
+    }
+    Ok(())
 }
 
 /// Those of `chosen` at and below `from`, with `to` in its place.

@@ -7,13 +7,13 @@ use super::{log, scope, survey};
 use crate::event::PastRun;
 use crate::event::line::{Line, Op};
 use crate::event::summary::Summary;
-use crate::run::Pair;
 use crate::run::base::Base;
 use crate::run::ends::Ends;
+use crate::run::{Pair, review};
 use replica::{Deed, Record, Run, Scope};
 use settings::format_time;
 use state::text::{count, harmless};
-use state::{Problem, RelPath, Sides, unit};
+use state::{Digest, Problem, RelPath, Sides, unit};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// Takes back the pair's last sync or restore. A sync stays the last thing once it is undone, so
@@ -38,6 +38,9 @@ pub(super) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
         if plan.is_empty() && is_begun {
             continue;
         }
+        // A watch adds to its last run while a deletion goes on.
+        let token = Digest::of(format!("{id} {}", run.records.len()).as_bytes());
+        review::vouch(&pair.ends, token, "there has been another run")?;
         ui.remark(&match plan.is_empty() && spared.is_empty() {
             true if run.records.is_empty() && !asked.only.is_empty() => {
                 format!("nothing to undo within --only. The last run was {what}")
@@ -48,6 +51,7 @@ pub(super) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
         spared.iter().for_each(|(path, why)| ui.line(Line::about(Op::Spared, path, *why)));
         return plan.carry_out(pair, &format!("{}{fresh}-{number}", Run::UNDO)).await;
     }
+    review::vouch(&pair.ends, Digest::default(), "there has been another run")?;
     ui.remark(
         "nothing to undo: the last run only added files, which --undo never removes, or it kept no history. --history lists earlier runs",
     );

@@ -3,8 +3,13 @@
 use std::io::{BufRead, BufReader};
 use std::net::{IpAddr, SocketAddr};
 
+/// Whether the loopback connection from `peer` to `own` comes from this process's user, or from root.
+pub fn is_from_owner(own: SocketAddr, peer: SocketAddr) -> bool {
+    user_of(own, peer).is_some_and(|user| user == 0 || user == rustix::process::geteuid().as_raw())
+}
+
 /// The owner of the socket at `peer` that is connected to `own`, from the kernel's tables.
-pub(crate) fn user_of(own: SocketAddr, peer: SocketAddr) -> Option<u32> {
+fn user_of(own: SocketAddr, peer: SocketAddr) -> Option<u32> {
     // A table that changes while it is read can skip a row.
     let tables = ["/proc/net/tcp", "/proc/net/tcp6"];
     let tables = if canonical(peer).0.is_ipv4() { &tables[..] } else { &tables[1..] };
