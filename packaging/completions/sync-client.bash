@@ -23,7 +23,7 @@ _sync__client() {
 
     case "${cmd}" in
         sync__client)
-            opts="-d -w -y -h -V -v -q --dry-run --watch --yes --conflict --ignore --history --restore --undo --status --help --version --gitignore --only --max-size --direction --mirror --atomic --merge-text --merge-tool --confirm --batch --allow-mass-delete --merge --verify --repair --at --to --history-days --history-size --no-history --poll --on-conflict --before --after --pause --resume --wait --web --pair --peer --peers --share --list --get --insecure --rsh --server-command --no-compress --bwlimit --timeout --vault --passphrase-file --passphrase-command --change-passphrase --copy-to --verbose --quiet --json --progress --config --profile --all --forget"
+            opts="-d -w -y -h -V -v -q --dry-run --watch --yes --conflict --ignore --history --restore --undo --status --help --version --gitignore --only --max-size --direction --mirror --atomic --merge-text --merge-tool --xattrs --xattr-pattern --acls --owners --numeric-ids --no-perms --no-links --confirm --batch --allow-mass-delete --merge --verify --repair --at --to --history-days --history-size --no-history --poll --on-conflict --before --after --pause --resume --wait --web --pair --peer --peers --share --list --get --insecure --rsh --server-command --no-compress --bwlimit --timeout --vault --passphrase-file --passphrase-command --change-passphrase --copy-to --verbose --quiet --json --progress --config --profile --all --forget"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0
@@ -66,6 +66,10 @@ _sync__client() {
                     return 0
                     ;;
                 --merge-tool)
+                    COMPREPLY=($(compgen -f "${cur}"))
+                    return 0
+                    ;;
+                --xattr-pattern)
                     COMPREPLY=($(compgen -f "${cur}"))
                     return 0
                     ;;

@@ -15,6 +15,7 @@ pull\t''"
 complete -c sync-client -l atomic -d 'Keep each matching folder in one piece: changes to it on both sides are one conflict, and are never mixed; repeatable' -r
 complete -c sync-client -l merge-text -d 'When both sides have edited a matching text file, and in different lines, give both the two edits together. Up to 1 MiB and 20,000 lines; repeatable' -r
 complete -c sync-client -l merge-tool -d 'Merge with this instead, in sh. It reads the files $TLVSYNC_MERGE_BASE, $TLVSYNC_MERGE_LOCAL and $TLVSYNC_MERGE_REMOTE, and writes $TLVSYNC_MERGE_RESULT. Without --merge-text it gets every text file' -r -f -a "(__fish_complete_command)"
+complete -c sync-client -l xattr-pattern -d 'Like --xattrs, and add the attributes that match, like \'trusted.*\', or after a ! leave them out; repeatable. The last match counts' -r
 complete -c sync-client -l at -d 'With --restore: go back to this time (\'2026-12-18 10:30\', yesterday, \'2h ago\', 1w), or to just before this run from --history' -r
 complete -c sync-client -l to -d 'With --restore: put the old version here, and overwrite nothing. A relative PATH starts in the local folder' -r -F
 complete -c sync-client -l history-days -d 'Keep replaced and deleted files this many days. The limit is remembered for later runs [at first: 30]. A vault drops old versions only in a run that states it' -r
@@ -48,6 +49,12 @@ complete -c sync-client -s h -l help -d 'Print help; --help has every option'
 complete -c sync-client -s V -l version -d 'Print the version'
 complete -c sync-client -l gitignore -d 'Also skip what .gitignore files ignore, in any folder'
 complete -c sync-client -l mirror -d 'With push or pull: make the receiving side an exact copy. Its own changes go to its history'
+complete -c sync-client -l xattrs -d 'Sync the extended attributes user.* of files and folders'
+complete -c sync-client -l acls -d 'Sync POSIX access and default ACLs'
+complete -c sync-client -l owners -d 'Sync owners and groups, by name and then by number, and with them the set-id bits'
+complete -c sync-client -l numeric-ids -d 'With --owners or --acls: match users and groups by number, and not by name'
+complete -c sync-client -l no-perms -d 'Leave the permissions of files and folders as they are on both sides. A new one gets those of its original'
+complete -c sync-client -l no-links -d 'Leave symbolic links as they are on both sides'
 complete -c sync-client -l confirm -d 'Show the plan, and ask before changing anything'
 complete -c sync-client -l batch -d 'Behave as in a script, even at a terminal: skip conflicts, and do not ask about a first sync or a refused run'
 complete -c sync-client -l allow-mass-delete -d 'Go ahead with a run that was refused because it deletes many files, or because one side was restored from a backup. The other side loses those files or versions too'

@@ -23,7 +23,7 @@ _sync__server() {
 
     case "${cmd}" in
         sync__server)
-            opts="-h -V --bind --insecure --quota --config --json --stdio --invite --read-only --expires --clients --revoke --share --announce --via --relay-token-file --relay --relay-token --relay-rate --history-days --history-size --no-history --help --version"
+            opts="-h -V --bind --insecure --quota --config --json --stdio --invite --read-only --expires --clients --revoke --share --announce --via --relay-token-file --relay --relay-token --relay-rate --history-days --history-size --no-history --allow-owners --allow-acls --allow-xattrs --help --version"
             if [[ ${cur} == -* || ${COMP_CWORD} -eq 1 ]] ; then
                 COMPREPLY=( $(compgen -W "${opts}" -- "${cur}") )
                 return 0

@@ -19,5 +19,8 @@ complete -c sync-server -l clients -d 'List the paired clients, with last visit 
 complete -c sync-server -l announce -d 'Let paired clients find this server on the local network, with mDNS'
 complete -c sync-server -l relay-token -d 'Print the token with which a server registers at this machine\'s relay'
 complete -c sync-server -l no-history -d 'Keep no copy of what this run replaces or deletes'
+complete -c sync-server -l allow-owners -d 'Let clients set owners, groups and set-id bits. If the server runs as root, that makes each writing client as good as root'
+complete -c sync-server -l allow-acls -d 'Let clients set ACLs'
+complete -c sync-server -l allow-xattrs -d 'Let clients set extended attributes outside user.*, such as file capabilities, and read trusted.*'
 complete -c sync-server -s h -l help -d 'Print help (see more with \'--help\')'
 complete -c sync-server -s V -l version -d 'Print version'

@@ -245,7 +245,7 @@ impl<const N: usize> Field for [u8; N] {
     }
 }
 
-struct Bytes(Vec<u8>);
+pub(crate) struct Bytes(pub Vec<u8>);
 
 impl Field for Bytes {
     fn put(&self, out: &mut Vec<u8>) {

@@ -5,6 +5,7 @@ mod directions;
 mod field;
 mod listed;
 mod message;
+mod properties;
 mod token;
 pub mod v1;
 
@@ -60,9 +61,18 @@ pub mod capability {
     /// The calls of a storage. A client that chooses it is served those, and no tree.
     pub const VAULT: &str = "vault";
 
+    /// Extended attributes. This and the next two each allow the messages about properties.
+    pub const XATTRS: &str = "xattrs";
+    /// Access lists.
+    pub const ACLS: &str = "acls";
+    /// Owners, groups and set-id bits.
+    pub const OWNERS: &str = "owners";
+    /// `Times` and `SetTimes`.
+    pub const TIMES: &str = "times";
+
     /// All that this release can do with a tree.
     pub fn known() -> impl Iterator<Item = &'static str> {
-        ALL.into_iter().chain([TERMS, STICKY, RECORDS])
+        ALL.into_iter().chain([XATTRS, ACLS, OWNERS, TIMES]).chain([TERMS, STICKY, RECORDS])
     }
 }
 

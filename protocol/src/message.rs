@@ -3,7 +3,8 @@
 use crate::field::Field;
 use crate::listed::Listed;
 use replica::{Basis, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
-use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step};
+use state::properties::{Granted, Past, Properties, Selection, Wish};
+use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step, Time};
 use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
 
@@ -140,6 +141,32 @@ messages! {
     /// Asks for one `Changed` once the log goes beyond `last`, unless another request comes first.
     42 Await { last: u64 },
 
+    /// Says which properties the following scans read and steps may set.
+    50 Carry { selection: Selection },
+    /// Asks for the table of those properties; answered by `Tabulated`.
+    51 Tabulate,
+    /// Like `List`, in that table.
+    52 ListRows { path: RelPath, buckets: Vec<Digest> },
+    /// Asks what digests in that table stand for; answered by `Defined`s and `Finished`.
+    53 Define { digests: Vec<Digest> },
+    /// The properties that the entry of the next step is to have.
+    54 Wish { wish: Wish },
+    /// Asks for properties in the history; answered by one `Recalled` for each, and `Finished`.
+    55 Recall { sources: Vec<Source> },
+    /// Asks for the times of folders and links; answered by `Timed`.
+    56 Times { sources: Vec<Source> },
+    /// Gives times to the folders and links that this run has made. It has no answer.
+    57 SetTimes { times: Vec<(RelPath, Time)> },
+    /// The top of the table, and a token that changes with what the server may set.
+    98 Tabulated { root: Listed, terms: Digest },
+    /// The properties behind one digest.
+    99 Defined { properties: Properties },
+    /// Those of one source.
+    100 Recalled { past: Past },
+    /// One for each source.
+    101 Timed { times: Vec<Option<Time>> },
+    /// Before the outcome of a step that has left other properties than were wished.
+    102 Granted { granted: Granted },
     /// From the server, before an `Opened`: the mode of its root, and its history's highest run number.
     83 Facts { mode: Option<u32>, last_run: u64 },
     /// From the server, before a `Refused`: the guard that the user can overrule.

@@ -11,6 +11,7 @@ mod history;
 mod inotify;
 mod names;
 mod observe;
+mod properties;
 mod reader;
 mod retention;
 mod root;

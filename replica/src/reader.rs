@@ -3,10 +3,11 @@
 use crate::content::delta::Basis;
 use crate::content::file::{OpenFile, hash};
 use crate::content::piece::{Piece, pieces};
-use crate::history::read::open_kept;
+use crate::disk::Type;
+use crate::history::read::{open_kept, open_parent};
 use crate::root::stores::find_partial;
 use crate::root::{Folders, Root};
-use state::{Cause, Digest, Entry, Hasher, Problem, RelPath, Source};
+use state::{Cause, Digest, Entry, Hasher, Problem, RelPath, Source, Time};
 use std::rc::Rc;
 
 /// Reads the files of one snapshot of a view, and those in the history.
@@ -149,6 +150,23 @@ impl Reader {
             }
             Err(problem) => emit(Piece::Abort(problem)).await,
         }
+    }
+
+    /// When a folder or a link of the snapshot was last modified, or a link in the history.
+    pub fn time(&mut self, Source { kept, path }: &Source) -> Option<Time> {
+        let folders = self.folders.as_mut().filter(|_| !path.is_root())?;
+        let parent = match kept {
+            Some(run) => open_parent(&folders.root, run, path).ok()?,
+            None => {
+                self.tree
+                    .at(path)
+                    .filter(|entry| entry.skip().is_none())
+                    .and_then(|_| folders.open(&path.parent()).ok())?
+                    .handle
+            }
+        };
+        let stat = parent.stat_at(path.name()).ok()?;
+        (stat.kind == Type::Link || (stat.kind == Type::Folder && kept.is_none())).then_some(stat.modified)
     }
 
     /// A whole small file, for showing or parsing.

@@ -1,6 +1,7 @@
 //! What the other side has settled for a run, beyond its [`Scope`](crate::Scope).
 
 use state::Mode;
+use state::properties::Classes;
 
 /// The default suits a peer of release 0.1, which knows none of this.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -20,4 +21,6 @@ pub struct Terms {
     pub restoring: bool,
     /// The folder only receives some files. It gets no mark and no state, and no guard applies.
     pub visiting: bool,
+    /// The properties that the operator of a server does not let clients set.
+    pub withheld: Classes,
 }

@@ -12,6 +12,7 @@ mod name;
 mod path;
 mod plan;
 mod problem;
+pub mod properties;
 mod reconcile;
 pub mod renames;
 mod reuse;

@@ -37,6 +37,10 @@ pub struct Job {
     pub(crate) merge_text: Rules,
     pub(crate) merge_tool: Option<OsString>,
     pub(crate) repair: bool,
+    /// The properties that are to travel.
+    pub(crate) carried: state::properties::Selection,
+    pub(crate) no_perms: bool,
+    pub(crate) no_links: bool,
     pub(crate) confirm: bool,
     pub(crate) watch: bool,
     pub(crate) poll: Option<Duration>,

@@ -70,6 +70,8 @@ pub(crate) struct Args {
     pub finding: Finding,
     #[command(flatten)]
     history: HistoryArgs,
+    #[command(flatten)]
+    pub rights: crate::rights::Rights,
     #[arg(skip)]
     pub given: Vec<OsString>,
 }
@@ -81,7 +83,7 @@ pub fn command() -> clap::Command {
 
 /// Whether a flag describes one folder, and not the whole server.
 pub fn fits_a_share(flag: &clap::Arg) -> bool {
-    flag.get_id() == "quota" || flag.get_help_heading() == Some("History")
+    flag.get_id() == "quota" || matches!(flag.get_help_heading(), Some("History" | "Rights"))
 }
 
 impl Args {
@@ -96,7 +98,8 @@ impl Args {
     }
 
     fn share_of(&self, name: &str, replica: Rc<Replica>) -> Result<Share, Problem> {
-        Ok(Share { terms: self.history.terms(), ..Share::new(name, replica)? })
+        Ok(Share { terms: self.history.terms(), ..Share::new(name, replica)? }
+            .withholding(self.rights.withheld()))
     }
 
     /// The folders that are meant, and the port unless clients are being managed.

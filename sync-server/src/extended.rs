@@ -1,6 +1,7 @@
 //! Answering our own client. Requests are taken in order.
 
 use crate::outbox::{Errand, Outbox};
+use crate::properties::Tabled;
 use crate::visit::Visit;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
 use replica::{Scope, Terms, View};
@@ -37,6 +38,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
         tells_facts: chosen(capability::TERMS),
         peer: String::new(),
         may_notify: false,
+        tabled: Tabled::default(),
         watching: false,
     };
     let result = turn::race(turn::race(requests.answer_all(), sender), visit.interruption()).await;
@@ -60,6 +62,7 @@ struct Requests<'a> {
     watching: bool,
     /// Between runs, until the client has been told of a change.
     may_notify: bool,
+    tabled: Tabled,
 }
 
 impl Requests<'_> {
@@ -102,7 +105,11 @@ impl Requests<'_> {
                     .await?;
                 self.send(Message::Finished).await
             }
-            _ => Ok(()),
+            Addition::ListRows { path, buckets } => {
+                let rows = self.tabled.rows();
+                self.send(self.list(&rows, &path, &buckets).await?).await
+            }
+            other => self.tabled.answer(other, self.view, channel).await,
         }
     }
 
@@ -138,7 +145,10 @@ impl Requests<'_> {
                 self.peer = id;
                 Message::Met { generation: self.view.generation(&self.peer) }
             }
-            Message::List { path, buckets } => self.list(&path, &buckets).await?,
+            Message::List { path, buckets } => {
+                let tree = self.view.tree();
+                self.list(&tree, &path, &buckets).await?
+            }
             Message::Hash { kept, paths } if paths.len() <= MAX_PATHS => {
                 let (mut reader, mut fingerprints) = (self.view.reader(), Vec::new());
                 for path in paths {
@@ -197,8 +207,12 @@ impl Requests<'_> {
     }
 
     /// Sends the children of `path` that the client may not have, and gives the closing message.
-    async fn list(&mut self, path: &RelPath, expected: &[state::Digest]) -> Result<Message, Problem> {
-        let tree = self.view.tree();
+    async fn list(
+        &self,
+        tree: &state::Entry,
+        path: &RelPath,
+        expected: &[state::Digest],
+    ) -> Result<Message, Problem> {
         let folder =
             tree.at(path).ok_or_else(|| Problem::failed(format_args!("there is no {path} to list")))?;
         let mut same = Vec::new();
@@ -232,6 +246,9 @@ impl Requests<'_> {
 
     /// Tells the client how the steps that have finished went.
     async fn report(&mut self) -> Result<(), Problem> {
+        for granted in self.view.granted() {
+            Addition::Granted { granted }.send(self.visit.channel).await?;
+        }
         let outcomes = self.view.outcomes();
         outcomes.iter().for_each(|outcome| self.visit.tally.borrow_mut().add(outcome));
         for run in outcomes.chunk_by(|a, b| a.1.is_ok() && b.1.is_ok()) {

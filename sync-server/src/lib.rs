@@ -15,7 +15,9 @@ mod log;
 mod outbox;
 mod ports;
 mod presence;
+mod properties;
 mod relaying;
+mod rights;
 mod server;
 mod service;
 mod vault;
@@ -33,6 +35,7 @@ use log::Log;
 use replica::{Options, Replica};
 use service::IDLE_TIME;
 use state::Problem;
+use state::properties::Classes;
 use std::ffi::OsString;
 use std::os::fd::AsFd;
 use std::path::Path;
@@ -54,6 +57,7 @@ pub fn serve_parent(root: &Path, sibling: &Path) -> ExitCode {
         root,
         Options { sibling: Some(sibling.into()), ..Options::default() },
         None,
+        Classes::NONE,
     )))
 }
 
@@ -65,7 +69,7 @@ fn exit_status(result: Result<(), Problem>) -> u8 {
 
 fn run(args: &Args) -> Result<(), Problem> {
     if let Some(root) = &args.stdio {
-        return stdio(root, args.options(), Some(IDLE_TIME));
+        return stdio(root, args.options(), Some(IDLE_TIME), args.rights.withheld_from_login());
     }
     let home = settings::home()?;
     if args.finding.relay_token {
@@ -84,7 +88,12 @@ fn run(args: &Args) -> Result<(), Problem> {
 }
 
 /// Whoever can start this process can reach the folder anyway, so nothing is checked.
-fn stdio(root: &Path, options: Options, silence: Option<std::time::Duration>) -> Result<(), Problem> {
+fn stdio(
+    root: &Path,
+    options: Options,
+    silence: Option<std::time::Duration>,
+    withheld: Classes,
+) -> Result<(), Problem> {
     let (reactor, channel) = (Reactor::new()?, Channel::default());
     let (input, output) =
         (std::io::stdin().as_fd().try_clone_to_owned()?, std::io::stdout().as_fd().try_clone_to_owned()?);
@@ -93,7 +102,7 @@ fn stdio(root: &Path, options: Options, silence: Option<std::time::Duration>) ->
     let mut server = Server { wake: Some(reactor.waker()), private: true, ..Server::default() };
     // The client is the one to tell the user.
     match settings::home().and_then(|home| Share::new("", Replica::new(&home, root, options)?)) {
-        Ok(share) => server.shares.push(share),
+        Ok(share) => server.shares.push(share.withholding(withheld)),
         Err(problem) => server.trouble = Some(problem),
     }
     let logic = async {

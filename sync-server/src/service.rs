@@ -2,11 +2,13 @@
 
 use crate::access::Access;
 use crate::log::Log;
+use crate::rights::Rights;
 use link::Channel;
 use link::tls::KeyId;
 use protocol::v1;
 use replica::{Replica, Terms, Wake};
 use state::Problem;
+use state::properties::Classes;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::time::Duration;
@@ -55,7 +57,14 @@ impl Share {
             terms: Terms::default(),
             stored: Cell::default(),
             commits: Cell::default(),
-        })
+        }
+        .withholding(Rights::default().withheld()))
+    }
+
+    /// This share, in which clients may set all properties but `classes`.
+    pub(crate) fn withholding(mut self, classes: Classes) -> Self {
+        self.terms.withheld = classes;
+        self
     }
 
     /// The folder as the storage of a vault.

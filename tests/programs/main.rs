@@ -13,6 +13,7 @@ mod in_use;
 mod interruptions;
 mod manual;
 mod merging;
+mod metadata;
 mod profiles;
 mod reach;
 mod relay;

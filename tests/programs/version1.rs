@@ -234,6 +234,21 @@ fn a_silent_failure_a_bad_name_and_another_folder_are_noticed() {
 }
 
 #[test]
+fn a_version_1_server_is_said_once_to_carry_no_properties_and_gets_the_content() {
+    let mut p = Pair::new(true);
+    let files = foreign_server(&mut p, &[("theirs", "x")]);
+    p.a.write("mine", "y");
+    let ran = p.sync(crate::metadata::ALL).gives(0);
+    assert_eq!(
+        ran.said.matches("cannot carry extended attributes or ACLs or owners").count(),
+        1,
+        "{}",
+        ran.said
+    );
+    assert_eq!([names(&files), p.a.names()], ["mine theirs"; 2]);
+}
+
+#[test]
 fn a_watch_polls_a_version_1_server_under_the_rules_of_both() {
     let mut p = Pair::new(true);
     let files = foreign_server(&mut p, &[(".syncignore", "*.log"), ("their.log", "x")]);

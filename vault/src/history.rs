@@ -135,33 +135,40 @@ impl Vault<'_> {
                 .filter(|file| Some(file.fingerprint) == seen)
                 .ok_or_else(Problem::changed);
         };
-        let gone = || Problem::failed("the vault's history no longer has this version");
+        let file = self.kept_item(kept, path).await?.and_then(|item| item.file().cloned());
+        file.ok_or_else(|| Problem::failed("the vault's history no longer has this version"))
+    }
+
+    /// The version at `path` in what a [`Source`] calls `kept`.
+    pub(crate) async fn kept_item(&mut self, kept: &str, path: &RelPath) -> Result<Option<Item>, Problem> {
         let (top, below) = match kept.strip_prefix(TREE_OF).and_then(|number| number.parse().ok()) {
             Some(number) if number <= self.log.number() => {
                 (root_item(&self.log.commit(number).root), path.bytes())
             }
             _ => {
-                let taken = self.taken(kept).await?.ok_or_else(gone)?;
-                let change = path.lineage().find_map(|above| taken.get(&above)).ok_or_else(gone)?;
+                let taken = self.taken(kept).await?.unwrap_or_default();
+                let Some(change) = path.lineage().find_map(|above| taken.get(&above)) else {
+                    return Ok(None);
+                };
                 (change.item.clone(), path.below(&change.path).unwrap_or_default())
             }
         };
-        self.finder
-            .find(&mut self.chunks, &top, below)
-            .await?
-            .and_then(|item| item.file().cloned())
-            .ok_or_else(gone)
+        self.finder.find(&mut self.chunks, &top, below).await
+    }
+
+    /// The commit whose changes a [`Source`] calls `name`.
+    pub(crate) fn commit_named(&self, name: &str) -> Option<u64> {
+        self.kept().rev().find(|number| {
+            name.ends_with(&self.log.commit(*number).run)
+                && self.version(*number, RelPath::default(), Node::empty()).source().kept.as_deref()
+                    == Some(name)
+        })
     }
 
     /// What the commit took that a [`Source`] calls `name`.
     async fn taken(&mut self, name: &str) -> Result<Option<Rc<BTreeMap<RelPath, Change>>>, Problem> {
         if self.recalled.as_ref().is_none_or(|(recalled, _)| recalled != name) {
-            let is_named = |number: &u64| {
-                name.ends_with(&self.log.commit(*number).run)
-                    && self.version(*number, RelPath::default(), Node::empty()).source().kept.as_deref()
-                        == Some(name)
-            };
-            let Some(number) = self.kept().rev().find(is_named) else { return Ok(None) };
+            let Some(number) = self.commit_named(name) else { return Ok(None) };
             // In reverse, so that of several for one path the first stands.
             let changes = self.changes(number).await?.into_iter().rev().filter(|change| change.deed.keeps());
             self.recalled =

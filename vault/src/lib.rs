@@ -16,6 +16,7 @@ mod keyring;
 mod log;
 mod open;
 mod pending;
+mod properties;
 mod site;
 mod tree;
 mod upkeep;

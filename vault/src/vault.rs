@@ -6,12 +6,13 @@ use crate::format::chunker::Class;
 use crate::format::commit::Commit;
 use crate::format::key_file::{marker, recovery_key};
 use crate::format::keys::Flaw;
-use crate::format::node::{Change, StoredFile};
+use crate::format::node::{Change, NodeRef, StoredFile};
 use crate::keyring::{Keyring, read_marker};
 use crate::log::{Log, top};
 use crate::pending;
 use crate::site::{Site, is_local};
 use crate::tree::read::{Finder, root_item, tree};
+use state::properties::{Selection, Table};
 use state::text::{count, hex};
 use state::{Entry, Node, Problem, RelPath, RuleSource};
 use std::collections::BTreeMap;
@@ -49,6 +50,9 @@ pub struct Vault<'a> {
     /// The commit whose changes were last looked into, and those by path.
     pub(crate) recalled: Option<(String, Rc<BTreeMap<RelPath, Change>>)>,
     pub(crate) notices: Vec<String>,
+    /// The properties that the runs carry, and their table with the tree that it was read from.
+    pub(crate) selection: Selection,
+    pub(crate) tabled: Option<(NodeRef, Table)>,
     /// How many breaks the device had accepted when the run began; `None` if the log is only looked at.
     breaks: Option<u64>,
     is_probed: bool,
@@ -81,6 +85,8 @@ impl<'a> Vault<'a> {
             began: 0,
             recalled: None,
             notices: Vec::new(),
+            selection: Selection::default(),
+            tabled: None,
             breaks: None,
             is_probed: false,
         }
@@ -281,7 +287,11 @@ impl<'a> Vault<'a> {
     /// Between runs: waits until the vault may hold something that the last run has not seen.
     pub async fn await_change(&self) -> Result<(), Problem> {
         let (storage, last) = (self.site.storage, self.log.number());
-        while self.seen.digest() == Some(self.log.last().root.digest) {
+        let root = &self.log.last().root;
+        // A digest says nothing of properties.
+        while self.seen.digest() == Some(root.digest)
+            && self.tabled.as_ref().is_none_or(|(read, _)| read == root)
+        {
             storage.await_commit(last).await?;
             if top(storage, last).await? != last {
                 break;

@@ -88,13 +88,29 @@ pub(crate) fn change_mode(file: &Handle, old: Mode, new: u16) -> Result<()> {
 
 /// Gives `new`, which only its owner can use yet, the owner, group, access list and attributes of
 /// `old`, as far as we may. Its mode goes from `old_mode` to `mode`.
-pub(crate) fn inherit(new: &Handle, old: &Handle, old_mode: Mode, mut mode: u16) -> Result<()> {
+pub(crate) fn inherit(new: &Handle, old: &Handle, old_mode: Mode, mode: u16) -> Result<()> {
     let has_group = take_over_owner(new, old)?;
+    copy_attributes(new, old)?;
+    take_over_rights(new, old, old_mode, mode, has_group)
+}
+
+pub(crate) fn copy_attributes(new: &Handle, old: &Handle) -> Result<()> {
     for key in old.attributes()?.iter().filter(|key| *key != ACL && !TIED_TO_CONTENT.contains(&&key[..])) {
         if let Ok(Some(value)) = old.attribute(b"", key) {
             let _ = new.set_attribute(key, Some(&value));
         }
     }
+    Ok(())
+}
+
+/// The last part of [`inherit`]. `has_group` says that `new` has the group that its mode is meant for.
+pub(crate) fn take_over_rights(
+    new: &Handle,
+    old: &Handle,
+    old_mode: Mode,
+    mut mode: u16,
+    has_group: bool,
+) -> Result<()> {
     let mut acl = Acl::read(old, b"")?;
     if let Some(acl) = &mut acl {
         acl.follow(old_mode.unwrap_or(mode), mode);
@@ -117,6 +133,21 @@ pub(crate) fn inherit(new: &Handle, old: &Handle, old_mode: Mode, mut mode: u16)
             new.set_mode(mode)
         }
     }
+}
+
+/// Gives `copy`, which has the content of `old`, what [`inherit`] leaves out, if it has the same owners.
+pub(crate) fn copy_privileges(copy: &Handle, old: &Handle, old_mode: u16) -> Result<()> {
+    let owners = |file: &Handle| file.ownership(b"").map(|ownership| (ownership.owner, ownership.group));
+    if owners(copy)? != owners(old)? {
+        return Ok(());
+    }
+    if old_mode & 0o6000 != 0 {
+        copy.set_mode(copy.stat()?.mode | old_mode & 0o6000)?;
+    }
+    for key in old.attributes()?.iter().filter(|key| TIED_TO_CONTENT.contains(&&key[..])) {
+        copy.set_attribute(key, old.attribute(b"", key)?.as_deref())?;
+    }
+    Ok(())
 }
 
 /// Whether `new` has the group of `old` afterwards.

@@ -1,6 +1,8 @@
 //! The real disk.
 
-use super::{Disk, Filesystem, Handle, Inode, Lock, Open, Ownership, Rename, Stat, Type, Writers};
+use super::{
+    Accounts, Disk, Filesystem, Handle, Inode, Lock, Open, Ownership, Rename, Stat, Type, Writers, xattr,
+};
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags, StatxFlags};
 use rustix::io::Errno;
 use state::Time;
@@ -10,7 +12,7 @@ use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{ErrorKind, Result};
 use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::fd::OwnedFd;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
@@ -46,6 +48,10 @@ impl Disk for Linux {
         Writers::list()
     }
 
+    fn accounts(&self) -> Accounts {
+        Accounts::read()
+    }
+
     fn flush_all_reports_errors(&self) -> bool {
         let system = rustix::system::uname();
         let release = system.release().to_string_lossy();
@@ -63,8 +69,6 @@ struct Descriptor {
 
 /// The name of that file.
 const LOCK_FILE: &[u8] = b"flock";
-/// No attribute, and no list of their names, is longer.
-const MAX_ATTRIBUTE: usize = 64 * 1024;
 
 fn flush(file: &File, all: bool) -> Result<()> {
     match rustix::io::retry_on_intr(|| if all { fs::syncfs(file) } else { fs::fsync(file) }) {
@@ -74,21 +78,10 @@ fn flush(file: &File, all: bool) -> Result<()> {
     }
 }
 
-/// What `call` puts in a buffer. `None` if there is no such attribute, or no attributes at all.
-fn read_attribute(call: impl Fn(&mut [u8]) -> rustix::io::Result<usize>) -> Result<Option<Vec<u8>>> {
-    let mut buffer = vec![0; 512];
-    let mut length = call(&mut buffer);
-    if length == Err(Errno::RANGE) {
-        buffer.resize(MAX_ATTRIBUTE, 0);
-        length = call(&mut buffer);
-    }
-    match length {
-        Err(Errno::NODATA | Errno::NOTSUP | Errno::NOSYS) => Ok(None),
-        length => {
-            buffer.truncate(length?);
-            Ok(Some(buffer))
-        }
-    }
+fn timestamps(time: Time) -> fs::Timestamps {
+    let last_modification = fs::Timespec { tv_sec: time.seconds, tv_nsec: time.nanos as _ };
+    // Some FUSE drivers ignore a call that leaves the access time out.
+    fs::Timestamps { last_access: fs::Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW }, last_modification }
 }
 
 fn file(handle: &Handle) -> Result<&File> {
@@ -174,10 +167,11 @@ impl Inode for Descriptor {
     }
 
     fn set_time(&self, time: Time) -> Result<()> {
-        let last_modification = fs::Timespec { tv_sec: time.seconds, tv_nsec: time.nanos as _ };
-        // Some FUSE drivers ignore a call that leaves the access time out.
-        let last_access = fs::Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
-        Ok(fs::futimens(&self.file, &fs::Timestamps { last_access, last_modification })?)
+        Ok(fs::futimens(&self.file, &timestamps(time))?)
+    }
+
+    fn set_time_at(&self, name: &[u8], time: Time) -> Result<()> {
+        Ok(fs::utimensat(&self.file, name, &timestamps(time), AtFlags::SYMLINK_NOFOLLOW)?)
     }
 
     fn flush(&self) -> Result<()> {
@@ -337,30 +331,27 @@ impl Inode for Descriptor {
         std::os::unix::fs::fchown(&self.file, owner, Some(group))
     }
 
+    fn set_owner_at(&self, name: &[u8], owner: Option<u32>, group: Option<u32>) -> Result<()> {
+        let (owner, group) = (owner.map(fs::Uid::from_raw_unchecked), group.map(fs::Gid::from_raw_unchecked));
+        Ok(fs::chownat(&self.file, name, owner, group, AtFlags::EMPTY_PATH | AtFlags::SYMLINK_NOFOLLOW)?)
+    }
+
+    fn shows_attribute(&self, key: &[u8]) -> bool {
+        xattr::is_shown(&self.file, key)
+    }
+
     fn attributes(&self) -> Result<Vec<Vec<u8>>> {
-        let names = read_attribute(|buffer| fs::flistxattr(&self.file, buffer))?.unwrap_or_default();
-        Ok(names.split(|&byte| byte == 0).filter(|name| !name.is_empty()).map(Vec::from).collect())
+        xattr::list(&self.file)
     }
 
     fn attribute(&self, name: &[u8], key: &[u8]) -> Result<Option<Vec<u8>>> {
         if name.is_empty() {
-            return read_attribute(|buffer| fs::fgetxattr(&self.file, key, buffer));
+            return xattr::get(&self.file, key);
         }
-        // The call takes no folder handle, but `/proc` lends it one, and spares opening the file.
-        let path = [format!("/proc/self/fd/{}/", self.file.as_raw_fd()).as_bytes(), name].concat();
-        read_attribute(|buffer| fs::lgetxattr(&path[..], key, buffer))
-            .or_else(|_| self.open(name, Open::Read)?.attribute(b"", key))
+        xattr::get_at(&self.file, name, key).or_else(|_| self.open(name, Open::Read)?.attribute(b"", key))
     }
 
     fn set_attribute(&self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
-        let result = match value {
-            Some(value) => fs::fsetxattr(&self.file, key, value, fs::XattrFlags::empty()),
-            None => fs::fremovexattr(&self.file, key),
-        };
-        match result {
-            Err(Errno::NODATA) => Ok(()),
-            Err(Errno::NOTSUP | Errno::NOSYS) => Err(ErrorKind::Unsupported.into()),
-            result => Ok(result?),
-        }
+        xattr::set(&self.file, key, value)
     }
 }

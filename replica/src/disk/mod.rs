@@ -4,10 +4,14 @@
 
 pub(crate) mod abilities;
 pub(crate) mod access;
+mod accounts;
 pub(crate) mod flush;
 pub(crate) mod linux;
 mod writers;
+mod xattr;
 
+pub use accounts::Accounts;
+pub(crate) use accounts::Database;
 pub use flush::flush;
 pub use writers::Writers;
 
@@ -33,6 +37,10 @@ pub trait Disk {
     /// The files that other processes have open for writing, as far as they can be seen.
     fn writers(&self) -> Writers {
         Writers::default()
+    }
+    /// The names of its users and groups.
+    fn accounts(&self) -> Accounts {
+        Accounts::default()
     }
     /// Whether a failed write makes [`Inode::flush_all`] fail, as it does from Linux 5.8 on.
     fn flush_all_reports_errors(&self) -> bool {
@@ -112,6 +120,18 @@ pub trait Inode: Any {
     /// Changes the group, and the owner if one is given.
     fn set_owner(&self, _owner: Option<u32>, _group: u32) -> Result<()> {
         Err(ErrorKind::Unsupported.into())
+    }
+    /// Changes the owner or the group of the entry `name`; with an empty name, of this one.
+    fn set_owner_at(&self, _name: &[u8], _owner: Option<u32>, _group: Option<u32>) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+    /// Sets the modification time of the entry `name`.
+    fn set_time_at(&self, _name: &[u8], _time: Time) -> Result<()> {
+        Err(ErrorKind::Unsupported.into())
+    }
+    /// Whether this process would see the attribute `key`, and others of its kind, if they were set.
+    fn shows_attribute(&self, _key: &[u8]) -> bool {
+        false
     }
     /// The names of the extended attributes; none where the filesystem has no such thing.
     fn attributes(&self) -> Result<Vec<Vec<u8>>> {

@@ -9,6 +9,7 @@ use crate::names::staging_name;
 use crate::retention::Retention;
 use crate::root::stores::discard;
 use crate::root::{Place, Root};
+use state::properties::Properties;
 use state::text::count;
 use state::{Cause, Entry, Node, Problem, RelPath};
 use std::collections::btree_map::Entry::{Occupied, Vacant};
@@ -187,6 +188,24 @@ impl Keeper {
             open.notes.deed(&folder, &Deed::Made, &Node::empty(), Record::token(&Node::empty()), None);
         }
         open.write_notes_if_many();
+    }
+
+    /// Notes the properties that the entry at `path` had, and those that the run leaves. Unless
+    /// its mode or time was noted too, the adjustment tells nothing of the content that was left.
+    pub(crate) fn note_properties(
+        &mut self,
+        place: &Place,
+        path: &RelPath,
+        entry: &Entry,
+        change: [&Properties; 2],
+    ) {
+        if self.retention.enabled
+            && let Ok(open) = self.open_run(place)
+        {
+            open.notes.deed(path, &Deed::Adjusted, entry, None, None);
+            open.notes.properties(path, change);
+            open.write_notes_if_many();
+        }
     }
 
     /// Hears that the run has made `entry` under a name that was free.

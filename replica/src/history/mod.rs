@@ -84,7 +84,8 @@ pub enum Deed {
     MovedOver,
     /// It renamed the entry to this path.
     Moved(RelPath),
-    /// It changed the mode or the time. The entry has the old ones.
+    /// It changed the mode or the time, and the entry has the old ones. If [`Record::left`] is
+    /// missing, it changed only the owner, an access list or an attribute.
     Adjusted,
     /// It made the entry. Only a restore notes this, and a move for the folders that it needed.
     Made,

@@ -8,6 +8,7 @@ use crate::disk::{Handle, Open, if_present};
 use crate::names::ANNEX;
 use serde_json::json;
 use state::ledger::{self, Contents, Entries, Notes, escape, unescape};
+use state::properties::{Past, Properties};
 use state::{Digest, Entry, File, Folder, Kind, Mode, Node, RelPath, STICKY, Stamp, Time};
 use std::io;
 
@@ -62,6 +63,11 @@ impl NoteWriter {
         let note = json!([word, to, left, born, entry.is_folder(), entry.mode(), size, particulars(entry)]);
         // If one run changes a path twice, the first note has what was there before it.
         self.pending.entry(format!("/{kind}/{}", escape(path.bytes()))).or_insert(note.to_string());
+    }
+
+    pub(super) fn properties(&mut self, path: &RelPath, change: [&Properties; 2]) {
+        let note = || json!(change.map(|properties| escape(&properties.encode()))).to_string();
+        self.pending.entry(format!("/properties/{}", escape(path.bytes()))).or_insert_with(note);
     }
 
     pub(super) fn is_full(&self) -> bool {
@@ -154,6 +160,14 @@ impl RunNotes {
     /// Why the version at `path` was taken.
     pub(super) fn taking(&self, path: &RelPath) -> Option<Noted> {
         parse("took", path, self.0.get(&format!("/took/{}", escape(path.bytes())))?)
+    }
+
+    /// What the run did to the properties of an entry that it left in place.
+    pub(super) fn properties(&self, path: &RelPath) -> Option<Past> {
+        let note = self.0.get(&format!("/properties/{}", escape(path.bytes())))?;
+        let [before, after] =
+            serde_json::from_str::<[&str; 2]>(note).ok()?.map(|text| Properties::decode(&unescape(text)?));
+        Some(Past::new(before?, Some(after?)))
     }
 
     /// The deeds that left no version in the folder.

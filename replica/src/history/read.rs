@@ -9,9 +9,11 @@ use crate::content::file::OpenFile;
 use crate::disk::abilities::Abilities;
 use crate::disk::access::mode_at;
 use crate::disk::{Handle, Open, Stat, Type, if_present};
+use crate::properties::{Carrier, Subject};
 use crate::root::Root;
 use crate::root::stores::stores;
-use state::{Entry, Folder, Kind, Node, Problem, RelPath, Stamp};
+use state::properties::Past;
+use state::{Entry, Folder, Kind, Node, Problem, RelPath, Source, Stamp};
 use std::io;
 use std::rc::Rc;
 
@@ -113,6 +115,34 @@ pub(crate) fn open_parent(root: &Rc<Root>, name: &str, path: &RelPath) -> Result
 pub(crate) fn open_kept(root: &Rc<Root>, folder: &str, path: &RelPath) -> Result<OpenFile, Problem> {
     let parent = open_parent(root, folder, path)?;
     OpenFile::new(&parent, path.name(), abilities_of(root, &parent)?)
+}
+
+/// Looks up the properties of versions, and of what runs adjusted. It holds the notes of the run's
+/// folder that was last asked about.
+#[derive(Default)]
+pub(crate) struct KeptProperties(Option<(String, RunNotes)>);
+
+impl KeptProperties {
+    pub(crate) fn of(
+        &mut self,
+        root: &Rc<Root>,
+        carrier: &Carrier,
+        Source { kept, path }: &Source,
+    ) -> Option<Past> {
+        let run = kept.as_ref().filter(|_| !path.is_root())?;
+        if self.0.as_ref().is_none_or(|(known, _)| known != run) {
+            self.0 = Some((run.clone(), RunNotes::load(&open_parent(root, run, &RelPath::default()).ok()?)));
+        }
+        if let Some(Past { before, after, .. }) = self.0.as_ref()?.1.properties(path) {
+            let narrow = |properties| carrier.narrow(&properties);
+            return Some(Past::new(narrow(before), after.map(narrow)));
+        }
+        let parent = open_parent(root, run, path).ok()?;
+        let (stat, volumes) = (parent.stat_at(path.name()).ok()?, root.volumes.borrow());
+        let volume = volumes.values().chain([&root.top.volume]).find(|volume| volume.id == stat.volume())?;
+        let subject = Subject::at(&parent, path.name(), stat.kind).ok()?;
+        Some(Past::new(carrier.read(volume, &subject).ok()?, None))
+    }
 }
 
 /// Tells, once, of versions that a program has written to since the last runs took them. That is a

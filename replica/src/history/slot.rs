@@ -4,7 +4,7 @@ use super::budget::reserve;
 use crate::content::file::OpenFile;
 use crate::content::fill::Filling;
 use crate::content::piece::Piece;
-use crate::disk::access::inherit;
+use crate::disk::access::{copy_privileges, inherit};
 use crate::disk::flush::flush;
 use crate::disk::{Handle, Open, Rename, Stat, Type, if_present, try_set_time};
 use crate::root::Place;
@@ -62,6 +62,7 @@ impl Slot {
             filling.add(&Piece::End(fingerprint)).await?;
             try_set_time(&copy, file.time)?;
             file.mode.map(|mode| inherit(&copy, &source.handle, None, mode)).transpose()?;
+            let _ = copy_privileges(&copy, &source.handle, source.stat.mode);
             flush(&copy).await?;
             self.folder.rename(draft, &self.folder, &self.name, how)?;
             Ok(flush(&self.folder).await?)

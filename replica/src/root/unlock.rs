@@ -1,9 +1,10 @@
-//! Changing what a read-only folder holds.
+//! Changing what a read-only folder holds, or the attributes of anything read-only.
 //!
 //! The folder is made writable for one call at a time. Its mode is noted in the store first, so
 //! that the run after a crash can put it back before the scan takes it for a change.
 
 use super::{Folders, Place, Root};
+use crate::disk::{Handle, Open, Type};
 use state::ledger::{escape, unescape};
 use state::{Problem, RelPath};
 use std::io::{self, ErrorKind};
@@ -78,14 +79,15 @@ fn settle(root: &Rc<Root>, own_too: bool) -> Result<(), Problem> {
     }
     let mut folders = Folders::new(root);
     for (path, mode) in &noted {
-        let place = match folders.open(path) {
-            Err(problem) if problem.cause == state::Cause::Changed => continue,
-            place => place?,
+        let handle = match folders.open(path) {
+            Err(problem) if problem.cause == state::Cause::Changed => open_file(&mut folders, path),
+            place => Some(place?.handle),
         };
-        if !root.replica.unlocked.borrow().contains(path) && place.handle.stat()?.mode == mode | WRITE {
-            place.handle.set_mode(*mode)?;
+        let Some(handle) = handle else { continue };
+        if !root.replica.unlocked.borrow().contains(path) && handle.stat()?.mode == mode | WRITE {
+            handle.set_mode(*mode)?;
         }
-        place.handle.flush()?;
+        handle.flush()?;
     }
     root.replica.record.borrow_mut().update(|contents| {
         noted.iter().for_each(|(path, _)| _ = contents.notes.remove(&key(path)));
@@ -93,4 +95,9 @@ fn settle(root: &Rc<Root>, own_too: bool) -> Result<(), Problem> {
     })?;
     noted.iter().for_each(|(path, _)| _ = root.replica.unlocked.borrow_mut().remove(path));
     Ok(())
+}
+
+fn open_file(folders: &mut Folders, path: &RelPath) -> Option<Handle> {
+    let file = folders.open(&path.parent()).ok()?.handle.open(path.name(), Open::Read).ok()?;
+    file.stat().is_ok_and(|stat| stat.kind == Type::File).then_some(file)
 }

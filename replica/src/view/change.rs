@@ -34,6 +34,7 @@ impl View {
         step: Step,
         next: impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
     ) -> Result<(), Problem> {
+        self.pass_wish(&step);
         let writer =
             self.writer.as_mut().ok_or_else(|| Problem::failed("a step came before its run began"))?;
         let is_folder = match &step {
@@ -71,7 +72,7 @@ impl View {
         self.commit().await;
         let Some(root) = self.root.clone().filter(|root| !root.dry_run) else { return Ok(()) };
         let guest =
-            self.guest.as_deref().zip(generation).map(|(name, (peer, _))| (format!("guest:{peer}"), name));
+            self.guest.clone().zip(generation).map(|(name, (peer, _))| (format!("guest:{peer}"), name));
         if let Some((key, name)) = &guest {
             let index = root.index.borrow();
             if index.note(key).is_none()
@@ -91,6 +92,7 @@ impl View {
         if self.is_half_scanned {
             return Err(Problem::failed("the folder was not scanned to the end"));
         }
+        self.save_properties().await?;
         let known = index::known(&self.tree.tree(), Some(&self.saved));
         let rewound = index::rewound_elsewhere(&root, Some(&self.id));
         let number = generation.map(|(_, number)| number);
@@ -101,7 +103,7 @@ impl View {
             }
             notes.extend(rewound.map(|marks| (index::REWOUND.into(), marks)));
             root.corruption.borrow().annotate(notes);
-            notes.extend(guest.map(|(key, name)| (key, name.into())));
+            notes.extend(guest);
             notes.extend(
                 generation.map(|(peer, number)| (format!("{}{peer}", index::PEER), number.to_string())),
             );

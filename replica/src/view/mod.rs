@@ -2,6 +2,7 @@
 
 mod change;
 mod history;
+mod properties;
 mod scan;
 
 use crate::change::stage::can_reflink;
@@ -65,6 +66,7 @@ pub struct View {
     /// The paired client whose view this is.
     guest: Option<String>,
     writer: Option<Writer>,
+    carrying: properties::Carrying,
     retention: Retention,
     subscription: Option<Subscription>,
     seen: Rc<Cell<u64>>,
@@ -91,6 +93,7 @@ impl View {
             gitignores: BTreeMap::new(),
             guest: None,
             writer: None,
+            carrying: Default::default(),
             retention: replica.options.retention,
             subscription: None,
             seen: Rc::default(),

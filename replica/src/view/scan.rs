@@ -29,6 +29,7 @@ impl View {
             places.dedup();
         }
         self.seen.set(0);
+        self.carrying.doubt(places.as_deref());
         self.is_half_scanned = true;
         let mut scanner =
             Scanner::new(&root, &self.scope, &self.rules, self.subscription.as_ref(), &self.seen);
@@ -63,7 +64,8 @@ impl View {
             sweep(&root, &scanner.litter).await;
         }
         scanner.notices.extend(self.subscription.as_ref().and_then(Subscription::take_warning));
-        Ok(scanner.notices)
+        let notices = scanner.notices;
+        Ok([notices, self.scan_properties().await?].concat())
     }
 
     /// From the next whole scan on, follows changes through inotify.

@@ -3,6 +3,7 @@
 //! with `#` has the size of a database.
 
 mod ledger;
+mod metadata;
 mod properties;
 mod reconcile;
 mod renames;

@@ -104,6 +104,8 @@ pub(crate) struct Args {
     #[command(flatten)]
     pub merging: Merging,
     #[command(flatten)]
+    pub metadata: super::metadata::Metadata,
+    #[command(flatten)]
     pub safety: Safety,
     #[command(flatten)]
     pub restoring: Restoring,

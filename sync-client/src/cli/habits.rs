@@ -20,6 +20,12 @@ const ADVICE: &[(&str, &str)] = &[
          Unlike rsync, a sync goes both ways; for one way, add `--direction push`, \
          which still deletes in the second folder what you delete in the first",
     ),
+    ("-X -xattrs", "Use --xattrs"),
+    ("-A -acl", "Use --acls"),
+    ("-o -g --owner --group -owner -group", "Use --owners, which carries both the owner and the group"),
+    ("-numericids", "Use --numeric-ids"),
+    ("-dontchmod --no-p", "Use --no-perms"),
+    ("-H --hard-links", "Leave it out: each name of a file with hard links arrives as a file of its own"),
     ("-z --compress", "Leave it out: data is compressed on a network unless you give --no-compress"),
     ("-P --partial", "Leave it out: progress shows on a terminal, and large transfers resume by themselves"),
     (

@@ -3,6 +3,7 @@
 pub(crate) mod args;
 mod habits;
 mod lasting;
+mod metadata;
 mod page;
 mod profile_name;
 mod recipe;

@@ -1,7 +1,9 @@
 //! One stretch of steps on both sides, whatever the protocol, and where its outcomes go.
 
+use super::wishes::Wishes;
 use crate::event::progress::Progress;
 use replica::{Piece, View};
+use state::properties::Wish;
 use state::{Draft, Entry, Origin, Problem, RelPath, Side, Step};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
@@ -55,11 +57,17 @@ pub(crate) struct Outcome {
     pub failures: Vec<Failure>,
     /// Whether a step has succeeded since the base was last recorded.
     pub has_unrecorded: bool,
+    pub wishes: Wishes,
 }
 
 impl Outcome {
     pub(crate) fn new(remote: &Entry, failures: Vec<Failure>) -> Self {
-        Self { remote: Draft::new(remote.clone()), failures, has_unrecorded: false }
+        Self {
+            remote: Draft::new(remote.clone()),
+            failures,
+            has_unrecorded: false,
+            wishes: Wishes::default(),
+        }
     }
 }
 
@@ -109,9 +117,15 @@ impl<'a> Exchange<'a> {
         if turn::stopping() || turn::now() > self.deadline { None } else { steps.0.next() }
     }
 
+    /// The properties that go with `step`.
+    pub(super) fn wish(&self, side: Side, step: &Step) -> Option<Wish> {
+        self.outcome.borrow().wishes.of(side, step)
+    }
+
     pub(super) fn conclude(&self, side: Side, step: &Step, result: Result<(), Problem>) {
         let mut outcome = self.outcome.borrow_mut();
         outcome.has_unrecorded |= result.is_ok();
+        outcome.wishes.conclude(side, step, result.is_ok());
         match result {
             Ok(()) if side == Side::Remote => step.record(&mut outcome.remote),
             Ok(()) => {}
@@ -133,6 +147,10 @@ impl<'a> Exchange<'a> {
     }
 
     pub(super) fn conclude_local(&self, local: &mut View) {
+        local
+            .granted()
+            .into_iter()
+            .for_each(|granted| self.outcome.borrow_mut().wishes.hear(Side::Local, granted));
         local.outcomes().into_iter().for_each(|(step, result)| self.conclude(Side::Local, &step, result));
     }
 }

@@ -4,6 +4,7 @@ pub(crate) mod exchange;
 mod extended;
 pub(crate) mod vault;
 mod version1;
+pub(crate) mod wishes;
 
 use crate::event::{Later, Offer};
 use crate::job::Job;
@@ -12,6 +13,7 @@ use exchange::{Exchange, Steps};
 use extended::Extended;
 use link::Channel;
 use replica::{Opened, Piece, Record, Run, Scope, Store, Terms, View};
+use state::properties::{Classes, Past, Selection, Table};
 use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Source, Time};
 use version1::Version1;
 
@@ -34,12 +36,17 @@ pub(crate) struct Abilities {
     pub history: bool,
     /// It tells when it changes, so that a watch need not poll it.
     pub notifies: bool,
+    /// The properties that it can be asked for, and sent.
+    pub properties: Classes,
+    /// It has to be told the times of new folders and links, and can be.
+    pub takes_times: bool,
 }
 
 /// How a run begins.
 pub(crate) struct Request<'a> {
     pub scope: &'a Scope,
     pub terms: &'a Terms,
+    pub carried: &'a Selection,
     pub scan: Scan,
 }
 
@@ -121,6 +128,28 @@ pub(crate) trait Peer {
     fn read_kept<'a>(&'a mut self, _source: &'a Source) -> Reply<'a, Vec<u8>> {
         Box::pin(async { Err(Problem::failed("the other side keeps no history")) })
     }
+    /// The properties of its tree, and a token that changes with what it may set. What it has in
+    /// common with the tables in `like`, its base and the local one, does not travel.
+    fn properties<'a>(
+        &'a mut self,
+        _carried: &'a Selection,
+        _like: [&'a mut Table; 2],
+    ) -> Reply<'a, (Table, Digest)> {
+        Box::pin(async { Ok(Default::default()) })
+    }
+    /// What its history knows of the properties of each of `sources`.
+    fn past_properties<'a>(&'a mut self, _sources: &'a [Source]) -> Reply<'a, Vec<Past>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+    /// The time of each of these folders and links; none if it cannot tell.
+    fn times<'a>(&'a mut self, _sources: &'a [Source]) -> Reply<'a, Vec<Option<Time>>> {
+        Box::pin(async { Ok(Vec::new()) })
+    }
+    /// Gives times to the folders and links that this run has made there.
+    fn set_times<'a>(&'a mut self, _times: &'a [(RelPath, Time)]) -> Reply<'a, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
     /// Takes the steps of both sides, and waits for their outcomes.
     fn exchange<'a>(
         &'a mut self,

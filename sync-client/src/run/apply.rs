@@ -9,6 +9,7 @@ use super::prelude;
 use super::record::checkpoint;
 use super::schedule::Schedule;
 use super::survey::Survey;
+use super::{properties, times};
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use state::{Action, Cause, Draft, Effect, Entry, Origin, Plan, Problem, RelPath, Reuse, Side, Sides, Step};
 use std::time::Duration;
@@ -29,6 +30,8 @@ pub(super) async fn apply(
     number: u64,
 ) -> Result<Outcome, Problem> {
     let mut outcome = Outcome::new(&survey.trees[Side::Remote], forbidden(ends, decision));
+    outcome.wishes = decision.properties.wishes();
+    properties::forget_touched(&ends.carried, base, decision.ground().touched(!ends.carried.is_empty()));
     // New steps could spoil the marks by which an earlier run's deliveries were just recognized.
     if base.has_advanced() && (!decision.plan.actions.is_empty() || decision.changes_something()) {
         checkpoint(ends, base, &mut outcome, None).await?;
@@ -76,6 +79,9 @@ pub(super) async fn apply(
     // Last, since a change of mode would disturb the reading of the same file for the other side.
     worker.take(Sides(Side::BOTH.map(|side| Steps::new(decision.plan.adjustments(side))))).await?;
 
+    let steps = decision.properties.steps(worker.ends, &mut worker.outcome);
+    worker.take(Sides(steps.0.map(|steps| Steps::new(steps.into_iter())))).await?;
+    times::copy_new(worker.ends, decision, &mut worker.outcome).await?;
     Ok(concluded(worker.outcome))
 }
 
@@ -159,6 +165,8 @@ pub(super) fn forbidden(ends: &Ends<'_>, decision: &Decision) -> Vec<Failure> {
         let refusal = Problem::refused("this client has read-only access");
         let actions = decision.plan.actions_of(Side::Remote).filter(|action| !action.is_silent());
         failures.extend(actions.map(|action| Failure::at(Side::Remote, action.path(), refusal.clone())));
+        let adjusted = decision.properties.adjusted().filter(|(side, _)| *side == Side::Remote);
+        failures.extend(adjusted.map(|(side, path)| Failure::at(side, path.clone(), refusal.clone())));
         if !failures.is_empty() {
             ends.ui.remark("to fetch changes without trying to send any, run with `--direction pull`");
         }

@@ -1,5 +1,6 @@
 //! A pair's stored state: what both sides held when they last agreed.
 
+use super::agreed_properties::AgreedProperties;
 use super::reminders::Reminders;
 use replica::disk::{Handle, Lock};
 use replica::{Ledger, Run, Store};
@@ -35,6 +36,7 @@ pub(crate) struct Base {
     pub store: Store,
     ledger: Option<Ledger>,
     pub(super) reminders: Reminders,
+    pub properties: AgreedProperties,
     lock: Option<Handle>,
     /// The stored tree if the replicas vouch for it, or else an empty one.
     pub tree: Entry,
@@ -58,6 +60,7 @@ impl Base {
             remote_id: String::new(),
             ledger: None,
             reminders: Reminders::default(),
+            properties: AgreedProperties::default(),
             lock: None,
             tree: Node::empty(),
             trusted: false,
@@ -113,6 +116,11 @@ impl Base {
             self.ledger = Some(Ledger::load_like(&self.store, "base", like)?);
         }
         Ok(())
+    }
+
+    /// After [`Self::check`], and only where they are needed.
+    pub(crate) fn load_properties(&mut self) -> Result<(), Problem> {
+        self.properties.load(&self.store, &self.remote_id, self.trusted)
     }
 
     fn number(&self, key: &str) -> u64 {
@@ -223,7 +231,8 @@ impl Base {
 
     /// A fresh generation under which to save `tree`, unless it is saved already.
     pub(crate) fn generation_for(&mut self, tree: &Entry, anyway: bool) -> Option<u64> {
-        let is_due = anyway || !self.trusted || self.advanced || !self.tree.same(tree);
+        let is_due =
+            anyway || !self.trusted || self.advanced || self.properties.has_news || !self.tree.same(tree);
         if is_due { self.fresh_generation() } else { None }
     }
 
@@ -259,7 +268,7 @@ impl Base {
             Ok(())
         })?;
         (self.tree, self.trusted, self.advanced, self.next) = (tree, true, false, successor(generation));
-        Ok(())
+        self.properties.save(&self.remote_id)
     }
 }
 

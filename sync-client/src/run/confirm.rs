@@ -68,13 +68,16 @@ fn harm(action: &Action) -> Harm {
     }
 }
 
-/// What `decision` does before its plan.
+/// What `decision` does before its plan, and to properties.
 fn prelude(decision: &Decision) -> impl Iterator<Item = ((Side, RelPath), Harm)> {
-    Side::BOTH.into_iter().flat_map(|side| {
-        let moves = decision.renames.steps[side].iter().map(|step| (step.path(), Harm::None));
-        let merges = decision.merging.merges.iter().map(|merged| (&merged.path, Harm::Replaces));
-        moves.chain(merges).map(move |(path, harm)| ((side, path.clone()), harm))
-    })
+    Side::BOTH
+        .into_iter()
+        .flat_map(|side| {
+            let moves = decision.renames.steps[side].iter().map(|step| (step.path(), Harm::None));
+            let merges = decision.merging.merges.iter().map(|merged| (&merged.path, Harm::Replaces));
+            moves.chain(merges).map(move |(path, harm)| ((side, path.clone()), harm))
+        })
+        .chain(decision.properties.adjusted().map(|(side, path)| ((side, path.clone()), Harm::None)))
 }
 
 /// The actions that the user has agreed to, and whether each stands for all below its path.

@@ -5,11 +5,13 @@ use super::base::Base;
 use super::ends::Ends;
 use super::merge::{Merges, Merging};
 use super::parted;
+use super::properties::{self, Changes, Ground};
 use super::renames::{self, Circumstances};
 use super::repositories::Repositories;
 use super::rule_files::protect;
 use super::survey::Survey;
 use super::unseen_moves;
+use super::untouched;
 use crate::event::line::{Line, Op, reason};
 use crate::event::progress::Phase;
 use state::renames::Renames;
@@ -22,6 +24,7 @@ pub(super) const ROUNDS: usize = 3;
 /// A plan, with how it is to be carried out.
 pub(crate) struct Decision {
     pub plan: Plan,
+    pub(super) properties: Changes,
     /// What has to be done before the plan.
     pub(super) renames: Renames,
     pub(super) merging: Merging,
@@ -45,10 +48,20 @@ impl Decision {
         if self.uses_them[side] { &self.found[side] } else { &self.none }
     }
 
+    pub(super) fn ground(&self) -> Ground<'_> {
+        Ground {
+            plan: &self.plan,
+            renames: &self.renames,
+            merges: &self.merging.merges,
+            reuse: Sides(Side::BOTH.map(|side| self.reuse(side))),
+        }
+    }
+
     pub(super) fn changes_something(&self) -> bool {
         !self.plan.actions.iter().all(Action::is_silent)
             || self.renames.has_steps()
             || !self.merging.merges.is_empty()
+            || self.properties.adjusted().next().is_some()
     }
 
     /// Where each side has its version of the conflict at `path`, until the run takes its first step.
@@ -64,7 +77,9 @@ impl Decision {
             Some(Sides([local, remote])) => {
                 format!("renamed to {local} on the local side, and to {remote} on the remote side")
             }
-            None => reason(conflict),
+            None => {
+                properties::report::conflict(&self.properties, conflict).unwrap_or_else(|| reason(conflict))
+            }
         };
         let unmerged = self.merging.reasons.get(&conflict.path).map(|why| format!("; not merged: {why}"));
         Line { names, ..Line::about(Op::Conflict, &conflict.path, message + &unmerged.unwrap_or_default()) }
@@ -81,17 +96,21 @@ pub(super) fn decide(
     round: usize,
 ) -> Decision {
     ends.ui.progress.set_phase(Phase::Idle);
-    let (plan, renames, merging) = plan(ends, base, survey, answers, merges, round);
+    let (mut plan, renames, merging) = plan(ends, base, survey, answers, merges, round);
     let trees = &renames.applied_to(&survey.trees);
     let open = renames.disputes.iter().filter(|dispute| dispute.open.is_some());
     let found = Sides(Side::BOTH.map(|side| Reuse::find(&plan, side, &trees[side])));
+    if ends.job.no_perms {
+        untouched::keep_modes(&mut plan, &found, trees);
+    }
     let deletions = |side: Side| {
         let housekeeping = Repositories::new(&trees[side.other()]).housekeeping(&plan, side);
         found[side].deletions(&plan, side, &trees[side]).saturating_sub(housekeeping)
     };
     // Under `--only` the scan sees part of a side, and the base knows the rest.
     let known = if survey.scope.only.is_empty() { 0 } else { base.tree.totals().files };
-    Decision {
+    let mut decision = Decision {
+        properties: Changes::default(),
         files: Sides(trees.0.each_ref().map(|tree| tree.totals().files.max(known))),
         deletions: Sides(Side::BOTH.map(deletions)),
         uses_them: Sides([round == 1, round == 1 && ends.remote.abilities().moves]),
@@ -102,7 +121,20 @@ pub(super) fn decide(
         plan,
         renames,
         merging,
+    };
+    if let Some(seen) = &survey.properties {
+        let (direction, policy) = (survey.direction(ends.job), |path: &RelPath| answers.policy(path));
+        decision.properties = properties::plan(
+            ends,
+            &decision.ground(),
+            trees,
+            (seen, &base.properties),
+            (&survey.scope, direction),
+            &policy,
+        );
+        decision.properties.leave_open(&mut decision.plan, trees);
     }
+    decision
 }
 
 fn plan(
@@ -125,10 +157,16 @@ fn plan(
         date: &settings::format_time(ends.home.disk.now(), "%Y%m%d-%H%M"),
     };
     let (mut agreed, mut trees) = (base.tree.clone(), protected.trees);
+    if ends.job.no_links {
+        trees = Sides(trees.0.each_ref().map(untouched::without_links));
+    }
     let unfinished = parted::finish(base, &mut trees, direction);
     // A side that has failed twice to follow a rename must not hold up the rest of the run.
     let circumstances = Circumstances::new(ends, base, survey, round < ROUNDS);
     let renames = Renames::follow(&mut agreed, &mut trees, &settings, &circumstances);
+    if ends.job.no_perms {
+        trees = untouched::with_one_mode(&trees);
+    }
     let reconcile = |trees: &Sides<Entry>, open: &BTreeSet<RelPath>| {
         let policy = |path: &RelPath| match answers.policy(path) {
             Policy::KeepBoth | Policy::Newer if open.contains(path) => Policy::Skip,

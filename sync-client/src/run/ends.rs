@@ -17,6 +17,8 @@ pub(crate) struct Ends<'a> {
     pub remote: Box<dyn Peer + 'a>,
     /// Set if the local side is to be watched.
     pub wake: Option<Wake>,
+    /// The properties that the run at hand carries: those of the job, as far as the peer can.
+    pub carried: state::properties::Selection,
 }
 
 /// Both roots, once they are open.
@@ -55,7 +57,9 @@ impl Ends<'_> {
         self.local.check(&scope)?;
         let own_mode = self.local.replica().mode();
         let terms = self.terms(own_mode);
-        self.remote.begin(Request { scope: &scope, terms: &terms, scan }).await?;
+        self.carried = self.job.carried.within(self.remote.abilities().properties);
+        self.local.carry(&self.carried);
+        self.remote.begin(Request { scope: &scope, terms: &terms, carried: &self.carried, scan }).await?;
         // Reading the index takes a while, which the other side can use.
         turn::pause().await;
         // Only a root that has yet to be made needs to wait for its partner's mode.

@@ -7,7 +7,8 @@ use crate::event::hooks::Hooks;
 use crate::event::ui::Ui;
 use state::{Effect, Problem, Step};
 
-fn add_paths(hooks: &dyn Hooks, Decision { plan, renames, merging, .. }: &Decision) {
+fn add_paths(hooks: &dyn Hooks, Decision { plan, renames, merging, properties, .. }: &Decision) {
+    properties.adjusted().for_each(|(_, path)| hooks.add(path));
     for action in plan.actions.iter().filter(|action| !action.is_silent()) {
         let entries = match &action.effect {
             Effect::Write { old, new } => [old.as_ref(), Some(new)],

@@ -1,6 +1,7 @@
 //! A run from end to end: survey, decide, guard, apply, record. Each stage is a function of the value
 //! before it, and its signature says all that it reads and changes.
 
+pub(crate) mod agreed_properties;
 mod answers;
 mod apply;
 pub(crate) mod base;
@@ -14,6 +15,7 @@ mod intent;
 pub(crate) mod merge;
 mod parted;
 mod prelude;
+pub(crate) mod properties;
 pub(crate) mod record;
 mod reminders;
 mod renames;
@@ -24,7 +26,9 @@ mod rule_files;
 mod schedule;
 mod settle;
 pub(crate) mod survey;
+pub(crate) mod times;
 mod unseen_moves;
+mod untouched;
 
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;
@@ -127,7 +131,15 @@ impl<'a> Pair<'a> {
         ui: &'a Ui,
     ) -> Self {
         Self {
-            ends: Ends { job, ui, home: home.clone(), local: View::new(local), remote, wake: None },
+            ends: Ends {
+                job,
+                ui,
+                home: home.clone(),
+                local: View::new(local),
+                remote,
+                wake: None,
+                carried: Default::default(),
+            },
             base: Base::new(home, Base::key(["", ""])),
             unshared: Unshared::default(),
             merges: Merges::default(),
@@ -177,11 +189,13 @@ impl<'a> Pair<'a> {
                 merge::gather(&mut self.ends, &self.base, &decision.plan).await;
             }
             let changed = decision.changes_something().then_some(number);
+            decision.properties.settle(&mut self.ends, &mut self.base, &mut outcome);
             if record(&mut self.ends, &mut self.base, &mut outcome, changed).await? {
                 self.has_recorded = true;
                 merge::tidy(&self.ends, &self.base);
             }
             self.deletions.add(&decision, number);
+            properties::report::outcome(ui, &decision.properties, &outcome.wishes);
             report::changes(ui, &decision, Some(&Sides([self.ends.local.tree(), outcome.remote.tree()])));
 
             let retry = worth_another_look(changing, &outcome.failures);

@@ -142,6 +142,9 @@ pub(super) fn preview(ends: &Ends<'_>, decision: &Decision) {
 /// Lists a plan; with `after`, only as much of it as the trees show to be done.
 pub(super) fn changes(ui: &Ui, decision: &Decision, after: Option<&Sides<Entry>>) {
     let (plan, mut folders) = (&decision.plan, FollowedFolders::new(ui, &decision.renames));
+    if after.is_none() {
+        super::properties::report::adjustments(ui, &decision.properties, None);
+    }
     followed(ui, decision, after, &mut folders);
     for Merged { path, entry, .. } in &decision.merging.merges {
         if after.is_none_or(|after| after[Side::Local].at(path).is_some_and(|now| now.same_content(entry))) {

@@ -3,6 +3,7 @@
 use super::base::{Base, Locking};
 use super::ends::{Ends, OpenRoots};
 use super::intent;
+use super::properties;
 use super::rule_files::{RuleFile, Unshared};
 use crate::event::progress::Phase;
 use crate::job::{Job, Task};
@@ -18,6 +19,8 @@ const MAX_RESCANS: usize = 5;
 /// Both sides as the scans found them.
 pub(crate) struct Survey {
     pub trees: Sides<Entry>,
+    /// Only a sync that carries some has these.
+    pub(super) properties: Option<properties::Seen>,
     /// The scope with the rules of both sides.
     pub(super) scope: Scope,
     /// The files of rules that differ between the sides.
@@ -70,6 +73,9 @@ pub(super) async fn survey(
     }
     intent::catch_up(ends, base, &survey).await?;
     read_rivals(ends, base, &mut survey).await?;
+    if matches!(ends.job.task, Task::Sync) {
+        survey.properties = properties::survey(ends, base).await?;
+    }
     Ok(survey)
 }
 
@@ -108,6 +114,7 @@ async fn list(
     let remote = ends.remote.tree(Known { base: &base.tree, local: &local, with_hidden }).await?;
     Ok(Survey {
         trees: Sides([local, remote]),
+        properties: None,
         scope,
         rule_files: syncignore.into_iter().collect(),
         roots: Sides(sides.0.each_ref().map(|root| root.ancestry.first().copied())),

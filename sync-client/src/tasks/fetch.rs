@@ -7,7 +7,7 @@ use crate::event::summary::Summary;
 use crate::event::ui::Ui;
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use crate::run::ends::Ends;
-use crate::run::report;
+use crate::run::{Pair, properties, report, times};
 use replica::{Basis, Piece, Replica, Scope, View};
 use state::{Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, Totals};
 use std::cell::RefCell;
@@ -49,7 +49,7 @@ fn show(ui: &Ui, op: Op, steps: &Sides<Vec<Step>>) {
                 ..Line::of(Op::Move(side), path, entry, Totals { files: 1, ..entry.totals() })
             },
             Step::Adjust { path, entry } => Line {
-                message: "gets its old mode and time back".into(),
+                message: "gets its old mode, time or attributes back".into(),
                 ..Line::of(Op::Adjust(side), path, entry, Totals::default())
             },
             Step::Remove { path } => {
@@ -189,7 +189,7 @@ pub(crate) fn steps_for<'a>(
 
 /// Writes `wanted`, which lies at or on the way to `top`, into `folder`, and overwrites nothing.
 pub(crate) async fn fetch_into(
-    ends: &mut Ends<'_>,
+    Pair { ends, base, .. }: &mut Pair<'_>,
     folder: &Rc<Replica>,
     top: &RelPath,
     wanted: Vec<Wanted>,
@@ -229,6 +229,14 @@ pub(crate) async fn fetch_into(
         if op != Op::Restore {
             run_before(ends.ui, &shown).await?;
         }
+        let properties = properties::copies(
+            ends,
+            base,
+            missing.iter().map(|wanted| (wanted.holder, &wanted.source, &wanted.path)),
+        )
+        .await?;
+        outcome.wishes = properties.wishes();
+        view.carry(&ends.carried);
         let held_here: BTreeSet<_> =
             missing.iter().filter(|wanted| wanted.holder == Side::Local).map(|wanted| &wanted.path).collect();
         let (near, far): (Vec<_>, Vec<_>) =
@@ -239,7 +247,19 @@ pub(crate) async fn fetch_into(
         let fetched = ends.exchange(&mut steps, &mut outcome, Stretch::unbroken("get")).await;
         std::mem::swap(&mut ends.local, view);
         fetched?;
-        copy_into(ends, view, near, &mut outcome.failures).await?;
+        copy_into(ends, view, near, &mut outcome).await?;
+        for holder in Side::BOTH {
+            let is_made = |wanted: &&Wanted| {
+                wanted.holder == holder && wanted.entry.file().is_none() && tree.at(&wanted.path).is_none()
+            };
+            let (paths, sources): (Vec<_>, Vec<_>) = missing
+                .iter()
+                .filter(is_made)
+                .map(|wanted| (wanted.path.clone(), wanted.source.clone()))
+                .unzip();
+            view.set_times(&times::read(ends, holder, paths, &sources).await?).await;
+        }
+        properties::report::refusals(ends.ui, &properties, &outcome.wishes);
         view.save(None).await?;
         let after = view.tree();
         shown[Side::Local].retain(|step| is_done(step, &tree, &after));
@@ -254,7 +274,7 @@ async fn copy_into(
     ends: &mut Ends<'_>,
     view: &mut View,
     steps: Vec<Step>,
-    failures: &mut Vec<Failure>,
+    Outcome { failures, wishes, .. }: &mut Outcome,
 ) -> Result<(), Problem> {
     let (mut reader, slot) = (ends.local.reader(), RefCell::new(None));
     view.begin_changes("get")?;
@@ -265,6 +285,7 @@ async fn copy_into(
             slot.replace(Some(piece.into_owned()));
             Ok(())
         };
+        view.wish(wishes.of(Side::Local, &step));
         turn::both(
             reader.send(&source, &Basis::default(), emit),
             view.apply(step, async || Ok(turn::wait(|| slot.take()).await)),
@@ -272,10 +293,10 @@ async fn copy_into(
         .await?;
     }
     view.commit().await;
-    failures.extend(
-        view.outcomes()
-            .into_iter()
-            .filter_map(|(step, result)| Some(Failure::of(Side::Local, &step, result.err()?))),
-    );
+    view.granted().into_iter().for_each(|granted| wishes.hear(Side::Local, granted));
+    for (step, result) in view.outcomes() {
+        wishes.conclude(Side::Local, &step, result.is_ok());
+        failures.extend(result.err().map(|problem| Failure::of(Side::Local, &step, problem)));
+    }
     Ok(())
 }

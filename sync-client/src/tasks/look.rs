@@ -23,7 +23,10 @@ async fn remote_tree(pair: &mut Pair<'_>, path: &RelPath, read: bool) -> Result<
     let Pair { ends, base, .. } = pair;
     let mut scope = Scope { dry_run: true, merge: false, only: vec![path.clone()], ..ends.job.scope.clone() };
     let (terms, nothing) = (ends.terms(None), Node::empty());
-    ends.remote.begin(Request { scope: &scope, terms: &terms, scan: Scan::Everything }).await?;
+    ends.carried = ends.job.carried.within(ends.remote.abilities().properties);
+    ends.remote
+        .begin(Request { scope: &scope, terms: &terms, carried: &ends.carried, scan: Scan::Everything })
+        .await?;
     ends.remote.meet("").await?;
     scope.rules.extend(ends.remote.root().await?.opened.rules);
     ends.remote.scanned(&scope, &base.store).await?;
@@ -96,5 +99,5 @@ pub(crate) async fn get(pair: &mut Pair<'_>, what: &RelPath) -> Result<Summary, 
     above.reverse();
     let (replica, wanted) =
         (pair.ends.local.replica().clone(), above.into_iter().chain(below(&tree, &path)).map(wanted));
-    fetch_into(&mut pair.ends, &replica, &path, wanted.collect(), &tree, Op::Import).await
+    fetch_into(pair, &replica, &path, wanted.collect(), &tree, Op::Import).await
 }

@@ -7,6 +7,7 @@ mod devices;
 mod history;
 mod interruptions;
 mod keys;
+mod metadata;
 mod refusals;
 mod served;
 mod syncing;

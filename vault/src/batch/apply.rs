@@ -1,5 +1,6 @@
 //! Taking steps on a stored tree, and noting for the history what they take.
 
+use super::extras::{Extras, dated_by};
 use crate::content::chunks::Chunks;
 use crate::format::node::{Body, Change, Item, NodeRef, StoredFile};
 use crate::tree::editor::Slot;
@@ -46,7 +47,7 @@ pub(super) struct Applied {
 pub(super) async fn apply(
     chunks: &mut Chunks<'_>,
     (root, now): (&NodeRef, Entry),
-    steps: &[Staged],
+    (steps, extras): (&[Staged], &Extras),
     is_restore: bool,
     lacking: &Problem,
 ) -> Result<Applied, Problem> {
@@ -59,6 +60,8 @@ pub(super) async fn apply(
         changes: Vec::new(),
         taken: Totals::default(),
         made: BTreeSet::new(),
+        extras,
+        dated: BTreeSet::new(),
     };
     // A database and its logs arrive together or not at all.
     let failure = |staged: &Staged| Some((database(&staged.step), staged.trouble(work.chunks, lacking)?));
@@ -71,6 +74,7 @@ pub(super) async fn apply(
         turn::spend(5).await;
         let trouble = (!broken.is_empty()).then(|| broken.get(&database(&staged.step))).flatten();
         results.push(match trouble.cloned().map_or_else(|| work.prepare(staged), Err) {
+            Ok(_) if !work.has_properties_as_seen(&staged.step).await? => Err(Problem::changed()),
             Ok(new) => Ok(work.take(&staged.step, new).await?),
             Err(problem) => Err(problem),
         });
@@ -89,6 +93,9 @@ struct Work<'c, 'a> {
     taken: Totals,
     /// The folders that the steps have made, and that no change tells of yet.
     made: BTreeSet<RelPath>,
+    extras: &'c Extras,
+    /// The folders and links that have been given their times.
+    dated: BTreeSet<RelPath>,
 }
 
 /// `item` with no hold on any chunk, for a change that keeps no version.
@@ -150,7 +157,14 @@ impl Work<'_, '_> {
             {
                 return Ok(());
             }
-            (Step::Write { path, entry, .. }, Some(item)) => {
+            (Step::Write { path, entry, .. }, Some(mut item)) => {
+                if let Some(restored) = self.extras.restored.get(path) {
+                    item.inherit(restored);
+                    restored.time().into_iter().for_each(|time| item.set_time(time));
+                } else if let Some(old) = self.item(path).await? {
+                    item.inherit(old);
+                }
+                self.extras.grant(path, &mut item);
                 let is_new = !self.keep(path, Deed::Replaced, Some(entry)).await?;
                 if is_new && self.is_restore {
                     self.note(Deed::Made, path, &item, entry);
@@ -171,20 +185,55 @@ impl Work<'_, '_> {
                         &state::Node::empty(),
                     );
                 }
+                self.grant([from, path], &mut item);
                 self.note(Deed::Moved(path.clone()), from, &item, &old);
                 item.adjust(entry);
                 self.put(path, item).await?;
             }
             (Step::Adjust { path, entry }, _) => {
                 let (mut item, old) = self.lift(path).await?.ok_or_else(Problem::changed)?;
-                self.note(Deed::Adjusted, path, &item, &old);
+                if !self.extras.wishes.contains_key(path) || !old.with_children(Vec::new()).same(entry) {
+                    self.note(Deed::Adjusted, path, &item, &old);
+                }
+                self.grant([path; 2], &mut item);
                 item.adjust(entry);
                 self.put(path, item).await?;
             }
             (step, _) => _ = self.keep(step.path(), Deed::Deleted, None).await?,
         }
         step.record(&mut self.tree);
+        for path in dated_by(step) {
+            if let Some(&Some(time)) = self.extras.times.get(&path)
+                && self.dated.insert(path.clone())
+                && let Some(item) = self.item(&path).await?
+            {
+                item.set_time(time);
+            }
+        }
         Ok(())
+    }
+
+    /// Gives `item`, which was at `from`, what is wished for `path`.
+    fn grant(&mut self, [from, path]: [&RelPath; 2], item: &mut Item) {
+        let before = outline(item);
+        if self.extras.grant(path, item) {
+            self.changes.push(Change { deed: Deed::Adjusted, path: from.clone(), item: before, left: None });
+        }
+    }
+
+    async fn item(&mut self, path: &RelPath) -> Result<Option<&mut Item>, Problem> {
+        if self.tree.get(path).is_none() {
+            return Ok(None);
+        }
+        Ok(self.top.enter(self.chunks, &path.parent()).await?.get_mut(path.name()).map(|slot| &mut slot.item))
+    }
+
+    /// Another device may have changed them, which no digest shows.
+    async fn has_properties_as_seen(&mut self, step: &Step) -> Result<bool, Problem> {
+        let (extras, path) = (self.extras, step.path());
+        let old = if let Step::Move { from, .. } = step { from } else { path };
+        Ok(!extras.wishes.contains_key(path)
+            || self.item(old).await?.is_none_or(|old| extras.allows(path, old)))
     }
 
     /// Takes what is at `path` out of the stored tree.

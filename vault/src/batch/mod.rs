@@ -1,6 +1,7 @@
 //! Steps on their way into the vault. They take effect together, as one commit.
 
 mod apply;
+mod extras;
 
 use crate::content::chunks::Chunks;
 use crate::format::commit::Commit;
@@ -20,12 +21,24 @@ pub struct Batch {
     steps: Vec<Staged>,
     /// Why the store takes no more content.
     full: Option<Problem>,
+    extras: extras::Extras,
 }
 
 impl Batch {
     /// No steps yet of the run `run`, by the local replica `device`.
     pub fn new(run: &str, device: &str) -> Self {
-        Self { run: run.into(), device: device.into(), steps: Vec::new(), full: None }
+        Self {
+            run: run.into(),
+            device: device.into(),
+            steps: Vec::new(),
+            full: None,
+            extras: Default::default(),
+        }
+    }
+
+    /// Says which properties the entry of the step on `path` is to have.
+    pub fn wish(&mut self, path: &RelPath, wish: state::properties::Wish) {
+        self.extras.wishes.insert(path.clone(), wish);
     }
 
     /// Whether it should be committed before it takes more, which bounds the memory.
@@ -80,6 +93,13 @@ impl Vault<'_> {
             self.log.next()?;
             self.probe().await?;
             self.chunks.adopt(&self.log).await?;
+            batch.extras.selection = self.selection.clone();
+        }
+        batch.extras.read_times(&step, reader);
+        if let Step::Write { path, origin: Origin::Own(source), .. } = &step
+            && source.kept.is_some()
+        {
+            batch.extras.restored.extend(self.item(source).await?.map(|item| (path.clone(), item)));
         }
         let file = match (step.transfer(), &batch.full) {
             (None, _) => None,
@@ -193,7 +213,8 @@ impl Vault<'_> {
         let lacking = batch.full.clone().unwrap_or_else(Problem::changed);
         let is_restore = batch.run.starts_with(replica::Run::RESTORE);
         let Applied { root, changes, taken, results } =
-            apply(&mut self.chunks, (&commit.root, now), &batch.steps, is_restore, &lacking).await?;
+            apply(&mut self.chunks, (&commit.root, now), (&batch.steps, &batch.extras), is_restore, &lacking)
+                .await?;
         if root == commit.root && changes.is_empty() {
             return Ok(Some(results));
         }

@@ -3,6 +3,7 @@
 pub(crate) mod chunker;
 pub(crate) mod codec;
 pub(crate) mod commit;
+mod extras;
 pub(crate) mod key_file;
 pub(crate) mod keys;
 pub(crate) mod node;

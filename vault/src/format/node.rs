@@ -8,7 +8,7 @@ use tlv::{Fields, Malformed};
 
 /// Some bytes, as their chunks in order.
 pub(crate) type Content = Vec<ChunkId>;
-/// Room for what later releases add. This one carries it along unread.
+/// Room for what the first release did not know. What is unknown in it is carried along.
 pub(crate) type Extras = Box<[u8]>;
 
 /// The children of a folder.

@@ -1,6 +1,6 @@
 //! Making a lost listing again from the folder that it stands for.
 //!
-//! A listing follows from the folder's files alone, and its ids tell whether it has come out the same.
+//! A listing follows from the folder's entries alone, and its ids tell whether it has come out the same.
 //! So nothing is stored unless it is what was lost.
 
 use super::retire::sound;
@@ -11,11 +11,21 @@ use crate::format::node::{Body, Child, Content, Item, Listing, NodeRef, StoredFi
 use crate::tree::read::listing;
 use crate::vault::{Vault, class_of};
 use replica::Reader;
+use state::properties::Table;
 use state::{Entry, File, Kind, Problem, RelPath};
 
 impl Vault<'_> {
     /// Stores anew each lost listing of the present tree whose folder `reader` has unchanged.
     pub async fn mend_listings(&mut self, reader: &mut Reader) -> Result<(), Problem> {
+        self.mend_listings_with(reader, None).await
+    }
+
+    /// [`Self::mend_listings`] for a vault that may hold the properties in `table` too.
+    pub async fn mend_listings_with(
+        &mut self,
+        reader: &mut Reader,
+        table: Option<&Table>,
+    ) -> Result<(), Problem> {
         let mut pending = vec![(RelPath::default(), self.log.last().root.clone())];
         while let Some((path, node)) = pending.pop() {
             if let Some(Listing { children, .. }) = sound(listing(&mut self.chunks, &node).await)? {
@@ -24,10 +34,17 @@ impl Vault<'_> {
                 continue;
             }
             let Some(folder) = reader.tree().at(&path).cloned() else { continue };
-            let mut lister = Lister { chunks: &mut self.chunks, reader, made: Vec::new() };
-            if lister.folder(&path, &folder).await?.0 == node {
-                for (id, chunk) in lister.made {
-                    self.chunks.put_anew(Class::Outline, id, &chunk).await?;
+            // What the extras held depends on the release and the options of the devices that wrote them.
+            for (has_times, table) in
+                [(true, None), (false, None)].into_iter().chain(table.map(|table| (true, Some(table))))
+            {
+                let mut lister =
+                    Lister { chunks: &mut self.chunks, reader, made: Vec::new(), has_times, table };
+                if lister.folder(&path, &folder).await?.0 == node {
+                    for (id, chunk) in lister.made {
+                        self.chunks.put_anew(Class::Outline, id, &chunk).await?;
+                    }
+                    break;
                 }
             }
         }
@@ -40,6 +57,8 @@ struct Lister<'c, 'a> {
     reader: &'c mut Reader,
     /// The chunks of all listings so far.
     made: Vec<(ChunkId, Vec<u8>)>,
+    has_times: bool,
+    table: Option<&'c Table>,
 }
 
 impl Lister<'_, '_> {
@@ -53,11 +72,19 @@ impl Lister<'_, '_> {
                     let (node, inside) = Box::pin(self.folder(&path, child)).await?;
                     (Some(Body::Folder(node)), inside)
                 }
-                Kind::File(file) => (self.file(path, file).await?.map(Body::File), Vec::new()),
+                Kind::File(file) => (self.file(path.clone(), file).await?.map(Body::File), Vec::new()),
                 Kind::Link(target) => (Some(Body::Link(target.clone())), Vec::new()),
                 _ => continue,
             };
-            let Some(item) = body.map(|body| Item::new(child.mode(), body)) else { continue };
+            let Some(mut item) = body.map(|body| Item::new(child.mode(), body)) else { continue };
+            if self.has_times
+                && let Some(time) = self.reader.time(&path.clone().into())
+            {
+                item.set_time(time);
+            }
+            self.table
+                .and_then(|table| table.get(&path))
+                .inspect(|properties| item.set_properties(properties));
             entries.push(item.entry(&child.name, inside));
             listing.children.push(Child { name: (*child.name).into(), item });
         }

@@ -2,6 +2,7 @@
 //! leaves a whole version at every instant, and hands what it takes to the history.
 
 pub(crate) mod check;
+mod grant;
 mod rearrange;
 
 use super::stage::Staged;
@@ -20,6 +21,7 @@ pub(crate) struct Committer {
     pub folders: Folders,
     pub keeper: Keeper,
     pub open_files: OpenFiles,
+    pub wishes: grant::Wishes,
 }
 
 /// An entry that is about to take a name in the tree.
@@ -72,7 +74,12 @@ pub(crate) fn set_folder_mode(root: &Root, place: &Place, old: Mode, mode: Mode)
 
 impl Committer {
     pub(crate) fn new(root: &Rc<Root>, keeper: Keeper) -> Self {
-        Self { folders: Folders::new(root), keeper, open_files: OpenFiles::default() }
+        Self {
+            folders: Folders::new(root),
+            keeper,
+            open_files: OpenFiles::default(),
+            wishes: Default::default(),
+        }
     }
 
     fn root(&self) -> Rc<Root> {
@@ -171,6 +178,9 @@ impl Committer {
         let (root, name) = (self.root(), path.name());
         let slot = self.keeper.slot(place, path).await?;
         let before = verify(place, name, old).await?.ok_or_else(Problem::changed)?;
+        if new.deed == Deed::Replaced {
+            self.check_properties(place, path, before.kind)?;
+        }
         self.open_files.refuse_if_open(&root, name, &before)?;
         let exchange = |folder: &Handle, other: &[u8]| {
             writable(&root, &[place], || folder.rename(other, &place.handle, name, Rename::Exchange))

@@ -22,6 +22,9 @@ impl Committer {
                 Some(old) => self.remove(tree, path, &old).await,
                 None => Ok(()),
             },
+            Step::Adjust { path, entry } if self.has_wish(path) => {
+                self.adjust_with_wish(tree, [path; 2], entry).await
+            }
             Step::Adjust { path, entry } => self.adjust(tree, path, entry).await,
             Step::Move { from, path, entry, replace } => {
                 self.relocate(tree, from, path, entry, *replace).await
@@ -123,7 +126,7 @@ impl Committer {
     }
 
     /// Gives `file`, which has just been checked, the mode and time of `wanted`.
-    async fn adjust_file(
+    pub(super) async fn adjust_file(
         &self,
         place: &Place,
         name: &[u8],
@@ -210,7 +213,9 @@ impl Committer {
             self.keep_copy(tree, from).await?;
         }
         // The attributes go first: after a crash they then sit on a name that is to be deleted.
-        if !matches!(entry.kind, Kind::Link(_)) {
+        if self.has_wish(path) {
+            self.adjust_with_wish(tree, [from, path], entry).await?;
+        } else if !matches!(entry.kind, Kind::Link(_)) {
             self.adjust(tree, from, entry).await?;
         }
         let old = tree.subtree(from).ok_or_else(Problem::changed)?;

@@ -3,7 +3,7 @@
 mod database;
 mod prepare;
 
-use super::commit::{Committer, set_folder_mode};
+use super::commit::Committer;
 use super::quota;
 use super::stage::Staged;
 use crate::content::piece::Piece;
@@ -11,10 +11,13 @@ use crate::disk::flush::{flush, flush_all};
 use crate::disk::{Handle, Lock, Stat};
 use crate::history::keeper::Keeper;
 use crate::names::is_reserved;
+use crate::properties::Carrier;
 use crate::retention::Retention;
 use crate::root::index::FEW;
 use crate::root::stores::STAGING_LOCK;
 use crate::root::{Root, Volume};
+use prepare::finish_folder;
+use state::properties::{Granted, Wish};
 use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time, unit};
 use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
@@ -98,6 +101,16 @@ impl Writer {
         std::mem::take(&mut self.outcomes)
     }
 
+    /// Takes the wish for the next step, which is on `path`.
+    pub(crate) fn wish(&mut self, path: &RelPath, carrier: &Rc<Carrier>, wish: &Wish) {
+        self.weight += wish.target.size();
+        self.committer.wishes.open.insert(path.clone(), (carrier.clone(), wish.clone()));
+    }
+
+    pub(crate) fn granted(&mut self) -> Vec<Granted> {
+        std::mem::take(&mut self.committer.wishes.granted)
+    }
+
     pub(crate) fn all_succeeded(&self) -> bool {
         self.all_succeeded
     }
@@ -118,6 +131,7 @@ impl Writer {
     fn conclude(&mut self, step: Step, result: Result<(), Problem>) {
         self.last_change = self.committer.folders.root.replica.disk().now();
         self.all_succeeded &= result.is_ok();
+        self.committer.wishes.open.remove(step.path());
         self.just_failed = result.clone().err().map(|problem| (step.path().clone(), problem));
         self.outcomes.push((step, result));
     }
@@ -199,7 +213,7 @@ impl Writer {
                     prepare::kept_source(origin).is_some()
                         && place.handle.stat().is_ok_and(|stat| stat.mode & 0o077 != 0)
                 });
-                set_folder_mode(&self.committer.folders.root, &place, old, entry.mode())?;
+                finish_folder(&mut self.committer, &place, path, old, entry.mode())?;
                 if singly || !place.volume.flushes_at_once {
                     flush(&place.handle).await?;
                 }

@@ -1,7 +1,7 @@
 //! Making and filling one entry of a batch.
 
 use super::{Prepared, Writer};
-use crate::change::commit::{expected, naming_problem};
+use crate::change::commit::{Committer, expected, naming_problem, set_folder_mode};
 use crate::change::stage::{RESUMABLE, Staged, open_in_sibling};
 use crate::content::file::OpenFile;
 use crate::content::fill::Filling;
@@ -10,6 +10,8 @@ use crate::disk::access::inherit;
 use crate::disk::flush::flush;
 use crate::disk::{Handle, Open, Stat, changed_if_gone, destroy, try_set_time};
 use crate::history::read::open_parent;
+use crate::properties::Subject;
+use crate::properties::give::Standing;
 use crate::reader::Reader;
 use crate::root::Place;
 use crate::root::index::FEW;
@@ -31,7 +33,7 @@ type Model = (Handle, Mode);
 struct Making {
     /// Under its own name in a staged folder, and not under a staging name.
     inside: bool,
-    /// Closed to others until it has the rights of the file that it replaces.
+    /// Closed to others until it has the rights that are wished, or those of the file that it replaces.
     private: bool,
 }
 
@@ -64,7 +66,8 @@ impl Writer {
         self.bytes = self.bytes.saturating_add(size);
         let top = within.as_ref().map(|(top, _)| *top);
         let model = self.model(tree, &place, path, entry, origin, replace)?;
-        let making = Making { inside: top.is_some(), private: model.is_some() };
+        let making =
+            Making { inside: top.is_some(), private: model.is_some() || self.committer.has_wish(path) };
         let mut attempt = self.create(&place, path, entry, origin, making);
         if attempt.as_ref().is_err_and(|problem| problem.cause == Cause::Full)
             && self.committer.keeper.make_room(&place, size).await
@@ -80,11 +83,12 @@ impl Writer {
                 let partial = staged.as_ref().is_some_and(|staged| staged.elsewhere.is_some());
                 match self.fill(tree, &place, path, Filling::new(&handle, file, partial), origin, next).await
                 {
-                    Ok(()) => self.finish_file(&place, &handle, file, model).await,
+                    Ok(()) => self.finish_file(&place, path, &handle, file, model).await,
                     Err(problem) => Err(problem),
                 }
             }
-            _ => finish_folder_or_link(&place, &name, model).map_err(Problem::from),
+            _ if entry.is_folder() => inherit_folder(&place, &name, model).map_err(Problem::from),
+            _ => self.finish_link(&place, path, &name).map_err(Problem::from),
         };
         let stat = match stat {
             Ok(stat) => stat,
@@ -220,20 +224,32 @@ impl Writer {
         filling.add(&Piece::End(fingerprint)).await
     }
 
+    fn finish_link(&mut self, place: &Place, path: &RelPath, name: &[u8]) -> io::Result<Stat> {
+        if self.committer.has_wish(path) {
+            let subject = Subject::Link(place.handle.clone(), name.into());
+            self.committer.grant(place, [path; 2], &subject, Standing::Fresh, None)?;
+        }
+        place.handle.stat_at(name)
+    }
+
     async fn finish_file(
         &mut self,
         place: &Place,
+        path: &RelPath,
         handle: &Handle,
         file: &File,
         model: Option<Model>,
     ) -> Result<Stat, Problem> {
         try_set_time(handle, file.time)?;
         let mode = file.mode.or(model.as_ref().and_then(|(_, old_mode)| *old_mode)).unwrap_or(DEFAULT_MODE);
-        if let Some((old, old_mode)) = &model {
+        let standing = model.as_ref().map_or(Standing::Fresh, |(old, mode)| Standing::Successor(old, *mode));
+        let granted =
+            self.committer.grant(place, [path; 2], &Subject::Open(handle.clone()), standing, Some(mode))?;
+        if let (None, Some((old, old_mode))) = (&granted, &model) {
             inherit(handle, old, *old_mode, mode)?;
         }
         let mut stat = handle.stat()?;
-        if model.is_none() && place.volume.abilities.modes && stat.mode != mode {
+        if model.is_none() && granted.is_none() && place.volume.abilities.modes && stat.mode != mode {
             handle.set_mode(mode)?;
             stat = handle.stat()?;
         }
@@ -265,7 +281,24 @@ pub(super) fn kept_source(origin: &Origin) -> Option<(&str, &RelPath)> {
     Some((source.kept.as_deref()?, &source.path))
 }
 
-fn finish_folder_or_link(place: &Place, name: &[u8], model: Option<Model>) -> io::Result<Stat> {
+/// Gives a new folder, which is full now and is meant for `path`, its mode and its properties.
+pub(super) fn finish_folder(
+    committer: &mut Committer,
+    place: &Place,
+    path: &RelPath,
+    old: Mode,
+    mode: Mode,
+) -> io::Result<()> {
+    if !committer.has_wish(path) {
+        return set_folder_mode(&committer.folders.root, place, old, mode);
+    }
+    let shown = committer.folders.root.folder_mode(place, &place.handle.stat()?, None)?;
+    let standing = if old.is_some() || mode.is_none() { Standing::InPlace(shown) } else { Standing::Fresh };
+    let subject = Subject::Open(place.handle.clone());
+    committer.grant(place, [&place.path, path], &subject, standing, mode.or(shown)).map(drop)
+}
+
+fn inherit_folder(place: &Place, name: &[u8], model: Option<Model>) -> io::Result<Stat> {
     if let Some((old, Some(mode))) = model {
         let folder = place.handle.open(name, Open::Folder)?;
         let special = (old.stat()?.mode | folder.stat()?.mode) & 0o6000;

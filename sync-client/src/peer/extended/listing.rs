@@ -2,13 +2,20 @@
 
 use crate::peer::Known;
 use link::Channel;
-use protocol::{Listed, MAX_ENTRIES, Message, buckets};
+use protocol::{Addition, Listed, MAX_ENTRIES, Message, buckets};
 use state::{Cause, Digest, Draft, Entry, Folder, Kind, Node, Problem, RelPath, Stamp};
 use std::cell::OnceCell;
 use std::collections::HashMap;
 
 /// Folders with fewer children than this are listed whole.
 const WORTH_BUCKETS: usize = 32;
+
+/// Which of the server's trees is listed.
+#[derive(Clone, Copy)]
+pub(super) enum Of {
+    Tree,
+    Properties,
+}
 
 /// The trees from which the remote one can borrow.
 struct Lender<'a> {
@@ -65,6 +72,7 @@ pub(super) async fn fetch(
     root: Listed,
     Known { base, local, with_hidden }: Known<'_>,
     merkle: bool,
+    of: Of,
 ) -> Result<Entry, Problem> {
     let (known, top) =
         (Lender { base, local, by_digest: OnceCell::new(), merkle, with_hidden }, RelPath::default());
@@ -78,7 +86,12 @@ pub(super) async fn fetch(
                 let guess =
                     known.guess(path).map(|(folder, count)| buckets(folder, count)).unwrap_or_default();
                 let buckets = guess.iter().map(|bucket| bucket.digest().unwrap_or_default()).collect();
-                Message::List { path: path.clone(), buckets }.send(channel).await?;
+                match of {
+                    Of::Tree => Message::List { path: path.clone(), buckets }.send(channel).await?,
+                    Of::Properties => {
+                        Addition::ListRows { path: path.clone(), buckets }.send(channel).await?
+                    }
+                }
             }
             Ok(())
         };

@@ -1,6 +1,7 @@
 //! Our own server, over the extended protocol.
 
 mod listing;
+mod properties;
 mod transfer;
 
 use super::exchange::{Exchange, Steps};
@@ -10,7 +11,8 @@ use crate::job::Job;
 use link::Channel;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
 use replica::{Basis, Deed, Record, Run, Scope, Store, View};
-use state::{Cause, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides};
+use state::properties::{Past, Selection, Table};
+use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
 use transfer::Savings;
 
 /// The most runs or versions that one listing of a history may hold.
@@ -32,6 +34,8 @@ pub(super) struct Extended<'a> {
     is_open: bool,
     is_scanning: bool,
     top: Listed,
+    /// The properties that it was last told to carry.
+    selection: Selection,
 }
 
 /// Takes the next message, which must have the shape given.
@@ -64,6 +68,7 @@ impl<'a> Extended<'a> {
             is_open: false,
             is_scanning: false,
             top: Listed::of(&Node::empty()),
+            selection: Selection::default(),
         }
     }
 
@@ -153,6 +158,8 @@ impl Peer for Extended<'_> {
             reads_gitignores: true,
             history: self.can(capability::HISTORY),
             notifies: !self.must_be_polled,
+            properties: self.carried_classes(),
+            takes_times: self.can(capability::TIMES),
         }
     }
 
@@ -163,7 +170,7 @@ impl Peer for Extended<'_> {
         })
     }
 
-    fn begin<'a>(&'a mut self, Request { scope, terms, scan }: Request<'a>) -> Reply<'a, ()> {
+    fn begin<'a>(&'a mut self, Request { scope, terms, carried, scan }: Request<'a>) -> Reply<'a, ()> {
         Box::pin(async move {
             if !std::mem::replace(&mut self.has_chosen, true) {
                 self.choose().await?;
@@ -172,6 +179,7 @@ impl Peer for Extended<'_> {
                 let sent = Addition::Terms { terms: terms.clone() }.send(self.channel).await;
                 self.explain(sent).await?;
             }
+            self.carry(carried).await?;
             let watch = self.job.watch && self.job.poll.is_none() && self.can(capability::WATCH);
             self.send(Message::Begin { scope: scope.clone(), retention: Some(self.job.retention), watch })
                 .await?;
@@ -211,7 +219,13 @@ impl Peer for Extended<'_> {
     }
 
     fn tree<'a>(&'a mut self, known: Known<'a>) -> Reply<'a, Entry> {
-        Box::pin(listing::fetch(self.channel, self.top.clone(), known, self.can(capability::MERKLE)))
+        Box::pin(listing::fetch(
+            self.channel,
+            self.top.clone(),
+            known,
+            self.can(capability::MERKLE),
+            listing::Of::Tree,
+        ))
     }
 
     fn gitignores<'a>(&'a mut self, local: &'a [RuleSource]) -> Reply<'a, Vec<RuleSource>> {
@@ -269,6 +283,26 @@ impl Peer for Extended<'_> {
                 }
             }
         })
+    }
+
+    fn properties<'a>(
+        &'a mut self,
+        carried: &'a Selection,
+        like: [&'a mut Table; 2],
+    ) -> Reply<'a, (Table, Digest)> {
+        Box::pin(self.tabulate(carried, like))
+    }
+
+    fn past_properties<'a>(&'a mut self, sources: &'a [Source]) -> Reply<'a, Vec<Past>> {
+        Box::pin(self.recall(sources))
+    }
+
+    fn times<'a>(&'a mut self, sources: &'a [Source]) -> Reply<'a, Vec<Option<Time>>> {
+        Box::pin(self.ask_times(sources))
+    }
+
+    fn set_times<'a>(&'a mut self, times: &'a [(RelPath, Time)]) -> Reply<'a, ()> {
+        Box::pin(self.send_times(times))
     }
 
     fn exchange<'a>(

@@ -7,7 +7,7 @@
 
 use crate::peer::exchange::{Exchange, Steps};
 use link::Channel;
-use protocol::{Message, send_piece};
+use protocol::{Addition, Incoming, Message, send_piece};
 use replica::{Basis, Piece, RESUMABLE, Reader, View};
 use state::{Entry, Origin, Problem, Side, Sides, Source, Step};
 use std::cell::{Cell, RefCell};
@@ -81,7 +81,15 @@ impl Exchange<'_> {
         let settle = |owed: &Cell<usize>| owed.get().checked_sub(1).map(|left| owed.set(left)).is_some();
         loop {
             turn::until(|| queues.pieces.borrow().len() < PIECES).await;
-            let (count, result) = match Message::receive(channel).await? {
+            let message = match Incoming::receive(channel).await? {
+                Incoming::Message(message) => message,
+                Incoming::Addition(Addition::Granted { granted }) => {
+                    self.outcome.borrow_mut().wishes.hear(Side::Remote, granted);
+                    continue;
+                }
+                _ => continue,
+            };
+            let (count, result) = match message {
                 Message::Piece { piece } if queues.owed_files.get() > 0 => {
                     if piece.is_last() {
                         settle(&queues.owed_files);
@@ -149,6 +157,9 @@ impl Exchange<'_> {
                 turn::until(|| queues.sent.borrow().len() < UNANSWERED / 2).await;
             }
             queues.sent.borrow_mut().push_back(step.clone());
+            if let Some(wish) = self.wish(Side::Remote, &step) {
+                Addition::Wish { wish }.send(channel).await?;
+            }
             Message::Step { step: without_source(step.clone()) }.send(channel).await?;
             if let Some((file, source)) = step.transfer() {
                 let emit = async |piece: Piece<'_>| {
@@ -202,6 +213,7 @@ impl Exchange<'_> {
                 self.observe(&path, &piece, source.and_then(|source| source.file()));
                 Ok(piece)
             };
+            local.wish(self.wish(Side::Local, &step));
             local.apply(step, next).await?;
             self.conclude_local(local);
         }

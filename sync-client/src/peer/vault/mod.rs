@@ -9,6 +9,7 @@ use crate::event::Offer;
 use crate::job::Job;
 use replica::{Opened, Record, Run, Scope, Store, View};
 use sift::Sieve;
+use state::properties::{Classes, Past, Selection, Table};
 use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -84,6 +85,9 @@ impl Peer for VaultPeer<'_> {
             reads_gitignores: true,
             history: true,
             notifies: true,
+            properties: Classes::ALL,
+            // A commit reads them itself.
+            takes_times: false,
         }
     }
 
@@ -173,6 +177,26 @@ impl Peer for VaultPeer<'_> {
             while !super::gather(&mut bytes, vault.next_piece(&mut download).await?)? {}
             Ok(bytes)
         })
+    }
+
+    fn properties<'a>(
+        &'a mut self,
+        carried: &'a Selection,
+        _: [&'a mut Table; 2],
+    ) -> Reply<'a, (Table, Digest)> {
+        Box::pin(async {
+            let mut lease = self.vault.lease();
+            let Some(vault) = lease.get() else { return Ok(Default::default()) };
+            Ok((vault.properties(carried).await?, Digest::default()))
+        })
+    }
+
+    fn past_properties<'a>(&'a mut self, sources: &'a [Source]) -> Reply<'a, Vec<Past>> {
+        Box::pin(async { self.vault.lease().need()?.past_properties(sources).await })
+    }
+
+    fn times<'a>(&'a mut self, sources: &'a [Source]) -> Reply<'a, Vec<Option<Time>>> {
+        Box::pin(async { self.vault.lease().need()?.times(sources).await })
     }
 
     fn exchange<'a>(

@@ -30,6 +30,7 @@ impl Exchange<'_> {
                 self.observe(&path, &piece, None);
                 Ok(piece)
             };
+            local.wish(self.wish(Side::Local, &step));
             local.apply(step, next).await?;
             self.conclude_local(local);
         }
@@ -42,6 +43,9 @@ impl Exchange<'_> {
                 && let Some(step) = self.next(exports)
             {
                 let path = step.path().clone();
+                if let Some(wish) = self.wish(Side::Remote, &step) {
+                    batch.wish(&path, wish);
+                }
                 vault
                     .stage(&mut batch, step, &mut reader, &|piece: &Piece<'_>| {
                         self.observe(&path, piece, None)

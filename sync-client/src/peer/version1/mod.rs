@@ -48,6 +48,7 @@ pub(super) struct Version1<'a> {
     rules: Option<RuleSource>,
     is_scanning: bool,
     is_repair: bool,
+    keeps_modes: bool,
     /// The tree under the scope of the run.
     scanned: Entry,
     guard: Option<Guard>,
@@ -66,6 +67,7 @@ impl<'a> Version1<'a> {
             rules: None,
             is_scanning: false,
             is_repair: job.repair,
+            keeps_modes: job.no_perms,
             scanned: Node::empty(),
             guard: None,
             listing,

@@ -71,9 +71,10 @@ impl Version1<'_> {
         };
         // Only the file's header tells its mode. A change made here since the base still wins.
         let listed = exchange.remote_tree.at(&source).cloned().unwrap_or_else(Node::empty);
-        if let Step::Write { entry, .. } = &mut step
+        if let Step::Write { entry, replace, .. } = &mut step
             && let Some(file) =
                 entry.file().filter(|file| file.mode == listed.mode() && file.mode != Some(mode))
+            && !(self.keeps_modes && *replace)
         {
             *entry = Node::new(&entry.name, Kind::File(File { mode: Some(mode), ..file.clone() }));
         }

@@ -34,9 +34,9 @@ fn matches(job: &Job, path: &RelPath) -> bool {
 }
 
 /// The mode of a merged file. `Err` if the sides disagree, with what both grant.
-fn mode(base: Option<&Entry>, Sides([local, remote]): &Sides<Entry>) -> Result<Mode, Mode> {
+fn mode(job: &Job, base: Option<&Entry>, Sides([local, remote]): &Sides<Entry>) -> Result<Mode, Mode> {
     let old = base.and_then(|base| base.mode());
-    match (local.mode(), remote.mode()) {
+    match (local.mode(), remote.mode().filter(|_| !job.no_perms)) {
         (local, Some(remote)) if local.is_none() || local == old => Ok(Some(remote)),
         (Some(local), Some(remote)) if local != remote && Some(remote) != old => {
             Err(Some((local | remote) & 0o700 | local & remote))
@@ -181,7 +181,7 @@ impl Merges {
         texts: &Texts,
     ) -> Result<Vec<u8>, Problem> {
         texts.base.as_ref().map_err(Problem::refused)?;
-        mode(conflict.base.as_ref(), &texts.entries)
+        mode(ends.job, conflict.base.as_ref(), &texts.entries)
             .map_err(|_| Problem::refused("the permissions conflict too"))?;
         match &ends.job.merge_tool {
             _ if self.memory > MAX_MEMORY => {
@@ -221,7 +221,7 @@ impl Merges {
         let file = File {
             size: text.len() as u64,
             time: ends.home.disk.now(),
-            mode: mode(conflict.base.as_ref(), &texts.entries).unwrap_or_else(|granted| granted),
+            mode: mode(ends.job, conflict.base.as_ref(), &texts.entries).unwrap_or_else(|granted| granted),
             fingerprint: Digest::of(&text).into(),
             ..File::default()
         };

@@ -9,6 +9,7 @@ use super::texts::fingerprint;
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use crate::run::base::Base;
 use crate::run::ends::Ends;
+use crate::run::untouched::with_mode;
 use replica::Piece;
 use state::ledger::{escape, unescape};
 use state::{Digest, Draft, Entry, Origin, Problem, RelPath, Side, Sides, Step};
@@ -65,17 +66,21 @@ pub(in crate::run) async fn write(
     for merged in merges.iter().take_while(|_| !turn::stopping()) {
         let mut pieces =
             [Piece::Data(merged.text.to_vec().into()), Piece::End(Digest::of(&merged.text))].into_iter();
+        ends.local.wish(outcome.wishes.of(Side::Local, &merged.step()));
         ends.local.apply(merged.step(), async || pieces.next().ok_or_else(Problem::changed)).await?;
     }
     ends.local.commit().await;
     let by_path: BTreeMap<_, _> = merges.iter().map(|merged| (&merged.path, merged)).collect();
     let (mut agreed, mut exports) = (Draft::new(base.tree.clone()), Vec::new());
+    ends.local.granted().into_iter().for_each(|granted| outcome.wishes.hear(Side::Local, granted));
     for (step, result) in ends.local.outcomes() {
+        outcome.wishes.conclude(Side::Local, &step, result.is_ok());
         match (result, by_path.get(step.path())) {
             (Ok(()), Some(merged)) => {
                 outcome.has_unrecorded = true;
                 agreed.set(&merged.path, Some(merged.remote.0.clone()));
-                exports.push(merged.step());
+                let mode = merged.remote.0.mode().filter(|_| ends.job.no_perms);
+                exports.push(Merged { entry: with_mode(&merged.entry, mode), ..(*merged).clone() }.step());
             }
             (Ok(()), None) => {}
             (Err(problem), _) => outcome.failures.push(Failure::of(Side::Local, &step, problem)),

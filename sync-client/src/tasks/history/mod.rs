@@ -4,6 +4,7 @@ mod compare;
 mod latest;
 mod log;
 mod moment;
+mod properties;
 mod put_back;
 pub(super) mod restore;
 mod reverse;

@@ -1,6 +1,7 @@
 //! Writing kept versions to both sides, so that the user sees them at once.
 
 use super::compare::{is_back, is_corrupt, is_database, looks_like};
+use super::properties::{self, Recollection};
 use super::timeline::with_attributes;
 use crate::event::line::Op;
 use crate::event::summary::Summary;
@@ -8,6 +9,8 @@ use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use crate::run::Pair;
 use crate::run::ends::Ends;
 use crate::run::merge::forget_bases;
+use crate::run::properties::report::refusals;
+use crate::run::properties::{Changes, forget_touched};
 use crate::run::record::record;
 use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, run_before, steps_for};
 use state::text::numbered;
@@ -30,6 +33,8 @@ pub(super) struct PutBack {
     notices: Vec<String>,
     /// The paths at which each side gets a version of its own.
     parted: BTreeSet<RelPath>,
+    recollections: Vec<Recollection>,
+    properties: Changes,
 }
 
 impl PutBack {
@@ -44,6 +49,8 @@ impl PutBack {
             failures: Vec::new(),
             notices: Vec::new(),
             parted: BTreeSet::new(),
+            recollections: Vec::new(),
+            properties: Changes::default(),
         }
     }
 
@@ -74,6 +81,9 @@ impl PutBack {
     /// the way goes to the history in turn.
     pub(super) fn write<'w>(&mut self, side: Side, wanted: impl Iterator<Item = &'w Wanted>, replace: bool) {
         let mut missing: Vec<_> = wanted.collect();
+        let is_written = |wanted: &&&Wanted| replace || self.drafts[side].get(&wanted.path).is_none();
+        self.recollections
+            .extend(missing.iter().filter(is_written).map(|wanted| Recollection::version(side, wanted)));
         let logs: BTreeSet<_> = missing
             .iter()
             .map(|wanted| &wanted.path)
@@ -151,13 +161,38 @@ impl PutBack {
         Some(path)
     }
 
+    /// Comes last. Gives the versions their properties, and then takes back the `changes` of properties.
+    pub(super) async fn add_properties(
+        &mut self,
+        pair: &mut Pair<'_>,
+        changes: impl Iterator<Item = Recollection>,
+    ) -> Result<(), Problem> {
+        self.recollections.extend(changes);
+        let after = Sides(self.drafts.0.each_mut().map(Draft::tree));
+        self.properties = properties::plan(pair, &self.recollections, &self.steps, &after).await?;
+        let taken = Sides(
+            self.steps
+                .0
+                .each_ref()
+                .map(|steps| steps.iter().map(|step| step.path().clone()).collect::<BTreeSet<_>>()),
+        );
+        for (side, path) in self.properties.adjusted().filter(|(side, path)| !taken[*side].contains(*path)) {
+            // A fresh entry, by which the step shows to be done.
+            let entry = after[side]
+                .at(path)
+                .map(|now| Node::new(&now.name, now.with_children(Vec::new()).kind.clone()));
+            self.steps[side].extend(entry.map(|entry| Step::Adjust { path: path.clone(), entry }));
+        }
+        Ok(())
+    }
+
     /// Takes the steps as the run `id`, and records that both sides hold what came back.
     pub(super) async fn carry_out(
         self,
         Pair { ends, base, .. }: &mut Pair<'_>,
         id: &str,
     ) -> Result<Summary, Problem> {
-        let Self { before, mut steps, failures, notices, parted, .. } = self;
+        let Self { before, mut steps, failures, notices, parted, recollections, properties, .. } = self;
         notices.iter().for_each(|notice| ends.ui.notice(notice));
         let mut outcome = Outcome::new(&before[Side::Remote], failures);
         if ends.job.scope.dry_run {
@@ -173,6 +208,11 @@ impl PutBack {
             ends.ui.remark("each side gets its own version of a merged file back, so the next sync reports a conflict there");
         }
         run_before(ends.ui, &steps).await?;
+        outcome.wishes = properties.wishes();
+        let touched = Side::BOTH.into_iter().flat_map(|side| {
+            steps[side].iter().map(move |step| (side, step.path().clone(), properties::touch(step)))
+        });
+        forget_touched(&ends.carried, base, touched);
         let mut pending = Sides(steps.0.each_ref().map(|steps| Steps::new(steps.iter().cloned())));
         ends.exchange(&mut pending, &mut outcome, Stretch::unbroken(id)).await?;
         drop(pending);
@@ -187,6 +227,9 @@ impl PutBack {
         };
         let unread = steps[Side::Remote].iter().map(Step::path).filter(is_unread).cloned().collect();
         ends.fingerprint(&after, Sides([Vec::new(), unread])).await?;
+        properties::copy_times(ends, &recollections, [&before, &after]).await?;
+        properties.settle(ends, base, &mut outcome);
+        refusals(ends.ui, &properties, &outcome.wishes);
         record(ends, base, &mut outcome, None).await?;
         for side in Side::BOTH {
             steps[side].retain(|step| is_done(step, &before[side], &after[side]));

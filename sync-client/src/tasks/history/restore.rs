@@ -1,17 +1,18 @@
 //! `--restore`: where the chosen versions go.
 
+use super::properties::{Recalled, Recollection, changes_in};
 use super::put_back::{PutBack, RESTORED, avoid_folders, names_beside};
 use super::select::select;
-use super::{log, scope, survey};
+use super::{log, moment, scope, survey};
 use crate::event::Event;
 use crate::event::line::Op;
 use crate::event::summary::Summary;
-use crate::job::{Job, Restore, inside};
+use crate::job::{At, Job, Restore, inside};
 use crate::run::ends::Ends;
 use crate::run::survey::Survey;
 use crate::run::{Pair, review};
 use crate::tasks::fetch::{Wanted, fetch_into};
-use replica::{Deed, Options, Replica, Run, Scope};
+use replica::{Deed, Kept, Options, Replica, Run, Scope};
 use state::{Problem, RelPath, Side, unit};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -72,13 +73,15 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
             if job.review.is_some() {
                 review(&mut pair.ends, &seen, path, &chosen).await?;
             }
-            write(pair, &seen, &chosen, true).await
+            let later =
+                if let Some(At::Time(time)) = request.at { moment::runs_after(&runs, time) } else { &[] };
+            write(pair, &seen, &chosen, &changes_in(later, path, &chosen), true).await
         }
         Destination::Inside(mut to) => {
             if enters(seen.trees.0.iter().any(|tree| tree.at(&to).is_some_and(|there| there.is_folder()))) {
                 to = to.join(path.name());
             }
-            write(pair, &seen, &moved(chosen, path, &to), false).await
+            write(pair, &seen, &moved(chosen, path, &to), &[], false).await
         }
         Destination::Outside(mut to) => {
             if enters(to.is_dir()) {
@@ -87,7 +90,8 @@ pub(crate) async fn restore(pair: &mut Pair<'_>, request: &Restore) -> Result<Su
             let (folder, name) = folder_and_name(&to)?;
             let folder = Replica::new(&pair.ends.home, &folder, Options::default())?;
             let wanted = moved(chosen, path, &name);
-            fetch_into(&mut pair.ends, &folder, &name, wanted, &seen.trees[Side::Remote], Op::Restore).await
+            crate::run::properties::carry_as_before(&mut pair.ends, &mut pair.base)?;
+            fetch_into(pair, &folder, &name, wanted, &seen.trees[Side::Remote], Op::Restore).await
         }
     }
 }
@@ -139,6 +143,7 @@ async fn write(
     pair: &mut Pair<'_>,
     seen: &Survey,
     wanted: &[Wanted],
+    changes: &[(Side, &Kept)],
     replace: bool,
 ) -> Result<Summary, Problem> {
     let (mut plan, direction) = (PutBack::new(&pair.ends, &seen.trees), pair.ends.job.direction);
@@ -149,6 +154,12 @@ async fn write(
         }
         plan.write(side, wanted, replace);
     }
+    let sides = plan.sides();
+    let changes = changes.iter().flat_map(|&(holder, kept)| {
+        let sides = sides.iter().filter(move |&&side| side == holder || direction.changes(side));
+        sides.map(move |&side| Recollection::change(side, holder, kept, Recalled::Change))
+    });
+    plan.add_properties(pair, changes).await?;
     let id = format!("{}{}", Run::RESTORE, pair.base.run_id(pair.base.fresh_number(seen.last_run)));
     plan.carry_out(pair, &id).await
 }

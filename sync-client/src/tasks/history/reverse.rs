@@ -1,6 +1,7 @@
 //! `--undo`: the steps that take one run back, and the later work that they spare.
 
 use super::compare::{first_of_each, is_alike, is_back, is_database, looks_like, read_lookalikes};
+use super::properties::{Recalled, Recollection, is_only_about_properties};
 use super::put_back::{PutBack, avoid_folders};
 use super::timeline::with_attributes;
 use super::version;
@@ -69,6 +70,14 @@ pub(super) async fn reverse(
         plan.write(side, wanted[side].iter(), true);
         undo.adjust_back(&mut plan, side);
     }
+    let adjusted = run.records.iter().filter(|(_, record)| record.deed == Deed::Adjusted);
+    let undo = &undo;
+    let sides = |holder: Side| plan.sides().into_iter().filter(move |&side| undo.reaches(holder, side));
+    let changes = adjusted.flat_map(|(holder, Record { kept, .. })| {
+        sides(*holder).map(|side| Recollection::change(side, *holder, kept, Recalled::LastChange))
+    });
+    let changes: Vec<_> = changes.collect();
+    plan.add_properties(pair, changes.into_iter()).await?;
     Ok((plan, spared))
 }
 
@@ -237,7 +246,9 @@ impl Undo<'_> {
     fn adjust_back(&self, plan: &mut PutBack, side: Side) {
         // A run can adjust a path on both sides. Only one record counts, or each undo would pick the other.
         let mut paths = BTreeSet::new();
-        let adjusted = self.records(side).filter(|record| record.deed == Deed::Adjusted);
+        let adjusted = self
+            .records(side)
+            .filter(|record| record.deed == Deed::Adjusted && !is_only_about_properties(record));
         for record in adjusted.filter(|record| paths.insert(&record.kept.path)) {
             let Some(now) = plan.at(side, &record.kept.path).filter(|now| is_as_left(record, now)) else {
                 continue;

@@ -1,6 +1,7 @@
 //! Winding the tree back, run by run, to find what stood where, and where its content is now.
 
 use super::compare::is_saved_after;
+use super::properties::is_only_about_properties;
 use super::version;
 use crate::event::PastRun;
 use crate::run::base::Base;
@@ -113,7 +114,9 @@ impl Timeline {
         for version in taken.iter().rev() {
             self.put(version.clone());
         }
-        for (_, Record { kept, .. }) in with(|deed| *deed == Deed::Adjusted) {
+        for (_, Record { kept, .. }) in
+            with(|deed| *deed == Deed::Adjusted).filter(|(_, record)| !is_only_about_properties(record))
+        {
             if let Some(Version { wanted, .. }) = self.0.get_mut(&kept.path) {
                 wanted.entry = with_attributes(&wanted.entry, &kept.entry);
             }

@@ -138,9 +138,10 @@ fn drop_settled(restore: &mut PastRun, number: u64, undos: &[(u64, PastRun)]) ->
 /// `the sync of 2026-12-18 10:31:07 (run 3fa1c2-5), which deleted 2 paths and renamed 1 path`.
 fn describe(run: &PastRun) -> String {
     let mut paths = BTreeMap::<&str, BTreeSet<&RelPath>>::new();
-    for (_, Record { kept, deed, .. }) in &run.records {
+    for (_, Record { kept, deed, left, .. }) in &run.records {
         let verb = match deed {
             Deed::Moved(_) => "renamed",
+            Deed::Adjusted if left.is_none() => "changed the owner, ACL or attributes of",
             Deed::Adjusted => "changed the mode or time of",
             _ if kept.entry.is_folder() => continue,
             Deed::Deleted => "deleted",

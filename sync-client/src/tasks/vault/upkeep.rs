@@ -153,7 +153,11 @@ impl<'a> Upkeep<'a> {
             // The sync needs the listings, and may replace the last sound copy of a file. Whatever
             // goes wrong here is met again, and said, when the tree is next used.
             if let Ok(mut view) = self.scan().await {
-                let _ = vault.mend_listings(&mut view.reader()).await;
+                view.carry(&self.job.carried);
+                let table = view.properties().await.ok().filter(|_| !self.job.carried.is_empty());
+                let _ = vault
+                    .mend_listings_with(&mut view.reader(), table.as_ref().map(|(table, _)| table))
+                    .await;
                 let _ = vault.mend_from_tree(&mut self.damage, &mut view.reader()).await;
             }
         }
