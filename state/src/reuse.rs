@@ -11,10 +11,13 @@ const WORTH_COPYING: u64 = 256;
 ///
 /// Files of different sizes differ, so most new files need not be read until they are sent. With
 /// `anywhere`, a file is also compared with those at other paths, to find moves and copies.
+/// One that may be a rename which has met a change is read in any case.
 pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: bool) -> Vec<RelPath> {
     let mut elsewhere = HashSet::new();
-    if anywhere && trees[side].digest().is_none() {
-        sizes(&trees[side.other()], &mut elsewhere);
+    if trees[side].digest().is_none() {
+        if anywhere {
+            sizes(&trees[side.other()], &mut elsewhere);
+        }
         sizes_left_by_both(base, trees.0.each_ref().map(Some), &mut elsewhere);
     }
     let mut paths = Vec::new();
@@ -34,7 +37,7 @@ fn sizes(entry: &Entry, found: &mut HashSet<u64>) {
 
 /// The sizes of the base's files that neither side may have any longer. One may have been renamed.
 fn sizes_left_by_both(base: &Entry, now: [Option<&Entry>; 2], found: &mut HashSet<u64>) {
-    if now.iter().flatten().any(|now| now.same(base)) {
+    if (base.is_folder() && base.children().is_empty()) || now.iter().flatten().any(|now| now.same(base)) {
         return;
     }
     found.extend(base.file().filter(|_| now.iter().any(Option::is_none)).map(|file| file.size));

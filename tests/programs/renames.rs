@@ -40,6 +40,7 @@ fn edits_and_new_files_follow_and_an_undo_gives_each_side_what_it_had() {
             ["draft/1, later", "draft/inner/new, later"]
         );
         assert_eq!([mover.read("final/1"), mover.read("final/single")], ["draft/1", "single"]);
+        assert_eq!(mover.stat("draft/2").permissions(), mover.stat("draft/1").permissions());
         p.converge(&[]).says("nothing changed");
     });
 }

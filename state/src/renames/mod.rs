@@ -128,7 +128,9 @@ impl Work<'_> {
             }
         }
         let mut found = Vec::new();
-        if !self.base.children().is_empty() && !self.trees.0.iter().any(|tree| tree.same(self.base)) {
+        let is_unchanged =
+            |tree: &Entry| tree.digest().is_some_and(|digest| self.base.digest() == Some(digest));
+        if !self.base.children().is_empty() && !self.trees.0.iter().any(is_unchanged) {
             visit(&RelPath::default(), self.base, self.trees.0.each_ref(), &mut found);
         }
         found

@@ -164,7 +164,7 @@ impl<'a> Pair<'a> {
             number: None,
         };
         ui.begin_run();
-        self.merges.begin_run();
+        self.merges.reset();
         if let Some(chores) = &mut self.chores {
             chores.before().await?;
         }
@@ -299,6 +299,7 @@ impl<'a> Pair<'a> {
     }
 
     async fn end(&mut self, dry_run: bool) -> Result<Summary, Problem> {
+        self.merges.reset();
         if let Some(chores) = self.chores.as_mut().filter(|_| !turn::stopping()) {
             chores.after().await?;
         }

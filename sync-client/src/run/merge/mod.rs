@@ -81,8 +81,8 @@ pub(super) struct Merges {
 }
 
 impl Merges {
-    /// A watch does not run a tool again on versions that it has failed on.
-    pub(super) fn begin_run(&mut self) {
+    /// Between runs. The failures stay, so that a watch does not run a tool on the same versions again.
+    pub(super) fn reset(&mut self) {
         let mut attempts = std::mem::take(self).attempts;
         attempts.retain(|_, attempt| matches!(attempt.verdict, Verdict::Refused(_)));
         if attempts.len() <= REMEMBERED {

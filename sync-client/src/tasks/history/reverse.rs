@@ -51,6 +51,10 @@ pub(super) async fn reverse(
     }
     for side in plan.sides() {
         wanted[side].retain(|wanted| undo.reaches(wanted.holder, side));
+        // A mode that followed a rename was set under the new name, which is about to go.
+        let moves = undo.records(side).filter(|record| matches!(record.deed, Deed::Moved(_)));
+        let new_names: BTreeSet<_> = moves.map(left_at).collect();
+        undo.adjust_back(&mut plan, side, |path| new_names.contains(path));
         // First to free names, and again below for the folders that the moves leave empty.
         undo.remove_made(&mut plan, side, &spared);
         let folders = || wanted[side].iter().filter(|wanted| wanted.entry.is_folder());
@@ -68,7 +72,7 @@ pub(super) async fn reverse(
     for side in plan.sides() {
         avoid_folders(&mut pair.ends, &mut wanted[side], &now).await?;
         plan.write(side, wanted[side].iter(), true);
-        undo.adjust_back(&mut plan, side);
+        undo.adjust_back(&mut plan, side, |_| true);
     }
     let adjusted = run.records.iter().filter(|(_, record)| record.deed == Deed::Adjusted);
     let undo = &undo;
@@ -243,12 +247,13 @@ impl Undo<'_> {
         }
     }
 
-    fn adjust_back(&self, plan: &mut PutBack, side: Side) {
+    fn adjust_back(&self, plan: &mut PutBack, side: Side, is_due: impl Fn(&RelPath) -> bool) {
         // A run can adjust a path on both sides. Only one record counts, or each undo would pick the other.
         let mut paths = BTreeSet::new();
         let adjusted = self
             .records(side)
-            .filter(|record| record.deed == Deed::Adjusted && !is_only_about_properties(record));
+            .filter(|record| record.deed == Deed::Adjusted && !is_only_about_properties(record))
+            .filter(|record| is_due(&record.kept.path));
         for record in adjusted.filter(|record| paths.insert(&record.kept.path)) {
             let Some(now) = plan.at(side, &record.kept.path).filter(|now| is_as_left(record, now)) else {
                 continue;
