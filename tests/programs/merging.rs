@@ -136,7 +136,10 @@ fn a_tool_gets_three_versions_and_only_a_good_result_is_used() {
             assert_eq!(both(p, name), [LOCAL, REMOTE]);
         }
         let tool = r#"echo noise; cat "$TLVSYNC_MERGE_BASE" "$TLVSYNC_MERGE_LOCAL" "$TLVSYNC_MERGE_REMOTE" > "$TLVSYNC_MERGE_RESULT""#;
-        assert_eq!(p.converge(&["--json", "--merge-tool", tool]).ops(), format!("merged {name}"));
+        assert_eq!(
+            p.converge(&["--json", "--merge-tool", tool, "--before", "true"]).ops(),
+            format!("merged {name}")
+        );
         assert_eq!(p.a.read(name), [BASE, LOCAL, REMOTE].concat());
         assert_eq!(kept(p).len(), 1);
     });

@@ -2,7 +2,7 @@
 
 use super::base::Locking;
 use super::decide::{Decision, decide};
-use super::merge::{self, Texts};
+use super::merge::Texts;
 use super::survey::Survey;
 use super::{Pair, Rounds, confirm};
 use crate::peer::Scan;
@@ -21,7 +21,7 @@ impl Pair<'_> {
         survey: &mut Survey,
         rounds: &Rounds,
     ) -> Result<Decision, Problem> {
-        merge::catch_up(&mut self.ends, &mut self.base, &survey.trees).await?;
+        self.merges.meet(&mut self.ends, &mut self.base, &survey.trees).await?;
         let decision = self.decide_again(survey, rounds);
         if decision.merging.untried.is_empty() || self.guard(survey, &decision, rounds.round).is_some() {
             return Ok(decision);
@@ -38,9 +38,8 @@ impl Pair<'_> {
     /// Scans again what a tool or a person has been working on, so that a save meanwhile changes neither side.
     async fn look_for_saves(&mut self, scope: &Scope, survey: &mut Survey) -> Result<(), Problem> {
         let Some(places) = self.merges.take_stale() else { return Ok(()) };
-        *survey = self.survey(scope, Scan::Places(places.0.concat()), Locking::Always).await?;
-        merge::catch_up(&mut self.ends, &mut self.base, &survey.trees).await?;
-        merge::fingerprint(&mut self.ends, &survey.trees, places).await
+        *survey = self.survey(scope, Scan::Places(places), Locking::Always).await?;
+        self.merges.meet(&mut self.ends, &mut self.base, &survey.trees).await
     }
 
     /// Asks the user about a first sync and about conflicts, and gives the decision with the answers.

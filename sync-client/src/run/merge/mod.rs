@@ -10,10 +10,11 @@ mod write;
 
 pub(super) use keep::{gather, tidy};
 pub(crate) use texts::Texts;
-pub(super) use texts::fingerprint;
-pub(crate) use write::{Merged, forget_bases};
-pub(super) use write::{catch_up, write};
 
+pub(super) use write::write;
+pub(crate) use write::{Merged, forget_bases};
+
+use super::base::Base;
 use super::ends::Ends;
 use crate::job::Job;
 use state::{Cause, Conflict, Digest, Entry, File, Kind, Mode, Node, Plan, Problem, RelPath, Side, Sides};
@@ -73,10 +74,11 @@ pub(super) struct Merging {
 #[derive(Default)]
 pub(super) struct Merges {
     attempts: BTreeMap<RelPath, Attempt>,
-    /// The paths that this run has handed to a tool or a person. It does so once, so that a save wins.
-    handed_out: BTreeSet<RelPath>,
-    /// Where their versions are, until the sides have been looked at again.
-    stale: Sides<Vec<RelPath>>,
+    /// The paths that this run has handed to a tool or a person, with the places of their versions.
+    /// It does so once, so that a save wins.
+    handed_out: BTreeMap<RelPath, Sides<RelPath>>,
+    /// Whether it has done so since the sides were last scanned.
+    is_stale: bool,
     memory: usize,
 }
 
@@ -138,7 +140,7 @@ impl Merges {
                 Some(Verdict::Refused(why) | Verdict::Later(why)) => {
                     _ = merging.reasons.insert(path.clone(), why.clone())
                 }
-                None if self.handed_out.contains(path) => {
+                None if self.handed_out.contains_key(path) => {
                     merging.reasons.insert(path.clone(), "it was saved again during the merge".into());
                 }
                 None if Self::is_wanted(job, path, base, now) => merging.untried.push(conflict.clone()),
@@ -207,13 +209,29 @@ impl Merges {
 
     /// Hears that a tool or a person is at work on `texts`, which takes time.
     pub(super) fn hand_out(&mut self, texts: &Texts) {
-        self.handed_out.insert(texts.path.clone());
-        Side::BOTH.into_iter().for_each(|side| self.stale[side].push(texts.places[side].clone()));
+        self.handed_out.insert(texts.path.clone(), texts.places.clone());
+        self.is_stale = true;
+    }
+
+    fn places(&self, side: Side) -> Vec<RelPath> {
+        let both = self.handed_out.iter().flat_map(|(path, places)| [path, &places[side]]);
+        both.cloned().collect::<BTreeSet<_>>().into_iter().collect()
     }
 
     /// The places that have to be scanned again before anything is written.
-    pub(super) fn take_stale(&mut self) -> Option<Sides<Vec<RelPath>>> {
-        Some(std::mem::take(&mut self.stale)).filter(|stale| !stale[Side::Local].is_empty())
+    pub(super) fn take_stale(&mut self) -> Option<Vec<RelPath>> {
+        std::mem::take(&mut self.is_stale).then(|| Side::BOTH.map(|side| self.places(side)).concat())
+    }
+
+    /// Takes in a new survey: has what was handed out read again, and moves the base on for half-written merges.
+    pub(super) async fn meet(
+        &self,
+        ends: &mut Ends<'_>,
+        base: &mut Base,
+        trees: &Sides<Entry>,
+    ) -> Result<(), Problem> {
+        texts::fingerprint(ends, trees, Sides(Side::BOTH.map(|side| self.places(side)))).await?;
+        write::catch_up(ends, base, trees).await
     }
 
     /// Makes `text` the outcome of `conflict`, for as long as the sides hold `texts`.

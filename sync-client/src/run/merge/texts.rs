@@ -39,7 +39,7 @@ fn obstacle(ends: &Ends<'_>, base: &Base, survey: &Survey, conflict: &Conflict) 
 }
 
 /// Has the files at `places` read, unless their fingerprints are known.
-pub(in crate::run) async fn fingerprint(
+pub(super) async fn fingerprint(
     ends: &mut Ends<'_>,
     trees: &Sides<Entry>,
     mut places: Sides<Vec<RelPath>>,

@@ -92,7 +92,7 @@ pub(in crate::run) async fn write(
 }
 
 /// Moves the base on for the merges that a run which died has brought to only one side.
-pub(in crate::run) async fn catch_up(
+pub(super) async fn catch_up(
     ends: &mut Ends<'_>,
     base: &mut Base,
     trees: &Sides<Entry>,
