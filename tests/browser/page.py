@@ -103,6 +103,36 @@ class Page(unittest.TestCase):
         home.sync("a", "b")
         self.assertEqual([sorted(os.listdir(home.top / "b")), home.read("a/new/edited")], [["new", "ours"], "their own edit\n"])
 
+    def test_text_is_merged_or_edited(self):
+        home, browser = self.home, self.browser
+        base = POEM.replace("\n", "\r\n")
+        for name in ["apart.txt", "close.txt"]:
+            home.write(f"a/{name}", base.encode())
+        home.sync("--merge-text", "*.txt", "a", "b")
+        for side, apart in [("a", "line 4 "), ("b", "line 30 ")]:
+            home.write(f"{side}/apart.txt", base.replace(apart, f"{side} ").encode())
+            home.write(f"{side}/close.txt", base.replace("line 4 ", f"{side} ").encode())
+        home.sync("a", "b", status=1)
+        browser.open(home.serve())
+        browser.click("apart.txt")
+        browser.sees("they can be merged")
+        self.state("mergeable")
+        browser.click("Merge")
+        browser.sees("Kept the merged version")
+        browser.sees("This is b of")
+        browser.click("Edit…")
+        browser.sees("Where the sides disagree")
+        self.state("editor")
+        browser.click("Save on both sides")
+        browser.sees("has conflict markers")
+        browser.run(r"const field = document.querySelector('textarea'); field.value = field.value.replace(/^[<=>]{7}.*\n/gm, '')")
+        browser.click("Save on both sides")
+        browser.sees("No conflicts")
+        merged = base.replace("line 4 ", "a ").replace("line 30 ", "b ")
+        edited = base.replace("line 4 ", "a of the plan.\r\nThis is b ")
+        for side in "ab":
+            self.assertEqual([(home.top / side / name).read_bytes().decode() for name in ["apart.txt", "close.txt"]], [merged, edited])
+
     def test_a_version_is_found_previewed_and_restored_and_a_run_undone(self):
         home, browser = self.home, self.browser
         for name in ["report.txt", "trips/june.txt", "trips/october.txt"]:

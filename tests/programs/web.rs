@@ -223,3 +223,33 @@ fn an_open_page_does_not_wake_an_idle_watch() {
         switches() == before && web.pair()["watch"]["state"] == "idle"
     });
 }
+
+#[test]
+fn a_conflict_is_merged_or_edited_and_two_renames_are_settled() {
+    let mut p = Pair::new(false);
+    ["clean", "rough"].iter().for_each(|name| p.a.write(name, "1\n2\n3\n"));
+    p.a.write("old", "renamed twice");
+    p.converge(&["--merge-text", "*"]);
+    for (side, name, [clean, rough]) in
+        [(&p.a, "this", ["a\n2\n3\n", "a\n"]), (&p.b, "that", ["1\n2\nb\n", "b\n"])]
+    {
+        side.write("clean", clean);
+        side.write("rough", rough);
+        side.rename("old", name);
+    }
+    p.sync(&[]).gives(1);
+    let web = Web::start(&p);
+    let settle = |path: &str, keep: &str, text: &str| json!({"do": "conflict", "path": path, "keep": keep, "text": text});
+    let [clean, rough, old] =
+        ["clean", "rough", "old"].map(|path| web.ask(&settle(path, "", ""))["compared"].clone());
+    assert_eq!([&clean["merges"], &rough["merges"], &old["merges"]], [true, false, false]);
+    is_done(&web.act(&settle("clean", "merged", ""), || {}));
+    is_refused(&web.act(&settle("rough", "edited", rough["draft"].as_str().unwrap()), || {}), "markers");
+    is_refused(&web.act(&settle("rough", "edited", "ab\n"), || p.b.write("rough", "c\n")), "has changed");
+    let long = "abc\n".repeat(50_000);
+    is_done(&web.act(&settle("rough", "edited", &long), || {}));
+    assert!(old["reason"].as_str().unwrap().contains("to that") && old["draft"].is_null());
+    is_done(&web.act(&settle("old", "remote", ""), || {}));
+    assert!([p.b.read("clean"), p.b.read("rough"), p.a.names()] == ["a\n2\nb\n", &long, "clean rough that"]);
+    p.converge(&[]).says("nothing changed");
+}

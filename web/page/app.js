@@ -72,7 +72,7 @@ addEventListener('hashchange', () => {
 });
 
 addEventListener('keydown', (event) => {
-  const isTyping = event.target.matches('input, select');
+  const isTyping = event.target.matches('input, select, textarea');
   if (event.key === '/' && !isTyping) {
     event.preventDefault();
     main.querySelector('input')?.focus();

@@ -6,6 +6,20 @@ import { splitView } from './list.js';
 import { act, ask } from './server.js';
 import { count, link, number, root, sentence } from './words.js';
 
+/** A text field knows one kind of line end, so a mixture would not survive it. */
+const isEditable = (draft) => draft != null && (!draft.includes('\r') || !/[\r\n]/.test(draft.replaceAll('\r\n', '')));
+
+/** Both versions in one text field. */
+function editor(path, { draft, merges }, save, cancel) {
+  const field = h('textarea.editor', { 'aria-label': `The text of ${path}`, spellcheck: 'false', wrap: 'off' });
+  field.value = draft;
+  const start = Math.max(0, field.value.indexOf('<<<<<<<'));
+  field.setSelectionRange(start, start);
+  const text = () => (draft.includes('\r') ? field.value.replaceAll('\n', '\r\n') : field.value);
+  const hint = merges ? 'This has the edits of both sides.' : 'Where the sides disagree, keep what you want, and remove the lines with <<<<<<<, ======= and >>>>>>>.';
+  return [h('p.faint', hint), field, h('div.actions', button('.primary', 'Save on both sides', () => save(text())), button('', 'Cancel', cancel))];
+}
+
 export function conflicts(pair) {
   const view = splitView({ label: 'conflicts', row: pathName, onPick: show, onSearch: list });
   let all, token, chosen;
@@ -41,8 +55,18 @@ export function conflicts(pair) {
         action: button('.primary', compared.versions[index] ? `Keep ${side}` : 'Keep it deleted', () => settle({ ...request, keep: side, seen })),
       });
       const both = compared.versions.every(Boolean) && button('', 'Keep both', () => settle({ ...request, keep: 'both', seen }));
-      const comfort = h('p.faint.comfort', 'The version that you do not keep goes to the history.', whole && ' Settling this one syncs the rest of the pair too.');
-      return frame([compare(compared, ['local', 'remote'].map(head)), comfort], compared.reason, both);
+      const merge = compared.merges && button('.primary', 'Merge', () => settle({ ...request, keep: 'merged', seen }));
+      const edit = isEditable(compared.draft) && button('', 'Edit…', () => {
+        const save = (text) => settle({ ...request, keep: 'edited', seen, text });
+        view.detail.show(frame(editor(path, compared, save, () => view.detail.show(versions)), compared.reason));
+        view.detail.querySelector('textarea').focus();
+      });
+      const comfort = h('p.faint.comfort',
+        compared.merges && 'The edits are in different lines, so they can be merged. ',
+        'The version that you do not keep goes to the history.',
+        whole && ' Settling this one syncs the rest of the pair too.');
+      const versions = frame([compare(compared, ['local', 'remote'].map(head)), comfort], compared.reason, h('div.actions', merge, edit, both));
+      return versions;
     }, frame);
   }
 
@@ -55,6 +79,8 @@ export function conflicts(pair) {
     if (isSettled) toast(`Kept ${keep === 'both' ? 'both versions' : `the ${keep} version`} of ${path}.`);
     else if (answer) toast(`${path} is not settled: it changed again, or this pair's direction does not allow that choice.`, 'warn');
     if (!view.element.isConnected) return;
+    // What the user has typed stays in sight.
+    if (!isSettled && keep === 'edited') return buttons.forEach((other) => (other.disabled = false));
     const place = found.indexOf(path);
     if (isSettled) all = all?.filter((other) => other !== path);
     list();

@@ -6,7 +6,7 @@ use std::io;
 const MAX_HEAD: usize = 32 << 10;
 const MAX_HEADERS: usize = 64;
 /// The longest path, with each byte escaped twice, fits.
-const MAX_BODY: usize = 64 << 10;
+const MAX_BODY: usize = 4 << 20;
 
 /// On every answer. The page runs its own scripts and nothing else, and cannot turn text into markup.
 const PRECAUTIONS: &str = "Content-Security-Policy: default-src 'none'; script-src 'self'; style-src 'self'; \

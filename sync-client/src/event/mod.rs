@@ -45,8 +45,8 @@ pub(crate) enum Event<'a> {
     Peers(&'a [way::Sighting]),
     /// The token of what a dry run for the page has found.
     Seen(state::Digest),
-    /// The two sides of a conflict, with its reason; or else a file as it is, and the version that a restore would bring.
-    Compared { versions: &'a [Version; 2], reason: Option<&'a str> },
+    /// The two sides of a conflict; or else a file as it is, and the version that a restore would bring.
+    Compared { versions: &'a [Version; 2], conflict: Option<&'a Contested> },
     /// The answer to `--history`.
     History(&'a History),
     /// The answer to `--list`.
@@ -152,6 +152,13 @@ pub(crate) enum Question<'a> {
     },
 }
 
+/// What there is to show of a conflict beside its versions.
+pub(crate) struct Contested {
+    pub reason: String,
+    /// Both versions in one text, if they are texts, and whether that has no conflict markers.
+    pub combined: Option<(Vec<u8>, bool)>,
+}
+
 /// What came of an answer that did not settle a conflict.
 pub(crate) enum Sequel {
     /// Of [`Answer::ShowDiff`]: both contents.
@@ -160,7 +167,7 @@ pub(crate) enum Sequel {
     Failure(Problem),
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub(crate) enum Answer {
     No,
     Yes,
@@ -177,6 +184,8 @@ pub(crate) enum Answer {
     },
     /// Combine the versions in the user's editor.
     Edit,
+    /// Both sides are to get this text.
+    Text(Vec<u8>),
 }
 
 /// Someone who can answer questions.

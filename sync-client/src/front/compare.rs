@@ -1,7 +1,7 @@
 //! Two versions for the page to show side by side, with their differences if they are text.
 
-use crate::event::Version;
 use crate::event::line::kind;
+use crate::event::{Contested, Version};
 use serde_json::{Value, json};
 use similar::{Algorithm, DiffTag};
 use state::Kind;
@@ -36,7 +36,7 @@ fn one(version: &Version) -> Value {
 }
 
 /// `stretches` has, for each stretch of lines, whether it is the same and how long it is in each version.
-pub(super) fn describe(versions: &[Version; 2], reason: Option<&str>) -> Value {
+pub(super) fn describe(versions: &[Version; 2], conflict: Option<&Contested>) -> Value {
     let stretches = lines(&versions[0]).zip(lines(&versions[1])).map(|(one, other)| {
         let ops = similar::capture_diff_slices_deadline(
             Algorithm::Patience,
@@ -48,5 +48,12 @@ pub(super) fn describe(versions: &[Version; 2], reason: Option<&str>) -> Value {
             .map(|op| json!([op.tag() == DiffTag::Equal, op.old_range().len(), op.new_range().len()]))
             .collect::<Vec<_>>()
     });
-    json!({"versions": versions.each_ref().map(one), "stretches": stretches, "reason": reason})
+    let combined = conflict.and_then(|conflict| conflict.combined.as_ref());
+    json!({
+        "versions": versions.each_ref().map(one), "stretches": stretches,
+        "reason": conflict.map(|conflict| &conflict.reason),
+        "merges": combined.is_some_and(|(_, is_clean)| *is_clean),
+        // A browser would not hand any other encoding back as it was.
+        "draft": combined.and_then(|(text, _)| std::str::from_utf8(text).ok()),
+    })
 }

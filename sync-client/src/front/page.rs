@@ -4,7 +4,7 @@
 use super::compare;
 use crate::event::line::{Line, kind};
 use crate::event::progress::{Extent, Progress};
-use crate::event::{Answer, Asker, Event, Front, History, Later, Question};
+use crate::event::{Answer, Asker, Event, Front, History, Later, Question, Sequel};
 use replica::{Deed, Record};
 use serde_json::{Value, json};
 use state::{Policy, RelPath, Side};
@@ -52,7 +52,7 @@ impl Front for Page {
             ),
             Event::History(history) => tell("history", of_history(history)),
             Event::Seen(token) => tell("seen", json!(token.to_string())),
-            Event::Compared { versions, reason } => tell("compared", compare::describe(versions, reason)),
+            Event::Compared { versions, conflict } => tell("compared", compare::describe(versions, conflict)),
             _ => {}
         }
     }
@@ -101,7 +101,7 @@ fn of_history(History { runs, sizes, .. }: &History) -> Value {
 /// The user's answer to one conflict. It is given once, since a later round may find other versions.
 pub(crate) struct Choice {
     pub path: RelPath,
-    pub policy: Cell<Option<Policy>>,
+    pub answer: Cell<Option<Answer>>,
 }
 
 impl Asker for Choice {
@@ -118,8 +118,13 @@ impl Asker for Choice {
     }
 
     fn ask<'a>(&'a self, question: Question<'a>) -> Later<'a, Answer> {
-        let Question::Conflict { conflict, .. } = question else { return Box::pin(async { Answer::No }) };
-        let chosen = (conflict.path == self.path).then(|| self.policy.take()).flatten();
-        Box::pin(async move { Answer::Settle { policy: chosen.unwrap_or(Policy::Skip), for_all: false } })
+        let Question::Conflict { conflict, sequel, .. } = question else {
+            return Box::pin(async { Answer::No });
+        };
+        if let Some(Sequel::Failure(problem)) = sequel {
+            tell("error", json!(format!("{problem}, so nothing was changed")));
+        }
+        let chosen = (conflict.path == self.path).then(|| self.answer.take()).flatten();
+        Box::pin(async move { chosen.unwrap_or(Answer::Settle { policy: Policy::Skip, for_all: false }) })
     }
 }

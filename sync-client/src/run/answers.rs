@@ -65,12 +65,7 @@ impl Answers {
                 continue;
             }
             let line = decision.line(conflict);
-            let texts = match line.names {
-                Some(_) => None,
-                None => {
-                    Texts::read(ends, base, survey, conflict, decision.places(&conflict.path)).await?.ok()
-                }
-            };
+            let texts = texts_of(ends, base, survey, decision, conflict).await?;
             let asking = Asking {
                 conflict,
                 reason: &line.message,
@@ -129,6 +124,10 @@ impl Answers {
                     (texts, Ok(()))
                 }
                 (Some(Answer::Edit), Some(texts)) => (texts, texts.edit(&mut draft).await),
+                (Some(Answer::Text(text)), Some(texts)) => {
+                    draft = text;
+                    (texts, texts.vet(&draft))
+                }
                 _ => {
                     self.rest = Some(Policy::Skip);
                     return Ok(None);
@@ -143,6 +142,20 @@ impl Answers {
             }
         }
     }
+}
+
+/// The versions of `conflict`, if the user could make one text of them.
+pub(super) async fn texts_of(
+    ends: &mut Ends<'_>,
+    base: &Base,
+    survey: &Survey,
+    decision: &Decision,
+    conflict: &Conflict,
+) -> Result<Option<Texts>, Problem> {
+    if decision.line(conflict).names.is_some() {
+        return Ok(None);
+    }
+    Ok(Texts::read(ends, base, survey, conflict, decision.places(&conflict.path)).await?.ok())
 }
 
 /// One conflict, as it is put to the user.

@@ -242,7 +242,7 @@ impl<'a> Pair<'a> {
             survey = self.survey(&scope, Scan::Everything, locking).await?;
             decision = self.decide(&scope, &mut survey, rounds).await?;
         }
-        review::check(&mut self.ends, &survey, &decision, rounds.round).await?;
+        review::check(&mut self.ends, &self.base, &survey, &decision, rounds.round).await?;
         let decision = self.consult(&scope, &mut survey, decision, rounds).await?;
         Ok((survey, decision))
     }

@@ -1,10 +1,12 @@
 //! Binding an action to what the user saw. A dry run tells a token for the versions that it finds, and
 //! the run that acts goes on only if it finds the same token. Its steps then hold only for those versions.
 
+use super::answers::texts_of;
+use super::base::Base;
 use super::decide::Decision;
 use super::ends::Ends;
 use super::survey::Survey;
-use crate::event::{Event, Version};
+use crate::event::{Contested, Event, Version};
 use crate::job::{Review, Subject};
 use replica::{Basis, Piece};
 use state::{
@@ -68,6 +70,7 @@ pub(crate) async fn token(
 /// The part of a sync that the user is shown, or has seen.
 pub(super) async fn check(
     ends: &mut Ends<'_>,
+    base: &Base,
     survey: &Survey,
     decision: &Decision,
     round: usize,
@@ -76,7 +79,7 @@ pub(super) async fn check(
     match subject {
         Subject::Conflict(path) if round == 1 => {
             match decision.plan.conflicts.iter().find(|conflict| conflict.path == *path) {
-                Some(conflict) => check_conflict(ends, survey, decision, conflict).await,
+                Some(conflict) => check_conflict(ends, base, survey, decision, conflict).await,
                 // One that comes of a rename may show only in the whole tree, where the page looks next.
                 None if seen.is_none() && ends.job.is_excerpt => Ok(()),
                 None => Err(stale("the conflict has gone away")),
@@ -95,6 +98,7 @@ pub(super) async fn check(
 
 async fn check_conflict(
     ends: &mut Ends<'_>,
+    base: &Base,
     survey: &Survey,
     decision: &Decision,
     conflict: &Conflict,
@@ -108,8 +112,10 @@ async fn check_conflict(
             read(ends, side, &places[side].clone().into(), conflict.versions[side].clone()).await
         };
         let versions = [version(Side::Local).await?, version(Side::Remote).await?];
-        ends.ui
-            .report(Event::Compared { versions: &versions, reason: Some(&decision.line(conflict).message) });
+        let combined = texts_of(ends, base, survey, decision, conflict).await?.map(|texts| texts.combined());
+        let combined = combined.map(|combined| (combined.text, combined.is_clean));
+        let conflict = Contested { reason: decision.line(conflict).message, combined };
+        ends.ui.report(Event::Compared { versions: &versions, conflict: Some(&conflict) });
     }
     Ok(())
 }

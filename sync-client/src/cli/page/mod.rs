@@ -20,7 +20,7 @@ use std::process::Command;
 pub(super) const SERVE_PAGE: &str = "--serve-page";
 /// The port of `--web` alone, if it is free.
 const PORT: u16 = 4290;
-const MAX_REQUEST: usize = 128 << 10;
+const MAX_REQUEST: usize = 8 << 20;
 
 /// Serves the page until the process is told to stop.
 pub(super) async fn serve(context: &Context, args: &Args, port: Option<u16>) -> Result<u8, Problem> {

@@ -6,6 +6,7 @@ use crate::cli::{add_hooks, resolve};
 use crate::context::Context;
 use crate::control::place::Card;
 use crate::control::wire::Order;
+use crate::event::Answer;
 use crate::event::ui::Ui;
 use crate::event::watch::Activity;
 use crate::front::console::Console;
@@ -154,7 +155,7 @@ fn shape(job: &mut Job, ui: &mut Ui, pair: &PairStatus, what: &str, request: &Va
                 job.scope.only = parts.filter(|part| RelPath::check_name(part.name()).is_ok()).collect();
             }
             if !request["seen"].is_null() {
-                ui.set_asker(Choice { path: path.clone(), policy: Some(policy(text("keep")?)?).into() });
+                ui.set_asker(Choice { path: path.clone(), answer: Some(choice(request)?).into() });
             }
             Subject::Conflict(path)
         }
@@ -184,11 +185,14 @@ fn shape(job: &mut Job, ui: &mut Ui, pair: &PairStatus, what: &str, request: &Va
     Ok(())
 }
 
-fn policy(keep: &str) -> Result<Policy, Problem> {
-    match keep {
-        "local" => Ok(Policy::Prefer(Side::Local)),
-        "remote" => Ok(Policy::Prefer(Side::Remote)),
-        "both" => Ok(Policy::KeepBoth),
-        _ => Err(bad("keep")),
-    }
+fn choice(request: &Value) -> Result<Answer, Problem> {
+    let policy = match request["keep"].as_str().unwrap_or_default() {
+        "local" => Policy::Prefer(Side::Local),
+        "remote" => Policy::Prefer(Side::Remote),
+        "both" => Policy::KeepBoth,
+        "merged" => return Ok(Answer::MergeText { for_all: false }),
+        "edited" => return Ok(Answer::Text(request["text"].as_str().ok_or_else(|| bad("text"))?.into())),
+        _ => return Err(bad("keep")),
+    };
+    Ok(Answer::Settle { policy, for_all: false })
 }

@@ -16,7 +16,7 @@ pub(crate) use write::{Merged, forget_bases};
 
 use super::base::Base;
 use super::ends::Ends;
-use crate::job::Job;
+use crate::job::{Job, Subject};
 use state::{Cause, Conflict, Digest, Entry, File, Kind, Mode, Node, Plan, Problem, RelPath, Side, Sides};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -109,7 +109,15 @@ impl Merges {
     fn is_wanted(job: &Job, path: &RelPath, base: Option<&Entry>, now: Sides<&Entry>) -> bool {
         let is_edited =
             |now: &&Entry| now.file().is_some() && !base.is_some_and(|base| base.same_content(now));
-        now.0.iter().all(is_edited) && !now[Side::Local].same_content(now[Side::Remote]) && matches(job, path)
+        // The user who looks at one conflict on the page says what becomes of it.
+        let is_reviewed = job
+            .review
+            .as_ref()
+            .is_some_and(|review| matches!(&review.subject, Subject::Conflict(shown) if shown == path));
+        !is_reviewed
+            && now.0.iter().all(is_edited)
+            && !now[Side::Local].same_content(now[Side::Remote])
+            && matches(job, path)
     }
 
     /// Whether no policy may settle a conflict at `path`.

@@ -116,7 +116,7 @@ async fn review(
             Side::BOTH.into_iter().find(|&side| seen.trees[side].at(path).is_some()).unwrap_or(Side::Local);
         let now = review::read(ends, side, &path.clone().into(), seen.trees[side].at(path).cloned()).await?;
         let old = review::read(ends, old.holder, &old.source, Some(old.entry.clone())).await?;
-        ends.ui.report(Event::Compared { versions: &[now, old], reason: None });
+        ends.ui.report(Event::Compared { versions: &[now, old], conflict: None });
     }
     Ok(())
 }
