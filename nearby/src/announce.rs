@@ -1,7 +1,8 @@
 //! A server's side: announcing, answering, and following the machine's addresses.
 
-use crate::addresses::{self, Address, Changes, is_link_local};
+use crate::addresses::{self, Address, Changes};
 use crate::packet::{LIFETIME, Service};
+use crate::trail::Trail;
 use crate::wire::{PORT, Port, Wire};
 use link::{Allowance, Reactor};
 use state::Problem;
@@ -25,8 +26,7 @@ pub struct Announcer {
     listening: Vec<SocketAddr>,
     clues: Vec<[u8; 16]>,
     service: Service,
-    /// The addresses under which the name was last shown, of those that tell one network from another.
-    shown: Vec<Address>,
+    trail: Trail,
     /// The addresses that `posts` were made for, under the present name.
     settled: Option<Vec<Address>>,
     posts: Vec<Post>,
@@ -80,8 +80,8 @@ impl Announcer {
         clues: Vec<[u8; 16]>,
     ) -> Result<Self, Problem> {
         let (changes, service) = (Changes::new(reactor)?, new_service(&listening, &clues)?);
-        let (shown, settled, posts) = Default::default();
-        Ok(Self { reactor: reactor.clone(), changes, listening, clues, service, shown, settled, posts })
+        let (trail, settled, posts) = Default::default();
+        Ok(Self { reactor: reactor.clone(), changes, listening, clues, service, trail, settled, posts })
     }
 
     /// Goes on until the process is told to stop, and then says goodbye. `warn` hears of each new trouble.
@@ -134,16 +134,8 @@ impl Announcer {
             return Ok(());
         }
         self.settled = None;
-        let telling = |own: &&Address| !own.ip.is_loopback() && !is_link_local(own.ip);
-        let current: Vec<_> = addresses.iter().filter(telling).copied().collect();
-        if !current.is_empty() {
-            // A name that came along to another network would let the machine be followed.
-            if !self.shown.is_empty()
-                && !self.shown.iter().any(|old| current.iter().any(|own| old.covers(own.ip)))
-            {
-                self.rename();
-            }
-            self.shown = current;
+        if self.trail.leads_elsewhere(&addresses) {
+            self.rename();
         }
         self.posts.clear();
         let wires = Wire::all(&self.reactor, &addresses, Port::Shared)

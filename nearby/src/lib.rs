@@ -9,6 +9,7 @@ mod announce;
 mod packet;
 mod search;
 mod sieve;
+mod trail;
 mod wire;
 
 pub use addresses::Changes;
