@@ -4,7 +4,7 @@ use super::station::Station;
 use crate::message::{Message, PATIENCE, Refusal, Ticket, in_time};
 use link::tls::{self, KeyId};
 use link::{Channel, Socket};
-use state::Problem;
+
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
@@ -70,23 +70,23 @@ impl Tickets {
         let (callers, servers, began) = (self.issue()?, self.issue()?, turn::now());
         let trip = || (turn::now() - began).min(LONGEST_TRIP);
         let ping = async {
-            Message::Ping.send(channel).await?;
-            while Message::receive(channel).await? != Message::Pong {}
+            Message::Ping.send(channel).await.or(Err(Refusal::Other))?;
+            while Message::receive(channel).await.or(Err(Refusal::Other))? != Message::Pong {}
             Ok(trip())
         };
         let ring = async {
-            Message::Ring { ticket: servers.ticket, caller, invitation, address }
-                .send(&station.channel)
-                .await?;
+            let ring = Message::Ring { ticket: servers.ticket, caller, invitation, address };
+            ring.send(&station.channel).await.or(Err(Refusal::Silent))?;
+            // This does not wait for the ping, or a revoked client could keep all the server's calls busy.
             if !turn::wait(|| servers.slot.verdict.get()).await {
-                return Ok(None);
+                return Err(Refusal::Unwelcome);
             }
-            Ok::<_, Problem>(Some((trip(), turn::wait(|| servers.slot.end.take()).await)))
+            Ok((trip(), turn::wait(|| servers.slot.end.take()).await))
         };
-        let answers =
-            turn::unless(turn::until(|| station.has_left.get()), in_time(PATIENCE, turn::both(ping, ring)));
-        let (callers_trip, answer) = answers.await.ok_or(Refusal::Absent)?.map_err(|_| Refusal::Silent)?;
-        let (servers_trip, (servers_end, servers_address)) = answer.ok_or(Refusal::Unwelcome)?;
+        let answers = turn::unless(turn::sleep(PATIENCE), turn::both(ping, ring));
+        let answers = turn::unless(turn::until(|| station.has_left.get()), answers).await;
+        let (callers_trip, (servers_trip, (servers_end, servers_address))) =
+            answers.ok_or(Refusal::Absent)?.ok_or(Refusal::Silent)??;
         // The nearer side waits until the word has reached the farther.
         let wait = |own: Duration, other: Duration| other.saturating_sub(own) / 2;
         let meet = async {
@@ -109,5 +109,24 @@ impl Tickets {
         };
         let (callers_end, _) = in_time(PATIENCE, meet).await.map_err(|_| Refusal::Other)?;
         Ok([callers_end, servers_end])
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_refused_caller_that_stays_silent_holds_no_call() {
+        let (key, tickets, channel) = (KeyId::of(b"key"), Tickets::default(), Channel::default());
+        let station = Station::new(key, Vec::new(), Rc::default(), None);
+        let server = async {
+            turn::until(|| station.channel.has_output()).await;
+            tickets.0.borrow().keys().for_each(|ticket| tickets.judge(ticket, false));
+            std::future::pending().await
+        };
+        let call = tickets.arrange(&station, &channel, (key, None, "192.0.2.1:9".parse().unwrap()));
+        assert_eq!(turn::complete(turn::race(call, server)).unwrap().err(), Some(Refusal::Unwelcome));
+        assert!(turn::now().is_zero() && tickets.0.borrow().is_empty());
     }
 }

@@ -46,6 +46,14 @@ pub enum News<'a> {
     Refused(SocketAddr, &'a Problem),
 }
 
+/// A TLS connection that has said what it wants.
+struct Opening {
+    link: Link,
+    channel: Rc<Channel>,
+    key: KeyId,
+    message: Message,
+}
+
 /// A call whose two ends are there.
 struct Joined {
     station: Rc<Station>,
@@ -145,28 +153,37 @@ impl<'a> Relay<'a> {
         in_time(PATIENCE, Message::Refused(refusal).send(channel)).await
     }
 
-    async fn connection(&self, mut link: Link, from: SocketAddr, seat: Seat) -> Result<(), Problem> {
-        let deadline = turn::now() + PATIENCE;
-        let left = || deadline.saturating_sub(turn::now());
-        let is_tls = async { Ok(link.greet().await.and(link.starts_tls().await)?) };
-        if !in_time(left(), is_tls).await? {
+    /// A connection up to its first message. `None` if it has come to be spliced, or for nothing.
+    async fn opening(&self, mut link: Link, from: SocketAddr) -> Result<Option<Opening>, Problem> {
+        link.greet().await?;
+        if !link.starts_tls().await? {
             let socket = link.into_socket();
-            if in_time(left(), read_exactly(&socket)).await? == [JOIN] {
-                let ticket = in_time(left(), read_exactly(&socket)).await?;
-                self.tickets.redeem(&ticket, socket, from);
+            if read_exactly(&socket).await? == [JOIN] {
+                self.tickets.redeem(&read_exactly(&socket).await?, socket, from);
             }
-            return Ok(());
+            return Ok(None);
         }
-        let (key, channel) =
-            (in_time(left(), link.secure(self.key.server()?)).await?, Rc::<Channel>::default());
-        match link.drive(&channel, None, in_time(left(), Message::receive(&channel))).await? {
+        let (key, channel) = (link.secure(self.key.server()?).await?, Rc::<Channel>::default());
+        let message = link.drive(&channel, None, Message::receive(&channel)).await?;
+        Ok(Some(Opening { link, channel, key, message }))
+    }
+
+    async fn connection(&self, link: Link, from: SocketAddr, seat: Seat) -> Result<(), Problem> {
+        let eviction = async move {
+            turn::until(|| seat.is_lost()).await;
+            let problem = lost("too many connections have not said what they want, and it is the oldest");
+            self.note_refusal(from, &problem);
+            Err(problem)
+        };
+        let opening = in_time(PATIENCE, turn::race(self.opening(link, from), eviction)).await?;
+        let Some(Opening { mut link, channel, key, message }) = opening else { return Ok(()) };
+        match message {
             Message::Register { secret, locators } => {
                 let refusal = if KeyId::of(&secret) != self.password {
                     Refusal::BadToken
                 } else if self.stations.borrow().len() >= MAX_SERVERS {
                     Refusal::Full
                 } else {
-                    drop(seat);
                     let station = Station::new(key, locators, channel.clone(), self.rate);
                     self.host(link, Rc::new(station), from).await;
                     return Ok(());
