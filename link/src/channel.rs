@@ -44,6 +44,8 @@ struct Buffers {
     broken: Option<Problem>,
     /// The last turn in which the logic waited for the peer.
     waited: Option<Duration>,
+    /// When bytes last came, even if only a part of a TLS record.
+    heard: Duration,
     traffic: (u64, u64),
 }
 
@@ -173,6 +175,11 @@ impl Channel {
         !matches!(Frame::parse(self.0.borrow().incoming.data()), Ok(None))
     }
 
+    /// The last time at which the peer was heard, or could not have been for lack of room.
+    pub fn heard(&self) -> Duration {
+        if self.wants_input() { self.0.borrow().heard } else { turn::now() }
+    }
+
     /// The bytes received and sent so far.
     pub fn traffic(&self) -> (u64, u64) {
         self.0.borrow().traffic
@@ -194,6 +201,7 @@ impl Channel {
         let count = buffers.incoming.fill(room, read)?;
         buffers.read_size = room.max(2 * count).min(HIGH_WATER);
         buffers.traffic.0 += count as u64;
+        buffers.heard = turn::now();
         Ok(count)
     }
 
@@ -230,6 +238,10 @@ impl Channel {
     /// Nothing more can be sent.
     pub fn end_output(&self, why: impl std::fmt::Display) {
         self.0.borrow_mut().broken.get_or_insert_with(|| lost(why));
+    }
+
+    pub(crate) fn hear(&self) {
+        self.0.borrow_mut().heard = turn::now();
     }
 
     pub(crate) fn silence(&self) -> Option<Duration> {

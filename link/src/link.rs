@@ -270,6 +270,7 @@ impl Link {
                     self.decrypted = false;
                     let read = self.input.read(|mut file| tls.read_tls(&mut file))?;
                     self.decrypted = true;
+                    channel.hear();
                     Err(read.and_then(|_| tls.process_new_packets().map_err(io::Error::other)).err()?)
                 }
                 result => result,

@@ -1,13 +1,10 @@
 //! How to find a server whose address is not known.
 
-use link::Channel;
 use link::tls::KeyId;
-use state::{Cause, Problem};
+
 use std::fmt;
 use tlv::{Fields, Malformed};
 
-/// The type of the frame that carries them.
-const KIND: u8 = 255;
 const ANNOUNCES: u8 = 1;
 const HAS_RELAY: u8 = 2;
 
@@ -93,19 +90,5 @@ impl Directions {
     pub fn from_hex(digits: &str) -> Option<Self> {
         let byte = |at| state::text::unhex(digits.get(at..at + 2)?).map(|[byte]| byte);
         Self::decode(&(0..digits.len()).step_by(2).map(byte).collect::<Option<Vec<_>>>()?).ok()
-    }
-
-    /// A server's first frame to a client that has looked for it. One that is not paired gets `None`.
-    pub async fn send(directions: Option<&Self>, channel: &Channel) -> Result<(), Problem> {
-        channel.send(KIND, &directions.map(Self::encode).unwrap_or_default()).await
-    }
-
-    /// The other end of [`Self::send`].
-    pub async fn receive(channel: &Channel) -> Result<Option<Self>, Problem> {
-        match channel.receive().await? {
-            (KIND, value) if value.is_empty() => Ok(None),
-            (KIND, value) => Self::decode(&value).map(Some).map_err(crate::malformed),
-            _ => Err(Problem::new(Cause::Lost, "this server is too old to be found by name")),
-        }
     }
 }

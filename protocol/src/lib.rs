@@ -3,6 +3,7 @@
 
 mod directions;
 mod field;
+mod inquiry;
 mod listed;
 mod message;
 mod properties;
@@ -10,6 +11,7 @@ mod token;
 pub mod v1;
 
 pub use directions::{Directions, RelayAddress};
+pub use inquiry::{Inquiry, Reception, Standing};
 pub use listed::Listed;
 pub use message::{Addition, Message};
 pub use token::{Invitation, Token};

@@ -2,11 +2,11 @@
 
 use crate::directions;
 use crate::finding_flags::Finding;
-use crate::service::Server;
+use crate::service::{Server, Share, not_paired};
 use link::tls::{Key, KeyId};
 use link::{Channel, Link, Reactor};
 use nearby::{Announcer, Changes};
-use protocol::{Directions, RelayAddress};
+use protocol::{Directions, Inquiry, Reception, RelayAddress, Standing};
 use relay::{Host, Registration, RelayToken};
 use replica::Store;
 use settings::complain;
@@ -54,7 +54,7 @@ impl<'a> Presence<'a> {
         self.announces || self.relay.is_some()
     }
 
-    fn directions(&self, share: &crate::Share, seed: &[u8; 32]) -> Directions {
+    fn directions(&self, share: &Share, seed: &[u8; 32]) -> Directions {
         directions::of(share, seed, self.announces, self.relay.as_ref().map(|(address, _)| address.clone()))
     }
 
@@ -98,24 +98,38 @@ impl<'a> Presence<'a> {
         self.arrivals.borrow_mut().pop_front()
     }
 
-    /// Tells a client that has looked for us whether it is paired, and if so how we are found today.
-    /// Nothing follows until it speaks, so it can read this much on a channel of its own.
+    /// Tells a client that has looked for us whether it is at the right server, and how we are found today.
+    /// Nothing follows until it speaks again, so it can read this much on a channel of its own.
     pub(crate) async fn brief(&self, channel: &Channel, caller: KeyId) -> Result<(), Problem> {
-        let share = self.server.shares.iter().find(|share| share.access.borrow_mut().find(caller).is_some());
-        let directions =
-            share.map(|share| Ok::<_, Problem>(self.directions(share, &directions::seed(self.home)?)));
-        Directions::send(directions.transpose()?.as_ref(), channel).await?;
+        let inquiry = Inquiry::receive(channel).await?;
+        let seed = settings::key_seed(self.home, "server", None)?.ok_or_else(not_paired)?;
+        let shares = || self.server.shares.iter();
+        let is_paired = |share: &Share| share.access.borrow_mut().find(caller).is_some();
+        let standing = match shares().find(|share| inquiry.clue == Some(self.directions(share, &seed).clue)) {
+            None => Standing::Elsewhere,
+            Some(share) if is_paired(share) => Standing::Open,
+            Some(_) => Standing::Closed,
+        };
+        let share = match inquiry.secret {
+            Some(secret) => shares().find(|share| invites(share, KeyId::of(&secret))),
+            None => shares().find(|share| is_paired(share)),
+        };
+        Reception::new(standing, share.map(|share| self.directions(share, &seed))).send(channel).await?;
         turn::until(|| channel.has_message() || !channel.wants_input()).await;
         Ok(())
     }
 }
 
+/// Whether `hash` is that of the secret of an open invitation to `share`.
+fn invites(share: &Share, hash: KeyId) -> bool {
+    share.access.borrow_mut().invitation(hash).is_ok_and(|found| found.is_some())
+}
+
 impl Host for Presence<'_> {
     fn admits(&self, caller: KeyId, invitation: Option<KeyId>) -> bool {
         self.server.shares.iter().any(|share| {
-            let mut access = share.access.borrow_mut();
-            access.find(caller).is_some()
-                || invitation.is_some_and(|hash| access.invitation(hash).is_ok_and(|found| found.is_some()))
+            let is_paired = share.access.borrow_mut().find(caller).is_some();
+            is_paired || invitation.is_some_and(|hash| invites(share, hash))
         })
     }
 

@@ -33,6 +33,18 @@ pub(crate) struct Known {
 }
 
 impl Known {
+    pub(super) fn clue(&self) -> Option<[u8; 16]> {
+        self.directions.as_ref().map(|directions| directions.clue)
+    }
+    /// With what the server says today. The clue stays that of the folder that was paired first, and a relay may
+    /// only be left out for the day.
+    pub(super) fn with(&self, mut directions: Directions) -> Self {
+        if let Some(old) = &self.directions {
+            (directions.clue, directions.relay) = (old.clue, directions.relay.or(old.relay.clone()));
+        }
+        Self { key: self.key, directions: Some(directions) }
+    }
+
     fn parse(note: &str) -> Option<Self> {
         let mut words = note.split(' ');
         let key = KeyId(state::text::unhex(words.next()?)?);

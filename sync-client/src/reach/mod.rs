@@ -2,6 +2,7 @@
 
 pub(crate) mod book;
 pub(crate) mod greeting;
+mod lookout;
 mod named;
 mod pairing;
 mod search;
@@ -106,7 +107,7 @@ pub(crate) async fn with_channel<T>(
             login.restore_blocking();
         }
         channel.limit_silence(Some(job.timeout).filter(|_| roots.sibling.is_none()));
-        turn::race(work(&channel), async { match named::seek_better(context, job).await {} }).await
+        turn::race(work(&channel), async { match lookout::keep(context, job, &channel).await {} }).await
     };
     let result = link.drive(&channel, job.rate, turn::unless(overdue(), logic)).await;
     let abandoned_login = login.filter(|_| !greeted && (turn::stopping() || gave_up));

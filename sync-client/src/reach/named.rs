@@ -4,19 +4,13 @@ use super::book::{self, Book, Known};
 use super::pairing::redeem;
 use super::search::{Found, Seeker};
 use crate::context::Context;
-use crate::event::way::Via;
-use crate::job::Job;
-use crate::target::Target;
+
+use crate::job::{Job, Task};
+
 use link::Link;
 use link::tls::Key;
-use protocol::Invitation;
+use protocol::{Inquiry, Invitation, Standing};
 use state::{Cause, Problem};
-use std::convert::Infallible;
-use std::time::Duration;
-
-/// How often a watch on the relay looks at the local network, and on which of those times it punches too.
-const LOOK_EVERY: Duration = Duration::from_secs(8);
-const PUNCH_EVERY: u64 = 3;
 
 pub(super) fn own_key(context: &Context, is_pairing: bool) -> Result<Key, Problem> {
     book::own_key(&context.home, is_pairing)?
@@ -32,19 +26,20 @@ pub(super) async fn connect(context: &Context, job: &Job, name: &str) -> Result<
         pair(context, job, &mut book, name, invitation).await?;
     }
     let (peer, key) = (book.get(name)?, own_key(context, false)?);
-    let seeker =
-        Seeker { reactor: &context.reactor, key: &key, peer: &peer, invitation: None, timeout: job.timeout };
-    let Found { link, via, directions } = seeker.find().await.map_err(|problem| explain(job, problem))?;
-    if let Some(mut directions) = directions {
-        if let Some(old) = &peer.directions {
-            // The clue is that of the folder that was paired, and a relay may only be left out for the day.
-            (directions.clue, directions.relay) = (old.clue, directions.relay.or(old.relay.clone()));
-        }
-        let news = Known { directions: Some(directions), ..peer };
-        if news != peer {
-            // The old directions have just worked, so a full disk is no reason to stop.
-            let _ = book.set(name, Some(&news));
-        }
+    let seeker = Seeker::new(context, &key, &peer, job.timeout);
+    let Found { link, via, standing, directions } =
+        seeker.find().await.map_err(|problem| explain(job, problem))?;
+    // The server would take the one share that is left for the one that is meant.
+    if standing == Standing::Closed && job.share.is_empty() && !matches!(job.task, Task::List(None)) {
+        return Err(Problem::refused(format_args!(
+            "this client was revoked from the folder that {name} was paired for. \
+             It still has another there, which --list shows and --share NAME picks"
+        )));
+    }
+    let news = peer.with(directions);
+    if news != peer && !job.scope.dry_run {
+        // The old directions have just worked, so a full disk is no reason to stop.
+        let _ = book.set(name, Some(&news));
     }
     job.route.via.set(Some(via));
     Ok(link)
@@ -66,26 +61,19 @@ async fn pair(
 ) -> Result<(), Problem> {
     let (token, key, old) = (&invitation.token, own_key(context, true)?, book.get(name).ok());
     let peer = Known { key: token.server, directions: invitation.directions.clone() };
-    let seeker = Seeker {
-        reactor: &context.reactor,
-        key: &key,
-        peer: &peer,
-        invitation: Some(&token.secret),
-        timeout: job.timeout,
-    };
+    let former = old.as_ref().filter(|old| old.key == peer.key);
+    let mut seeker = Seeker::new(context, &key, &peer, job.timeout);
+    seeker.inquiry = Inquiry::new(former.and_then(Known::clue), Some(token.secret));
     let found = seeker.find().await.map_err(|problem| explain(job, problem))?;
-    let clue = |peer: &Known| peer.directions.as_ref().map(|directions| directions.clue);
     // The pairs that go by this name would be merged with another folder.
-    if let Some(old) = old.as_ref().filter(|old| old.key == peer.key && found.directions.is_none())
-        && clue(old).zip(clue(&peer)).is_some_and(|(old, new)| old != new)
-    {
+    if seeker.inquiry.clue.is_some() && found.standing == Standing::Elsewhere {
         return Err(Problem::failed(format_args!(
             "{name} already stands for another folder's server on that machine, so give this one another name. The token was not used. \
              If the other is gone, drop it with `sync-client --forget --peer {name}`"
         )));
     }
     redeem(found.link, token, job).await?;
-    book.set(name, Some(&peer))?;
+    book.set(name, Some(&former.unwrap_or(&peer).with(found.directions)))?;
     context.paired.set(true);
     if old.is_some_and(|old| old.key != peer.key) {
         settings::complain(
@@ -97,30 +85,4 @@ async fn pair(
     }
     settings::complain("sync-client", format_args!("paired with {name}; from now on no token is needed"));
     Ok(())
-}
-
-/// Runs beside a connection. If that is a watch's and goes through the relay, it says when there is a better way.
-pub(super) async fn seek_better(context: &Context, job: &Job) -> Infallible {
-    if let Target::Peer(name) = &job.target
-        && job.watch
-        && job.route.via.get() == Some(Via::Relay)
-        && let (Ok(peer), Ok(key)) =
-            (Book::load(&context.home).and_then(|book| book.get(name)), own_key(context, false))
-    {
-        let seeker = Seeker {
-            reactor: &context.reactor,
-            key: &key,
-            peer: &peer,
-            invitation: None,
-            timeout: job.timeout,
-        };
-        for round in 0.. {
-            turn::sleep(LOOK_EVERY).await;
-            if Box::pin(seeker.does_without_relay(round % PUNCH_EVERY == 0)).await {
-                break;
-            }
-        }
-        job.route.has_better.set(true);
-    }
-    std::future::pending().await
 }

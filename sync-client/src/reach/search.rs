@@ -1,11 +1,12 @@
 //! Trying each way to a server. Every connection is TLS with its pinned key, whatever its address.
 
 use super::book::Known;
+use crate::context::Context;
 use crate::event::way::Via;
 use link::tls::Key;
 use link::{Channel, Link, Reactor};
 use nearby::Search;
-use protocol::{Directions, RelayAddress};
+use protocol::{Directions, Inquiry, Reception, RelayAddress, Standing};
 use relay::Call;
 use state::{Cause, Problem};
 use std::cell::{Cell, RefCell};
@@ -28,17 +29,17 @@ const DIRECT_TIME: Duration = Duration::from_millis(2400);
 pub(super) struct Found {
     pub link: Link,
     pub via: Via,
-    /// `None` if the server does not know this client yet.
-    pub directions: Option<Directions>,
+    /// Of the folder that was asked about.
+    pub standing: Standing,
+    pub directions: Directions,
 }
 
 pub(super) struct Seeker<'a> {
-    pub reactor: &'a Rc<Reactor>,
-    pub key: &'a Key,
-    pub peer: &'a Known,
-    /// The secret of the token that is about to be used.
-    pub invitation: Option<&'a [u8]>,
-    pub timeout: Duration,
+    reactor: &'a Rc<Reactor>,
+    key: &'a Key,
+    peer: &'a Known,
+    pub inquiry: Inquiry,
+    timeout: Duration,
 }
 
 fn lost(text: impl std::fmt::Display) -> Problem {
@@ -49,7 +50,10 @@ async fn in_time<T>(span: Duration, task: impl Future<Output = Result<T, Problem
     turn::unless(turn::sleep(span), task).await.unwrap_or_else(|| Err(lost("it does not answer")))
 }
 
-impl Seeker<'_> {
+impl<'a> Seeker<'a> {
+    pub(super) fn new(context: &'a Context, key: &'a Key, peer: &'a Known, timeout: Duration) -> Self {
+        Self { reactor: &context.reactor, key, peer, inquiry: Inquiry::new(peer.clue(), None), timeout }
+    }
     /// The best way that works. An error's cause is `Refused` if the server has turned this client down,
     /// and else its text has each way with why it failed.
     pub(super) async fn find(&self) -> Result<Found, Problem> {
@@ -89,7 +93,7 @@ impl Seeker<'_> {
     }
 
     fn turned_down(&self) -> Problem {
-        Problem::refused(match self.invitation {
+        Problem::refused(match self.inquiry.secret {
             Some(_) => {
                 "the token was used already or has expired; get a new one with `sync-server --invite NAME DIR` on the server"
             }
@@ -104,11 +108,18 @@ impl Seeker<'_> {
     async fn verify(&self, mut link: Link, via: Via) -> Result<Found, Problem> {
         link.secure(self.key.seeker(self.peer.key)?).await.map_err(lost)?;
         let channel = Channel::default();
-        let directions = link.drive(&channel, None, Directions::receive(&channel)).await?;
-        if directions.is_none() && self.invitation.is_none() {
-            return Err(self.turned_down());
+        let Reception { standing, directions, .. } =
+            link.drive(&channel, None, self.inquiry.ask(&channel)).await?;
+        let has_clue = self.peer.directions.is_some();
+        if has_clue && self.inquiry.secret.is_none() && standing == Standing::Elsewhere {
+            return Err(lost("the server of another folder on that machine answers there"));
         }
-        Ok(Found { link, via, directions })
+        match directions {
+            Some(directions) => Ok(Found { link, via, standing, directions }),
+            None if has_clue => Err(self.turned_down()),
+            // The next server of that machine may be the one.
+            None => Err(lost(self.turned_down())),
+        }
     }
 
     async fn dial(&self, address: SocketAddr) -> Result<Found, Problem> {
@@ -180,7 +191,7 @@ impl Seeker<'_> {
             (&relay.host, relay.port, relay.key),
             self.key,
             (self.peer.key, clue),
-            self.invitation,
+            self.inquiry.secret.as_ref().map(|secret| &secret[..]),
         );
         in_time(self.timeout, call)
             .await

@@ -22,10 +22,7 @@ pub(crate) async fn sightings(context: &Context, timeout: Duration) -> Result<Ve
     for (name, peer) in book.all() {
         let (named, key) = (&named, own_key(context, false)?);
         tasks.add(async move {
-            let found =
-                Seeker { reactor: &context.reactor, key: &key, peer: &peer, invitation: None, timeout }
-                    .find()
-                    .await;
+            let found = Seeker::new(context, &key, &peer, timeout).find().await;
             let outcome = found.map(|found| found.via).map_err(|problem| match problem.cause {
                 Cause::Refused => "refused: this client was revoked".into(),
                 _ => format!("not reached: {problem}"),
@@ -46,7 +43,7 @@ pub(crate) async fn sightings(context: &Context, timeout: Duration) -> Result<Ve
         let (host, port) = name.rsplit_once(' ')?;
         Some(Sighting::Addressed { host: host.into(), port: port.parse().ok()?, key: key.clone() })
     });
-    let clues: Vec<_> = book.all().filter_map(|(_, peer)| Some(peer.directions?.clue)).collect();
+    let clues: Vec<_> = book.all().filter_map(|(_, peer)| peer.clue()).collect();
     let strangers =
         neighbours.into_values().filter(|neighbour| !clues.iter().any(|clue| neighbour.fits(clue)));
     let strangers = strangers.map(|Neighbour { name, addresses, .. }| Sighting::Stranger { name, addresses });

@@ -109,7 +109,7 @@ fn a_watch_outlives_the_relay_and_new_addresses_and_moves_to_better_ways() {
     let Some(lab) = Lab::internet(SYMMETRIC) else { return };
     let (relay, server) = (relay(&lab, &[]), lab.serve_via(&["--announce", "b", "0"]));
     lab.pair();
-    let watch = lab.start("laptop", CLIENT, &["--watch", "--timeout", "8", "--peer", "desk", "a"]);
+    let watch = lab.start("laptop", CLIENT, &["--watch", "--timeout", "600", "--peer", "desk", "a"]);
     let carries = |name: &str| {
         lab.p.b.write(name, "x");
         wait_for(name, || lab.p.a.read(name) == "x");
@@ -125,6 +125,11 @@ fn a_watch_outlives_the_relay_and_new_addresses_and_moves_to_better_ways() {
     );
     server.wait_to_say("address has changed");
     carries("after a move");
+    lab.sh(
+        "left",
+        "ip -4 address flush dev wan; ip address add 198.51.100.9/24 dev wan; ip route add default via 198.51.100.1",
+    );
+    carries("after the router's move");
     ["left", "right"].iter().for_each(|router| lab.translate(router, CONE));
     watch.wait_to_say("(via direct)");
     carries("through a hole");
@@ -138,6 +143,8 @@ fn a_relay_is_learned_at_home_and_left_on_coming_home() {
     assert_eq!(lab.pair(), "lan");
     drop(server);
     let (_relay, _server) = (relay(&lab, &[]), lab.serve_via(&["--announce", "b", "0"]));
+    lab.sync(&["--dry-run"]);
+    assert!(lab.client(&["--peers", "--json"]).gives(0).json()[0]["relay"].is_null());
     assert_eq!(lab.sync(&[]), "lan");
     lab.sh("laptop", "ip link delete dev home");
     let watch = lab.start("laptop", CLIENT, &["--watch", "--peer", "desk", "a"]);
@@ -174,6 +181,31 @@ fn a_slow_reader_holds_the_sender_back_and_a_limited_rate_loses_nothing() {
     assert!(own < 8 * 1024, "the relay holds {own} KiB");
 }
 
+#[test]
+fn a_watch_keeps_a_connection_on_which_one_tls_record_takes_long() {
+    let Some(lab) = Lab::internet(SYMMETRIC) else { return };
+    let (_relay, _server) = (relay(&lab, &["--relay-rate", "1K"]), lab.serve_via(&["b", "0"]));
+    lab.pair();
+    lab.p.b.write("f", noise(4, 15_000));
+    let watch = lab.start("laptop", CLIENT, &["--watch", "--peer", "desk", "a"]);
+    watch.wait_to_say("(via relay)");
+    assert!(lab.p.a.has("f") && !watch.said().contains("fallen silent"));
+}
+
+#[test]
+fn idle_connections_from_the_same_address_keep_no_client_out() {
+    let Some(lab) = Lab::internet(CONE).filter(Lab::has_python) else { return };
+    let (relay, _server) = (relay(&lab, &[]), lab.serve_via(&["b", "0"]));
+    let script = "import socket, signal
+held = [socket.create_connection(('192.0.2.1', 4211)) for _ in range(400)]
+held[-1].recv(1), print('holding'), signal.pause()";
+    let idler = lab.python("laptop", script, &[]);
+    idler.wait_to_say("holding");
+    lab.p.a.write("f", "x");
+    lab.pair();
+    assert!(relay.said().contains("it is the oldest"));
+}
+
 const IN_THE_CLEAR: &str = "TLVSYNC_TEST_IN_THE_CLEAR";
 
 /// Our client never tries this, so the test plays that part itself, in a second run inside the namespace.
@@ -187,9 +219,7 @@ fn a_relayed_caller_is_never_local_and_never_heard_in_the_clear() {
     let mut command = lab.command("desk", SERVER, &["--insecure", "--via", "127.0.0.1:4211", "b", "0"]);
     let server = lab.p.spawn(command.env("TLVSYNC_RELAY_TOKEN", lab.relay_token("desk")));
     server.wait_to_say(": registered");
-    let (program, thread) = (std::env::current_exe().unwrap(), std::thread::current());
-    let mut again = lab.command("desk", program.to_str().unwrap(), &["--exact", thread.name().unwrap()]);
-    lab.p.spawn(again.env(IN_THE_CLEAR, lab.invite(&["b"]))).finish().gives(0).says("1 passed");
+    lab.run_this_test("desk", IN_THE_CLEAR, &lab.invite(&["b"]));
 }
 
 fn call_in_the_clear(invitation: &protocol::Invitation) {

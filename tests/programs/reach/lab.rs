@@ -152,8 +152,24 @@ impl Lab {
             .gives(0);
     }
 
+    /// Runs the calling test once more on `machine`, where it finds `variable` set.
+    pub(super) fn run_this_test(&self, machine: &str, variable: &str, value: &str) {
+        let (program, thread) = (std::env::current_exe().unwrap(), std::thread::current());
+        let mut again =
+            self.command(machine, program.to_str().unwrap(), &["--exact", thread.name().unwrap()]);
+        self.p.spawn(again.env(variable, value)).finish().gives(0).says("1 passed");
+    }
+
     pub(super) fn python(&self, machine: &str, script: &str, words: &[&str]) -> Running {
         self.start(machine, PYTHON, &[&["-uc", script], words].concat())
+    }
+
+    pub(super) fn has_python(&self) -> bool {
+        let is_there = tool(&[&PYTHON, &"-V"]);
+        if !is_there {
+            skip("needs Python");
+        }
+        is_there
     }
 
     pub(super) fn has_zeroconf(&self) -> bool {

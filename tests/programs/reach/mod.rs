@@ -4,3 +4,4 @@ mod afar;
 mod lab;
 mod nearby;
 mod slips;
+mod twins;

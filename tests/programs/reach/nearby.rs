@@ -11,11 +11,14 @@ fn a_server_is_found_at_each_new_address_and_port() {
     assert_eq!(lab.pair(), "lan");
     lab.client(&["--peer", "desk", "a"]).gives(0).says("In sync (via lan): nothing changed.");
 
-    let watch = lab.start("laptop", CLIENT, &["--watch", "--timeout", "4", "--peer", "desk", "a"]);
+    let watch = lab.start("laptop", CLIENT, &["--watch", "--timeout", "600", "--peer", "desk", "a"]);
     watch.wait_to_say("watching");
     lab.sh("desk", "ip address flush dev eth; ip address add 10.1.0.77/24 dev eth");
     lab.p.b.write("moved", "y");
     wait_for("the watch to follow", || lab.p.a.read("moved") == "y");
+    lab.sh("laptop", "ip address flush dev eth; ip address add 10.1.0.88/24 dev eth");
+    lab.p.a.write("moved too", "y");
+    wait_for("the watch to notice its own move", || lab.p.b.read("moved too") == "y");
     drop(server);
     let _server = lab.serve("desk", &["--announce", "b", "0"]);
     lab.p.a.write("restarted", "z");
@@ -65,6 +68,29 @@ fn zeroconf_shares_the_port_and_sees_no_name_of_ours() {
         assert!(*line == expected && words.iter().all(|word| !randoms.contains(word)), "{added:?}");
         randoms = words;
     }
+}
+
+const IN_THE_LAB: &str = "TLVSYNC_TEST_IN_THE_LAB";
+
+/// The test gives the announcer its turns and its time, in a second run inside the namespace.
+#[test]
+fn the_name_changes_every_quarter_of_an_hour_and_stays_recognizable() {
+    if std::env::var_os(IN_THE_LAB).is_none() {
+        return Lab::home().iter().for_each(|lab| lab.run_this_test("desk", IN_THE_LAB, "yes"));
+    }
+    let (reactor, clue) = (link::Reactor::new().unwrap(), [7; 16]);
+    let announcer =
+        nearby::Announcer::new(&reactor, vec!["10.1.0.3:4210".parse().unwrap()], vec![clue]).unwrap();
+    let mut announcing = std::pin::pin!(announcer.run(|problem| panic!("{problem}")));
+    // Each name is announced twice, so there is one packet for each of these times.
+    let names = [0, 899, 900, 1799, 1800].map(|seconds| {
+        let mut search = nearby::Search::new(&reactor).unwrap();
+        while turn::take(announcing.as_mut(), std::time::Duration::from_secs(seconds)) == turn::Turn::Moved {}
+        let neighbour = reactor.run(search.next()).unwrap();
+        assert!(neighbour.fits(&clue));
+        neighbour.name
+    });
+    assert_eq!(names.windows(2).map(|two| two[0] == two[1]).collect::<Vec<_>>(), [true, false, true, false]);
 }
 
 #[test]
