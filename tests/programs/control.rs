@@ -95,14 +95,48 @@ fn a_pair_is_recognized_under_other_names() {
     p.top.link("alias", "a");
     p.run(CLIENT, &["b/", "./alias"]).gives(0);
     p.run(CLIENT, &["--pause", "b", "alias"]).gives(0);
-    p.run(CLIENT, &["-w", "b", "a"]).gives(3).says("is watching this pair already");
 
     let mut p = Pair::new(true);
     let _watch = watch(&mut p, &[]);
     p.run(CLIENT, &["a", "b"]).gives(0);
     p.run(CLIENT, &["--wait", "a", "b"]).gives(0);
-    p.run(CLIENT, &["-w", "b", "a"]).gives(3).says("is watching this pair already");
     p.run(CLIENT, &["a", "c"]).gives(0);
+}
+
+#[test]
+fn a_second_watch_waits_out_of_the_way_and_then_takes_over() {
+    // With a server, the second has the pair under other names.
+    both_ways(|p| {
+        let first = watch(p, &[]);
+        p.run(CLIENT, &["a", "b"]).gives(0);
+        let start = || p.spawn(p.command(CLIENT).args(["-w", "b", "a"]));
+        let (second, third) = (start(), start());
+        second.wait_to_say("is watching this pair already");
+        p.run(CLIENT, &["--pause", "b", "a"]).gives(0);
+        third.wait_to_say("is watching this pair already");
+        third.signal(Signal::TERM);
+        third.finish().gives(0);
+        p.a.write("f", "x");
+        p.run(CLIENT, &["b", "a"]).gives(0).says("1 imported");
+        p.a.write("g", "x");
+        drop(first);
+        settles(p);
+        p.run(CLIENT, &["--wait", "a", "b"]).gives(0);
+    });
+}
+
+#[test]
+fn an_answer_to_a_profile_that_always_watches_is_one_run() {
+    let p = Pair::new(false);
+    let profiles = "[profile.p]\nlocal = '~/../a'\nremote = '~/../b'\nwatch = true\n\
+        [profile.forgotten]\nlocal = '~/../a'\nremote = '~/../c'";
+    p.home.write(".config/tlvsync/config.toml", profiles);
+    conflict(&p, "f");
+    let running = p.spawn(p.command(CLIENT).arg("p"));
+    running.wait_to_say("watching");
+    p.run(CLIENT, &["--conflict", "remote", "p"]).gives(0);
+    assert_eq!(p.a.read("f"), "theirs!");
+    p.run(CLIENT, &["--wait", "--all"]).gives(0).says("no watch is running for forgotten");
 }
 
 #[test]

@@ -88,8 +88,25 @@ fn after_follows_a_run_that_was_stopped_during_before() {
     let _watch = watch(&mut p, &hooks);
     p.a.write("f", "x");
     wait_for("--before", || p.top.has("began"));
-    p.sync(&["--pause"]).gives(0);
+    p.sync(&["--pause"]).gives(0).says("but its --before command is running");
     p.top.write("go", "");
     wait_for("--after", || p.top.has("ended"));
     assert!(!p.b.has("f"));
+}
+
+#[test]
+fn those_of_a_borrower_wait_for_those_of_the_watch() {
+    let mut p = Pair::new(false);
+    let slow = "touch began; until test -e go; do sleep 0.05; done; echo -n watch, >> log";
+    let _watch = watch(&mut p, &["--after", slow]);
+    p.a.write("f", "x");
+    wait_for("--after", || p.top.has("began"));
+    p.a.write("g", "x");
+    let borrower = p.start(&["--before", "echo -n borrower, >> log"]);
+    borrower.wait_to_say("its --after command is running");
+    // One without commands need not wait.
+    p.sync(&["--only", "f"]).gives(0);
+    p.top.write("go", "");
+    borrower.finish().gives(0);
+    assert_eq!(p.top.read("log"), "watch,borrower,");
 }

@@ -387,6 +387,13 @@ impl Args {
         Ok(Self { lasting, given, ..Self::from_arg_matches(&matches)? })
     }
 
+    /// Whether these flags answer a conflict or a guard, or ask for a check.
+    pub(crate) fn is_for_one_run(&self) -> bool {
+        let Safety { confirm, allow_mass_delete, merge, verify, repair, .. } = self.safety;
+        let is_narrowed = !self.travel.only.is_empty();
+        self.conflict.is_some() || is_narrowed || confirm || allow_mass_delete || merge || verify || repair
+    }
+
     /// Whether a lasting flag that starts so is on the command line, and not only in a profile.
     pub(crate) fn has_typed(&self, start: &str) -> bool {
         self.lasting.iter().any(|flag| flag.as_encoded_bytes().starts_with(start.as_bytes()))

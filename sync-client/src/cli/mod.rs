@@ -12,6 +12,7 @@ mod steering;
 mod vault_flags;
 
 use crate::context::Context;
+use crate::control::place;
 use crate::event::Event;
 use crate::event::hooks::{self, AFTER, BEFORE};
 use crate::event::ui::Ui;
@@ -75,7 +76,7 @@ fn run(args: &Args) -> Result<u8, Problem> {
         return tasks::forget_peer(&context, name, args.dry_run, &ui(args, &Job::default(), None))
             .map(|()| 0);
     }
-    let jobs = resolve::resolve(args)?;
+    let jobs = jobs(&context, args)?;
     let alone = jobs.len() == 1;
     let mut uis: Vec<_> =
         jobs.iter().map(|(job, args)| ui(args, job, job.profile.as_deref().filter(|_| !alone))).collect();
@@ -96,6 +97,19 @@ fn run(args: &Args) -> Result<u8, Problem> {
     });
     context.reactor.run(running.finish())?;
     Ok(worst.get())
+}
+
+/// An answer to a running watch is one run, even if the profile says `watch = true`. As a second
+/// watch it would wait, and give its consent on some later day.
+fn jobs(context: &Context, args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
+    let jobs = resolve::resolve(args)?;
+    let is_second = |job: &Job| job.watch && place::is_watched(&context.home, &tasks::name_of_pair(job));
+    if args.watch || !args.is_for_one_run() || !jobs.iter().any(|(job, _)| is_second(job)) {
+        return Ok(jobs);
+    }
+    let mut once = args.clone();
+    once.given.insert(1, "--watch=false".into());
+    resolve::resolve(&once)
 }
 
 /// A terminal has a reader who knows the time, and the journal adds its own.

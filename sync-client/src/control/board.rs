@@ -15,6 +15,9 @@ use std::time::Duration;
 /// A run gets this long to end by itself before it is stopped for a pause or a borrower.
 const GRACE: Duration = Duration::from_secs(1);
 
+/// The loop's clock stands still while the machine sleeps, so a timed pause looks at the calendar this often.
+const CALENDAR: Duration = Duration::from_secs(60);
+
 fn clock() -> i64 {
     Linux.now().unix()
 }
@@ -26,6 +29,13 @@ struct Pause {
     until: Option<(Duration, i64)>,
 }
 
+struct Borrower {
+    ticket: u64,
+    process: u64,
+    /// Its `--before` must not run beside the watch's `--after`, which would undo it.
+    has_commands: bool,
+}
+
 pub(crate) struct Board<'a> {
     ui: &'a Ui,
     /// Whether the watch is connected or connecting, and so may change something.
@@ -34,8 +44,10 @@ pub(crate) struct Board<'a> {
     idle_since: Cell<i64>,
     trouble: RefCell<Option<(Problem, i64)>>,
     pause: Cell<Option<Pause>>,
-    /// The ticket and the process of each borrower. The first has the pair once the watch has let go.
-    borrowers: RefCell<Vec<(u64, u64)>>,
+    /// In the order in which they came.
+    borrowers: RefCell<Vec<Borrower>>,
+    /// The ticket and the process of the one that has the pair.
+    lent_to: Cell<Option<(u64, u64)>>,
     /// When the run at hand is to be stopped. Once that time has come, there is no way back.
     stop_at: Cell<Option<Duration>>,
     tickets: Cell<u64>,
@@ -64,6 +76,7 @@ impl<'a> Board<'a> {
             trouble: RefCell::default(),
             pause: Cell::default(),
             borrowers: RefCell::default(),
+            lent_to: Cell::default(),
             stop_at: Cell::default(),
             tickets: Cell::default(),
             wanted: Cell::default(),
@@ -161,7 +174,11 @@ impl<'a> Board<'a> {
     }
 
     pub(super) fn is_working(&self) -> bool {
-        self.busy_since.get().is_some() && (self.has_pair() || self.ui.running_hook().is_some())
+        (self.busy_since.get().is_some() && self.has_pair()) || self.has_command()
+    }
+
+    pub(super) fn has_command(&self) -> bool {
+        self.ui.running_hook().is_some()
     }
 
     fn say(&self, text: &str) {
@@ -193,7 +210,8 @@ impl<'a> Board<'a> {
     }
 
     pub(super) fn is_pause_over(&self) -> bool {
-        self.pause.get().and_then(|pause| pause.until).is_some_and(|(end, _)| turn::reached(end))
+        let Some((end, date)) = self.pause.get().and_then(|pause| pause.until) else { return false };
+        turn::reached(end.min(turn::now() + CALENDAR)) || clock() > date
     }
 
     pub(super) fn resume(&self) {
@@ -216,9 +234,9 @@ impl<'a> Board<'a> {
         (*answered >= ticket).then(|| verdict.clone())
     }
 
-    pub(super) fn claim(&'a self, process: u64) -> Claim<'a> {
+    pub(super) fn claim(&'a self, process: u64, has_commands: bool) -> Claim<'a> {
         let ticket = self.ticket();
-        self.borrowers.borrow_mut().push((ticket, process));
+        self.borrowers.borrow_mut().push(Borrower { ticket, process, has_commands });
         self.say(&format!("making way for process {process}"));
         Claim { board: self, ticket }
     }
@@ -234,19 +252,22 @@ impl<'a> Board<'a> {
             ..WatchState::new(std::process::id().into(), activity)
         };
         let busy = || state(Activity::Syncing, self.busy_since.get().unwrap_or(self.idle_since.get()));
+        let command = self.ui.running_hook().map(|flag| format!("its {flag} command is running"));
+        let borrower = self
+            .lent_to
+            .get()
+            .map(|(_, process)| format!("process {process} has the pair for a run of its own"));
         if let Some(pause) = self.pause.get().filter(|_| !self.has_pair()) {
             return WatchState {
+                reason: borrower.or(command),
                 until: pause.until.map(|(_, end)| end),
                 ..state(Activity::Paused, pause.since)
             };
         }
-        if let Some((_, process)) = self.borrowers.borrow().first().filter(|_| !self.has_pair()) {
-            return WatchState {
-                reason: Some(format!("process {process} has the pair for a run of its own")),
-                ..busy()
-            };
+        if borrower.is_some() {
+            return WatchState { reason: borrower, ..busy() };
         }
-        let progress = Extent::of(&self.ui.progress).filter(|_| self.is_working());
+        let progress = Extent::of(&self.ui.progress).filter(|_| self.is_working() && self.has_pair());
         // Trying again is not syncing yet.
         let is_copying = progress.as_ref().is_some_and(|progress| progress.phase == "copying");
         match &*self.trouble.borrow() {
@@ -254,29 +275,40 @@ impl<'a> Board<'a> {
                 let activity = if problem.cause == Cause::Lost { Activity::Offline } else { Activity::Held };
                 WatchState { reason: Some(problem.text.clone()), ..state(activity, *since) }
             }
-            _ if self.busy_since.get().is_some() => {
-                let reason = self.ui.running_hook().map(|flag| format!("its {flag} command is running"));
-                WatchState { progress, reason, ..busy() }
-            }
+            _ if self.busy_since.get().is_some() => WatchState { progress, reason: command, ..busy() },
             _ => state(Activity::Idle, self.idle_since.get()),
         }
     }
 }
 
 impl Claim<'_> {
-    pub(super) fn is_granted(&self) -> bool {
-        !self.board.has_pair()
-            && self.board.borrowers.borrow().first().is_some_and(|(first, _)| *first == self.ticket)
+    /// Takes the pair if it is free and this is the next borrower. Gives whether it has it.
+    pub(super) fn take(&self) -> bool {
+        let board = self.board;
+        if !board.has_pair() && board.lent_to.get().is_none() {
+            let borrowers = board.borrowers.borrow();
+            let next = borrowers.iter().find(|borrower| !(borrower.has_commands && board.has_command()));
+            if let Some(own) = next.filter(|next| next.ticket == self.ticket) {
+                board.lent_to.set(Some((own.ticket, own.process)));
+                board.touch();
+            }
+        }
+        self.is_granted()
+    }
+
+    fn is_granted(&self) -> bool {
+        self.board.lent_to.get().is_some_and(|(ticket, _)| ticket == self.ticket)
     }
 }
 
 impl Drop for Claim<'_> {
     fn drop(&mut self) {
         if self.is_granted() {
+            self.board.lent_to.set(None);
             self.board.start_afresh();
             self.board.want_look();
         }
-        self.board.borrowers.borrow_mut().retain(|(ticket, _)| *ticket != self.ticket);
+        self.board.borrowers.borrow_mut().retain(|borrower| borrower.ticket != self.ticket);
         self.board.touch();
     }
 }

@@ -19,6 +19,8 @@ const SOCKET: &str = "socket";
 const CARD: &str = "card";
 /// How long a new watch waits for one of the same pair that may just be ending.
 const PATIENCE: Duration = Duration::from_secs(2);
+/// How often a second watch looks whether the first has ended.
+const STANDBY: Duration = Duration::from_secs(1);
 
 /// The folder that holds the folders of all watches.
 pub(crate) fn folder(home: &Store) -> Store {
@@ -75,13 +77,26 @@ impl Card {
         }
     }
 
-    /// The refusal of a second watch.
+    /// Why a second watch has to wait.
     pub(crate) fn is_taken(&self) -> Problem {
         Problem::refused(format_args!(
-            "process {} is watching this pair already. Nothing was changed. --status shows what it is doing",
+            "process {} is watching this pair already. Nothing was changed. Wait for it, or stop it",
             self.process
         ))
     }
+
+    /// Waits until no watch has this name.
+    pub(crate) async fn end(&self, home: &Store) {
+        while is_watched(home, &self.name) {
+            turn::sleep(STANDBY).await;
+        }
+    }
+}
+
+/// Whether a watch of this name runs. It is not woken.
+pub(crate) fn is_watched(home: &Store, name: &str) -> bool {
+    File::open(folder(home).at(name).path)
+        .is_ok_and(|folder| matches!(folder.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 /// A watch's listening socket.
@@ -92,12 +107,12 @@ pub(crate) struct Post {
 }
 
 impl Post {
-    /// The outer error is a refusal: the pair has a watch. With the inner one, a watch can do without.
+    /// The outer error is the watch that the pair has already. With the inner one, a watch can do without.
     pub(crate) async fn open(
         reactor: &Rc<Reactor>,
         home: &Store,
         card: &Card,
-    ) -> Result<Result<Self, Problem>, Problem> {
+    ) -> Result<Result<Self, Problem>, Card> {
         let (store, deadline) = (folder(home).at(&card.name), turn::now() + PATIENCE);
         let failed = |error| store.problem("put a socket among", error);
         let lock = match store.create().and_then(|_| File::open(&store.path)) {
@@ -108,11 +123,10 @@ impl Post {
             match lock.try_lock() {
                 Ok(()) => return Ok(Self::listen(reactor, &store, lock, card).map_err(failed)),
                 Err(TryLockError::Error(error)) => return Ok(Err(failed(error))),
-                Err(TryLockError::WouldBlock) if turn::now() > deadline => {
-                    let unknown = || Problem::refused("this pair has a watch already. Nothing was changed");
-                    return Err(Card::read(home, &card.name).map_or_else(unknown, |other| other.is_taken()));
-                }
-                Err(TryLockError::WouldBlock) => turn::sleep(Duration::from_millis(20)).await,
+                Err(TryLockError::WouldBlock) => match Card::read(home, &card.name) {
+                    Some(other) if turn::now() > deadline => return Err(other),
+                    _ => turn::sleep(Duration::from_millis(20)).await,
+                },
             }
         }
     }

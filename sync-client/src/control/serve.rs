@@ -16,6 +16,8 @@ const ORDER_TIME: Duration = Duration::from_secs(60);
 const TICK: Duration = Duration::from_millis(200);
 /// What holds a watch may just have been mended, so `--wait` gives it this long to look again.
 const SECOND_LOOK: Duration = Duration::from_secs(1);
+/// How long a pause waits for a `--before` or `--after`. If that takes longer, the answer says so.
+const COMMAND_TIME: Duration = Duration::from_secs(2);
 
 pub(crate) async fn serve(post: &Post, board: &Board<'_>) -> Infallible {
     let (mut callers, mut rest_until) = (turn::Tasks::default(), Duration::ZERO);
@@ -53,15 +55,16 @@ async fn obey<'a>(order: Order, wire: &Wire, board: &'a Board<'a>) -> io::Result
     let conclude =
         async |verdict| wire.send(&Report { is_final: true, verdict, ..board.report() }.to_json()).await;
     match order {
-        Order::Lend => {
-            let claim = board.claim(wire.process);
-            tell_until(wire, board, || claim.is_granted()).await?;
+        Order::Lend { has_commands } => {
+            let claim = board.claim(wire.process, has_commands);
+            tell_until(wire, board, || claim.take()).await?;
             conclude(None).await?;
             std::future::pending().await
         }
         Order::Pause(span) => {
             board.pause(span);
             tell_until(wire, board, || !board.has_pair() || !board.is_paused()).await?;
+            turn::unless(turn::sleep(COMMAND_TIME), turn::until(|| !board.has_command())).await;
             conclude(None).await
         }
         Order::Resume => {

@@ -14,8 +14,11 @@ const MAX_PAUSE: Duration = Duration::from_secs(1_000_000_000);
 /// The one thing that a caller asks.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Order {
-    /// Let go of the pair until the caller hangs up.
-    Lend,
+    /// Let go of the pair until the caller hangs up. One that `has_commands` around its run gets it only
+    /// once the watch's own `--before` and `--after` have ended.
+    Lend {
+        has_commands: bool,
+    },
     Pause(Option<Duration>),
     Resume,
     /// Look at both sides afresh, and tell how that went.
@@ -27,18 +30,20 @@ pub(crate) enum Order {
 impl Order {
     pub(super) fn to_json(self) -> Value {
         let (name, span) = match self {
-            Self::Lend => ("lend", None),
+            Self::Lend { .. } => ("lend", None),
             Self::Pause(span) => ("pause", span),
             Self::Resume => ("resume", None),
             Self::Wait => ("wait", None),
             Self::Follow => ("follow", None),
         };
-        json!({"version": VERSION, "order": name, "seconds": span.map(|span| span.as_secs_f64())})
+        let (seconds, commands) =
+            (span.map(|span| span.as_secs_f64()), self == Self::Lend { has_commands: true });
+        json!({"version": VERSION, "order": name, "seconds": seconds, "commands": commands})
     }
 
     pub(super) fn from_json(object: &Value) -> Option<Self> {
         Some(match object["order"].as_str().filter(|_| object["version"] == VERSION)? {
-            "lend" => Self::Lend,
+            "lend" => Self::Lend { has_commands: object["commands"] == true },
             "pause" if object["seconds"].is_null() => Self::Pause(None),
             "pause" => Self::Pause(Some(
                 Duration::try_from_secs_f64(object["seconds"].as_f64()?).ok()?.min(MAX_PAUSE),

@@ -262,6 +262,13 @@ impl Ui {
         }
     }
 
+    /// Says that a watch waits for another to end. Any trouble that comes after that is news.
+    pub(crate) fn stand_by(&self, problem: &Problem) {
+        self.progress.set_phase(Phase::Idle);
+        self.paused.replace(Some(Cause::Stopped));
+        self.report(Event::Paused(problem));
+    }
+
     /// Reports the totals of a run. A watch does so only if something happened.
     pub(crate) fn end(&self, ending: Ending, dry_run: bool) -> Summary {
         if self.is_yielding.get() {

@@ -51,5 +51,10 @@ pub(super) fn steered(Steered { roots: [local, remote], profile, state, verdict 
         (None, Activity::Paused, None) => "Paused".into(),
         (None, ..) => "Running".into(),
     };
-    harmless(&format!("{outcome}: {}", profile.clone().unwrap_or_else(|| format!("{local} <-> {remote}"))))
+    let name = profile.clone().unwrap_or_else(|| format!("{local} <-> {remote}"));
+    let going_on = state.reason.as_ref().filter(|_| state.activity == Activity::Paused);
+    harmless(&format!(
+        "{outcome}: {name}{}",
+        going_on.map(|what| format!(", but {what}")).unwrap_or_default()
+    ))
 }

@@ -108,7 +108,8 @@ async fn identify(Pair { ends, base, .. }: &mut Pair<'_>) -> Result<String, Prob
 /// Waits until the pair is ours. `None` if the watch ends instead.
 pub(super) async fn borrow(mut call: Call, job: &Job, ui: &Ui) -> Result<Option<Call>, Problem> {
     let (began, process) = (turn::now(), call.report.state.process);
-    call.order(Order::Lend).await;
+    // The watch's command may be waiting for this very process.
+    call.order(Order::Lend { has_commands: ui.hooks().is_some() && !hooks::is_nested() }).await;
     while !call.report.is_final {
         match turn::unless(turn::sleep(QUIET_WAIT), call.next()).await.transpose()? {
             Some(true) => {}

@@ -36,12 +36,15 @@ pub(crate) async fn steer(
     ui: &Ui,
 ) -> Result<u8, Problem> {
     let deadline = turn::now() + START_TIME;
-    let cards = loop {
+    let (cards, unwatched) = loop {
         match find(context, selection, profiles).await {
             Err(_) if turn::now() < deadline && !turn::stopping() => turn::sleep(START_TIME / 10).await,
             found => break found?,
         }
     };
+    for name in unwatched.iter().filter(|_| steering.order == Order::Wait) {
+        ui.alert(&format!("warning: no watch is running for {name}, so that is not waited for"));
+    }
     let (worst, mut all) = (Cell::new(0), turn::Tasks::default());
     for card in &cards {
         all.add(async {
@@ -56,7 +59,12 @@ pub(crate) async fn steer(
     Ok(worst.get())
 }
 
-async fn find(context: &Context, selection: &Selection, profiles: &[Profile]) -> Result<Vec<Card>, Problem> {
+/// The watches, and the names of the selected profiles that have none.
+async fn find(
+    context: &Context,
+    selection: &Selection,
+    profiles: &[Profile],
+) -> Result<(Vec<Card>, Vec<String>), Problem> {
     let watches = Watched::all(context, |card| selection.may_concern(card, profiles)).await;
     let pairs = selection.pick(status::read_with(
         &context.home,
@@ -65,8 +73,10 @@ async fn find(context: &Context, selection: &Selection, profiles: &[Profile]) ->
     )?)?;
     let cards = pairs.iter().filter_map(|pair| standing::watch_of(pair, &watches));
     let cards: BTreeMap<_, _> = cards.map(|watch| (&watch.card.name, &watch.card)).collect();
+    let unwatched = pairs.iter().filter(|pair| standing::watch_of(pair, &watches).is_none());
+    let unwatched = unwatched.flat_map(|pair| pair.profiles.clone()).collect();
     match selection {
-        _ if !cards.is_empty() => Ok(cards.into_values().cloned().collect()),
+        _ if !cards.is_empty() => Ok((cards.into_values().cloned().collect(), unwatched)),
         Selection::All => Err(Problem::refused("no watch is running")),
         _ => Err(Problem::refused(
             "no watch is running for this pair. Start one with --watch, or sync once without it",

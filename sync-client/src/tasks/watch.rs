@@ -15,7 +15,7 @@ use crate::run::deletions::RecentDeletions;
 use crate::run::ends::Ends;
 use crate::run::{Halt, Pair};
 use settings::COULD_NOT_RUN;
-use state::Cause;
+use state::{Cause, Problem};
 use std::time::Duration;
 
 /// How often a side is scanned when it cannot report its changes.
@@ -31,14 +31,35 @@ const DUTY: u32 = 10;
 
 /// Ends when the process is told to stop, and gives the exit status. No trouble of this pair
 /// touches another. Only if it is `alone` does a watch give up, on bad input before its first run.
-pub(crate) async fn watch(context: &Context, job: Job, ui: &Ui, alone: bool) -> u8 {
-    let (roots, board) = (status::roots(&job), Board::new(ui));
+pub(crate) async fn watch(context: &Context, mut job: Job, ui: &Ui, alone: bool) -> u8 {
+    let roots = status::roots(&job);
     let (profile, process) = (job.profile.clone(), std::process::id().into());
     let card = Card { name: root_name::of_pair(&roots), roots, profile, process };
-    let post = match Post::open(&context.reactor, &context.home, &card).await {
-        Ok(post) => post,
-        Err(refusal) => return ui.fail(&refusal),
-    };
+    let stop = || turn::until(turn::stopping);
+    super::prepare(context, &job, ui);
+    while let Some(opened) = turn::unless(stop(), Post::open(&context.reactor, &context.home, &card)).await {
+        // A second watch has no socket, so that whoever asks for the pair finds the first.
+        let first = match async { keep(context, &mut job, ui, opened?, alone).await }.await {
+            Ok(status) => return status,
+            Err(first) => first,
+        };
+        ui.stand_by(&first.is_taken());
+        if turn::unless(stop(), first.end(&context.home)).await.is_none() {
+            break;
+        }
+    }
+    0
+}
+
+/// Watches the pair and answers callers. The error is another watch, which has the pair under other names.
+async fn keep(
+    context: &Context,
+    job: &mut Job,
+    ui: &Ui,
+    post: Result<Post, Problem>,
+    alone: bool,
+) -> Result<u8, Card> {
+    let board = Board::new(ui);
     let answer = async {
         match &post {
             Ok(post) => match serve(post, &board).await {},
@@ -59,36 +80,41 @@ struct Memory {
     deletions: RecentDeletions,
     /// Whether the last connection got as far as a run.
     has_run: bool,
-    /// Whether another watch turns out to have the pair, under other names.
-    is_second: bool,
+    /// The watch that turns out to have the pair, under other names.
+    first: Option<Card>,
 }
 
-async fn stay_connected(context: &Context, mut job: Job, ui: &Ui, board: &Board<'_>, alone: bool) -> u8 {
+async fn stay_connected(
+    context: &Context,
+    job: &mut Job,
+    ui: &Ui,
+    board: &Board<'_>,
+    alone: bool,
+) -> Result<u8, Card> {
     let (mut memory, mut wait) = (Memory::default(), BACK_OFF.0);
-    super::prepare(context, &job, ui);
     loop {
         turn::until(|| turn::stopping() || !board.is_barred()).await;
         if turn::stopping() {
-            return 0;
+            return Ok(0);
         }
         let began = turn::now();
         job.scope.merge &= !memory.has_recorded;
         job.scope.verify &= !memory.has_recorded;
         board.take_pair();
         let result =
-            turn::stopping_if(|| board.must_yield(), connect(context, &job, ui, board, &mut memory)).await;
+            turn::stopping_if(|| board.must_yield(), connect(context, job, ui, board, &mut memory)).await;
         let has_yielded = board.leave_pair();
         ui.after(COULD_NOT_RUN).await;
+        if let Some(first) = memory.first {
+            return Err(first);
+        }
         let Some(halt) = result.err().filter(|_| !turn::stopping() && !has_yielded) else { continue };
         let problem = &halt.problem;
-        if memory.is_second {
-            return ui.fail(problem);
-        }
-        record::record(context, &job, ui, None, Err(&halt));
+        record::record(context, job, ui, None, Err(&halt));
         if !memory.has_recorded
             && (problem.cause == Cause::Stopped || (alone && problem.cause == Cause::Failed))
         {
-            return ui.fail(problem);
+            return Ok(ui.fail(problem));
         }
         ui.pause(problem);
         board.end(Err(problem));
@@ -101,8 +127,11 @@ async fn stay_connected(context: &Context, mut job: Job, ui: &Ui, board: &Board<
             _ => POLL.max(DUTY * (turn::now() - began)).min(BACK_OFF.1),
         };
         let is_needed = turn::until(|| turn::stopping() || board.is_look_wanted());
-        turn::unless(is_needed, turn::sleep(wait.min(longest))).await;
-        wait = (2 * wait).min(BACK_OFF.1);
+        // Whoever asks for a look is waiting, so the next tries come soon too.
+        wait = match turn::unless(is_needed, turn::sleep(wait.min(longest))).await {
+            Some(()) => (2 * wait).min(BACK_OFF.1),
+            None => BACK_OFF.0,
+        };
     }
 }
 
@@ -117,8 +146,8 @@ async fn connect(
         if ui.base.borrow().is_none()
             && let Some((other, _)) = Watches::of(context, job).find_alias(context, pair).await?
         {
-            memory.is_second = true;
-            return Err(other.is_taken().into());
+            memory.first = Some(other.clone());
+            return Ok(());
         }
         (pair.has_recorded, pair.deletions) = (memory.has_recorded, memory.deletions.clone());
         let result = follow(context, pair, board, &mut memory.has_run).await;
