@@ -143,3 +143,22 @@ fn two_folders_of_one_device_commit_at_once() {
     one.pass_to(&two);
     assert_eq!(one.tree.snapshot().len(), 7);
 }
+
+#[test]
+fn changes_follow_a_rename_and_text_is_merged() {
+    let (store, merge) = (Store::folder(), ["--merge-text", "*.md"]);
+    let (one, two) = (store.device("one"), store.device("two"));
+    one.tree.write("draft/note.md", "1\n2\n3\n");
+    one.tree.write("draft/other", "old");
+    one.pass_to(&two);
+    two.sync(&merge).gives(0);
+    one.tree.rename("draft", "final");
+    one.tree.write("final/note.md", "one\n2\n3\n");
+    one.sync(&[]).gives(0);
+    two.tree.write("draft/note.md", "1\n2\nthree\n");
+    two.tree.write("draft/new", "new");
+    two.sync(&merge).gives(0).says("1 merged");
+    two.pass_to(&one);
+    assert_eq!(one.tree.names(), "final final/new final/note.md final/other");
+    assert_eq!(one.tree.read("final/note.md"), "one\n2\nthree\n");
+}
