@@ -16,8 +16,8 @@ const ROTATION: Duration = Duration::from_secs(15 * 60);
 const REPEAT: Duration = Duration::from_secs(1);
 /// When a port that could not be had is tried again.
 const RETRY: Duration = Duration::from_secs(10);
-/// Answers a second on one wire, and in a burst.
-const ANSWERS: (u64, u64) = (2, 10);
+/// Answers a second on one wire, and in a burst. The gap is shorter than a client's wait before it calls the relay.
+const ANSWERS: (u64, u64) = (4, 10);
 
 /// Makes a server known on the local network.
 pub struct Announcer {

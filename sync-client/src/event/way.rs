@@ -26,7 +26,7 @@ impl Via {
 #[derive(Default)]
 pub(crate) struct Route {
     pub via: Cell<Option<Via>>,
-    /// Whether a new connection would do without the relay.
+    /// Whether a new connection would take a better way.
     pub has_better: Cell<bool>,
 }
 

@@ -11,7 +11,7 @@ use link::Channel;
 use std::convert::Infallible;
 use std::time::Duration;
 
-/// How often a watch on the relay looks at the local network, and on which of those times it punches too.
+/// How often a watch looks at the local network, and on which of those times one on the relay punches too.
 const LOOK_EVERY: Duration = Duration::from_secs(8);
 const PUNCH_EVERY: u64 = 3;
 /// A server pings every 3 s. After this much silence it is looked for anew, and again after each pause.
@@ -51,12 +51,13 @@ async fn end_if_dead(seeker: &Seeker<'_>, channel: &Channel) {
     }
 }
 
-/// Tells a watch on the relay when there is a better way.
+/// Tells the watch when there is a better way. A punch can win at home too, where Wi-Fi delays multicast.
 async fn seek_better(seeker: &Seeker<'_>, job: &Job) {
-    if job.route.via.get() == Some(Via::Relay) {
+    let via = job.route.via.get();
+    if via == Some(Via::Relay) || (via == Some(Via::Direct) && seeker.expects_announcement()) {
         for round in 0.. {
             turn::sleep(LOOK_EVERY).await;
-            if seeker.does_without_relay(round % PUNCH_EVERY == 0).await {
+            if seeker.does_without_relay(via == Some(Via::Relay) && round % PUNCH_EVERY == 0).await {
                 break;
             }
         }

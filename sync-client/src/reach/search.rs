@@ -54,10 +54,14 @@ impl<'a> Seeker<'a> {
     pub(super) fn new(context: &'a Context, key: &'a Key, peer: &'a Known, timeout: Duration) -> Self {
         Self { reactor: &context.reactor, key, peer, inquiry: Inquiry::new(peer.clue(), None), timeout }
     }
+    pub(super) fn expects_announcement(&self) -> bool {
+        self.peer.directions.as_ref().is_none_or(|directions| directions.announces)
+    }
+
     /// The best way that works. An error's cause is `Refused` if the server has turned this client down,
     /// and else its text has each way with why it failed.
     pub(super) async fn find(&self) -> Result<Found, Problem> {
-        let announces = self.peer.directions.as_ref().is_none_or(|directions| directions.announces);
+        let announces = self.expects_announcement();
         let failures = [(); 2].map(|()| RefCell::new(None::<Problem>));
         let settle = async |at: usize, result: Result<Found, Problem>| match result {
             Err(problem) if problem.cause != Cause::Refused => {

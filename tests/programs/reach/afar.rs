@@ -133,6 +133,8 @@ fn a_watch_outlives_the_relay_and_new_addresses_and_moves_to_better_ways() {
     ["left", "right"].iter().for_each(|router| lab.translate(router, CONE));
     watch.wait_to_say("(via direct)");
     carries("through a hole");
+    lab.cable(("laptop", "home"), ("desk", "home"));
+    watch.wait_to_say("(via lan)");
 }
 
 #[test]
