@@ -83,6 +83,31 @@ class Page(unittest.TestCase):
         browser.click("Show all pairs")
         browser.sees("Everything is in sync")
 
+    def test_a_double_click_settles_one_conflict_and_one_settled_elsewhere_goes(self):
+        home, browser = self.home, self.browser
+        self.conflicts({"first": ("ours\n", "theirs!\n"), "second": ("our second\n", "their second\n")})
+        browser.open(home.serve())
+        browser.click("first")
+        browser.click("Keep local")
+        browser.sees("their second")
+        keep = "[...document.querySelectorAll('button')].find((button) => button.innerText === 'Keep local')"
+        self.assertFalse(browser.run(f"{keep}.dispatchEvent(new MouseEvent('click', {{detail: 2}})); return {keep}.disabled"))
+        home.write("a/second", "their second\n")
+        browser.click("second")
+        browser.sees("no conflict any more")
+        self.state("settled")
+        browser.click("Sync now")
+        browser.sees("Nothing needs your attention")
+
+    def test_a_card_shows_the_direction_and_keeps_commands_out_of_sight(self):
+        self.home.write("a/file", "x")
+        self.home.watch("--direction", "push", "--mirror", "--after", "true hunter2", "a", "b")
+        self.browser.open(self.home.serve())
+        self.browser.sees("mirrors the first")
+        self.state("mirror")
+        self.assertIn("--after=…", self.browser.text())
+        self.assertNotIn("hunter2", self.browser.text())
+
     def test_conflicts_that_come_of_renames(self):
         home, browser = self.home, self.browser
         for name in ["old/edited", "old/other", "old/third", "twice"]:

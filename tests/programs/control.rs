@@ -5,6 +5,7 @@ use crate::watching::{settles, watch};
 use serde_json::Value;
 use std::io::{BufRead, BufReader, Write};
 use std::os::fd::AsRawFd;
+use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixStream;
 use std::process::Stdio;
 
@@ -229,6 +230,26 @@ fn a_suspended_watch_and_a_long_state_path_give_clear_answers() {
     drop(running);
     let _watch = watch(&mut p, &[]);
     becomes(&p, "idle");
+}
+
+#[test]
+fn a_watch_answers_its_user_in_another_process_namespace_and_no_other_user() {
+    let mut p = Pair::new(false);
+    let unshare = |p: &Pair, words: &[&str]| {
+        p.spawn(p.command("unshare").args(["--pid", "--fork"]).args(words)).finish()
+    };
+    if !is_root() || unshare(&p, &["true"]).status != Some(0) {
+        return skip("only root can be another user, or make a namespace");
+    }
+    let _watch = watch(&mut p, &[]);
+    unshare(&p, &[CLIENT, "a", "b"]).gives(0);
+    unshare(&p, &[CLIENT, "--wait", "a", "b"]).gives(0);
+    let folder =
+        std::fs::read_dir(p.home.at(".local/state/tlvsync/watches")).unwrap().next().unwrap().unwrap().path();
+    let mode = |path: &std::path::Path| std::fs::metadata(path).unwrap().mode() & 0o777;
+    assert_eq!([mode(&folder), mode(&folder.join("socket"))], [0o700, 0o600]);
+    std::os::unix::fs::chown(folder, Some(NOBODY), None).unwrap();
+    p.sync(&["--pause"]).gives(3).says("another user");
 }
 
 #[test]

@@ -93,6 +93,7 @@ fn only_the_owners_page_is_served_and_requests_are_bounded() {
         (good.replace(&host, &host.repeat(2)), 400),
         (good.replace("Origin: http:", "Origin: https:"), 403),
         (good.replace("Length: 0", "Length: 99999999999999999999"), 413),
+        (good.replace("Length: 0", "Length: 9999").replace(&web.secret, "none"), 401),
         (good.replace("Content-Length: 0", "Transfer-Encoding: chunked"), 400),
         (good.replace("/pairs", &"/a".repeat(20_000)), 431),
         (good.replace("/pairs", "/../Cargo.toml"), 404),
@@ -133,7 +134,8 @@ fn a_conflict_is_settled_only_as_it_was_seen_and_alone() {
         is_done(&web.act(&settle("g", "both"), || ()));
         assert_eq!([p.b.read("f"), p.b.read("h"), p.b.read("unrelated")], ["mine", "thes", ""]);
         assert_eq!([p.a.snapshot().len(), p.b.snapshot().len()], [5, 4]);
-        is_refused(&web.ask(&json!({"do": "conflict", "path": "f", "whole": true})), "gone away");
+        let settled = web.ask(&json!({"do": "conflict", "path": "f", "whole": true}));
+        assert!(settled["compared"].is_null() && settled["seen"].is_null(), "{settled}");
         wait_for("the status", || web.pair()["conflict_paths"] == json!(["h"]));
     });
 }
@@ -148,6 +150,8 @@ fn a_deletion_a_restore_and_an_undo_hold_only_for_what_was_seen() {
         let (web, deletions) = (Web::start(p), json!({"do": "deletions"}));
         is_refused(&web.act(&deletions, || p.a.remove("g")), "has changed");
         assert!(p.b.has("g") && p.b.has("d/0"));
+        is_refused(&web.act(&deletions, || p.a.write_dated("f", "from a backup", 1e9)), "has changed");
+        p.a.write("f", "old");
         is_done(&web.act(&deletions, || ()));
         assert_eq!(p.b.names(), "f");
 
@@ -158,6 +162,7 @@ fn a_deletion_a_restore_and_an_undo_hold_only_for_what_was_seen() {
         let restore = json!({"do": "restore", "path": "f", "run": run});
         assert_eq!(web.ask(&restore)["compared"]["versions"][1]["lines"], json!(["old"]));
         is_refused(&web.act(&restore, || p.b.write("f", "third")), "has changed");
+        assert!(web.ask(&restore)["notice"].as_str().unwrap().contains("another version now"));
         p.converge(&[]);
         is_done(&web.act(&restore, || ()));
         assert_eq!(p.a.read("f") + &p.b.read("f"), "oldold");
@@ -203,6 +208,68 @@ fn a_profile_that_now_names_other_folders_is_left_alone() {
     configure("c");
     is_refused(&web.ask(&sync), "other folders");
     assert!(p.b.has("f") && !p.top.has("c"));
+}
+
+#[test]
+fn a_card_names_the_profile_and_direction_that_a_click_would_use() {
+    let p = Pair::new(false);
+    let configure = |roots: &str| {
+        let profile = |name, way| format!("[profile.{name}]\n{roots}\ndirection = '{way}'\nmirror = true\n");
+        p.home.write(".config/tlvsync/config.toml", profile("fetch", "pull") + &profile("save", "push"));
+    };
+    configure("local = '~/../a'\nremote = '~/../b'");
+    p.b.write("f", "x");
+    let web = Web::start(&p);
+    is_refused(&web.ask(&json!({"do": "sync"})), "does not know this pair's options");
+    let shown = |profile: &str, course: &str| {
+        p.run(CLIENT, &[profile]).gives(0);
+        wait_for(profile, || web.pair()["profile"] == profile && web.pair()["course"] == course);
+        json!({"do": "sync", "options": web.pair()["options"]})
+    };
+    let (fetch, save) = (shown("fetch", "mirror-pull"), shown("save", "mirror-push"));
+    p.a.write("new", "x");
+    is_refused(&web.ask(&fetch), "options have changed");
+    configure("local = '~/../b'\nremote = '~/../a'");
+    is_refused(&web.ask(&save), "options have changed");
+    wait_for("the swapped roots", || web.pair()["local"].as_str().unwrap().ends_with("/b"));
+    assert!(p.a.has("new"));
+}
+
+#[test]
+fn a_profile_gets_back_no_say_that_the_watch_has_taken_and_a_choice_is_kept_in_the_history() {
+    let p = Pair::new(false);
+    let profile = "[profile.p]\nlocal = '~/../a'\nremote = '~/../b'\nconflict = 'local'\n\
+        no-history = true\nhistory-days = 1";
+    p.home.write(".config/tlvsync/config.toml", profile);
+    p.a.write("f", "ours");
+    p.b.write("f", "theirs");
+    let running = p.spawn(p.command(CLIENT).args(["-w", "--conflict", "skip", "--history-days", "900", "p"]));
+    running.wait_to_say("watching");
+    p.run(CLIENT, &["--pause", "p"]).gives(0);
+    let web = Web::start(&p);
+    assert_eq!(web.pair()["flags"], json!(["--history-days=900"]));
+    assert_eq!(web.ask(&json!({"do": "sync"}))["summary"]["conflicts"], 1);
+    is_done(&web.act(&json!({"do": "conflict", "path": "f", "keep": "local"}), || ()));
+    p.run(CLIENT, &["--restore", "f", "p"]).gives(0);
+    assert_eq!(p.a.read("f"), "theirs");
+}
+
+#[test]
+fn pages_that_left_while_a_watch_was_busy_hold_no_helper() {
+    let mut p = Pair::new(false);
+    let _watch = watch(&mut p, &["--before", "touch began; until test -e go; do sleep 0.05; done"]);
+    p.a.write("f", "x");
+    wait_for("--before", || p.top.has("began"));
+    let web = Web::start(&p);
+    let request = web.request("POST /ask", &json!({"do": "sync", "pair": web.pair()["id"]}).to_string());
+    let is_taken = || {
+        let (mut socket, mut start) = (TcpStream::connect(&web.host).unwrap(), [0; 12]);
+        socket.write_all(request.as_bytes()).and_then(|()| socket.read_exact(&mut start)).unwrap();
+        start.ends_with(b"200")
+    };
+    (0..20).for_each(|_| wait_for("a free helper", is_taken));
+    p.top.write("go", "");
+    p.converge(&["--wait"]);
 }
 
 #[test]

@@ -48,6 +48,10 @@ export function conflicts(pair) {
     const { path, whole } = request;
     const frame = (content, reason, tool) => [h('header.heading', h('div', h('h2', path), reason && h('p.faint', sentence(reason))), tool), content];
     view.detail.load(request, ({ compared, seen }) => {
+      if (!compared && whole) {
+        const sync = button('.primary', 'Sync now', async () => (await act(pair, { do: 'sync' })) && (location.hash = '#/'));
+        return frame(placeholder('This is no conflict any more', 'It has been settled elsewhere. The next sync takes it off the list.', sync));
+      }
       if (!compared) return void queueMicrotask(() => look({ ...request, whole: true }));
       const head = (side, index) => ({
         name: index ? 'Remote' : 'Local',

@@ -5,6 +5,8 @@ import { longList, pane } from './list.js';
 import { act } from './server.js';
 import { count, number, objection, root, size } from './words.js';
 
+const COPIES = { export: 'to be sent', import: 'to be received' };
+
 export function deletions(pair) {
   const element = pane('div.page');
   let isHeld;
@@ -22,15 +24,18 @@ export function deletions(pair) {
       return placeholder('Nothing would be deleted now', 'The files are back.', button('.primary', 'Sync now', () => go({ do: 'sync' })));
     }
     const sides = ['local', 'remote'].filter((side) => going.some((line) => line.op === `delete-${side}`));
-    const list = longList('Files that would be deleted', (line) => [pathName(line.path), h('span.faint', sides.length > 1 && `${line.op.slice(7)} · `, size(line.size))]);
-    list.show(going);
+    const copied = lines.filter((line) => line.op in COPIES && line.kind !== 'folder');
+    const what = ({ op }) => COPIES[op] ?? (sides.length > 1 && op.slice(7));
+    const list = longList('Files that would be deleted or copied', (line) => [pathName(line.path), h('span.faint', what(line) && `${what(line)} · `, size(line.size))]);
+    list.show([...going, ...copied]);
     const files = count(summary.deleted, 'file');
     const amount = going.length < summary.deleted ? `The first ${number(going.length)} are listed.` : `${files}, ${size(going.reduce((sum, line) => sum + line.size, 0))}`;
     return [
       h('div.headline',
         h('h1', `${files} would be deleted`),
         h('p', 'They are gone from one side, and would go from ', h('strong', sides.map((side) => root(pair[side])).join(' and ')), ' too.'),
-        pair.error && h('p', objection(pair.error))),
+        pair.error && h('p', objection(pair.error)),
+        copied.length > 0 && h('p', `The same run copies ${count(copied.length, 'file')}, which may replace others. They are at the end of the list.`)),
       h('div.actions',
         button('.primary', 'Copy them back', () => go({ do: 'merge' })),
         button('.danger', `Delete ${files}`, () => go({ do: 'deletions', seen }))),

@@ -68,10 +68,10 @@ export function pathName(path) {
 /** A message in which commands stand in backquotes. */
 export const prose = (text) => text.split(/`([^`]+)`/).map((piece, index) => (index % 2 ? h('code', piece) : piece));
 
-/** A button that takes no second click while its action runs. */
+/** A button that takes no second click while its action runs, nor the end of a double click that began on another. */
 export function button(selector, label, action, attributes = {}) {
-  const onclick = async ({ currentTarget: self }) => {
-    if (self.ariaBusy) return;
+  const onclick = async ({ currentTarget: self, detail: clicks }) => {
+    if (self.ariaBusy || clicks > 1) return;
     self.ariaBusy = 'true';
     try {
       await action();

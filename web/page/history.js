@@ -93,11 +93,11 @@ export function history(pair) {
     if (version?.to) return view.detail.show(heading(name, remark), h('p.remark', `Its new name is ${version.to}.`));
     const request = { do: 'restore', pair: pair.id, run: run.id, path: version?.path ?? '.' };
     const toUndo = () => !version && run === past.runs[0] && kindOf(run) !== 'Undo' && h('button', { onclick: showUndo }, 'Undo…');
-    view.detail.load(request, ({ compared, line: lines, seen }) => {
+    view.detail.load(request, ({ compared, line: lines, notice, seen }) => {
       const restore = lines.some(isChange) && button('.primary', version ? 'Restore this version' : 'Restore all of these', () => carryOut({ ...request, seen }, `Restored ${version?.path ?? 'what that run took'}.`, () => show(item)));
       const comfort = h('p.faint.comfort', restore ? 'It comes back on both sides. Whatever it replaces goes to the history.' : lines[0]?.message ?? 'It is in place already.');
       const content = compared ? compare(compared, [{ name: 'Now' }, { name: 'This version' }]) : plan(lines);
-      return [heading(name, remark, h('div.actions', toUndo(), restore)), content, comfort];
+      return [heading(name, remark, h('div.actions', toUndo(), restore)), notice.map((text) => h('p.notice.warn', sentence(text))), content, comfort];
     }, (content) => [heading(name, remark, toUndo()), content]);
   }
 

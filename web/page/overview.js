@@ -7,6 +7,10 @@ import { ago, count, extent, link, moment, number, objection, root, sentence, si
 const RECENT = 5;
 const PAUSES = [['For 15 minutes', 900], ['For an hour', 3600], ['For a day', 86400], ['Until I resume', null]];
 
+const COURSES = { push: ['out', 'sends only'], pull: ['in', 'receives only'], 'mirror-push': ['out', 'mirrors the first'], 'mirror-pull': ['in', 'mirrors the second'] };
+/** The value of such a flag is a command, which is long and may hold a password. */
+const COMMAND = /^(--(?:rsh|server-command|before|after|on-conflict|merge-tool)=)[^]+/;
+
 const isAiling = (store) => Boolean(store.damage || store.away);
 
 /** Whether a person should look at it. */
@@ -19,7 +23,7 @@ export function needs(pair) {
 function condition(pair) {
   const { watch } = pair;
   const last = pair.last_sync ? `last synced ${ago(pair.last_sync)}` : 'never synced';
-  if (working.has(pair.id) && watch?.state !== 'syncing') return ['busy', 'Syncing', 'Working on what you asked for'];
+  if (working.has(pair.id) && !['syncing', 'offline'].includes(watch?.state)) return ['busy', 'Syncing', 'Working on what you asked for'];
   const since = watch?.since && `since ${moment(watch.since)}`;
   switch (watch?.state) {
     case 'syncing': return ['busy', 'Syncing', watch.reason ? sentence(watch.reason).slice(0, -1) : `Syncing ${since}`];
@@ -35,9 +39,10 @@ function condition(pair) {
   return watch ? ['good', 'In sync', detail] : ['still', 'Not watched', last[0].toUpperCase() + last.slice(1)];
 }
 
-function head(name, local, remote, isVault, [tone, word]) {
+function head(name, local, remote, course, isVault, [tone, word]) {
+  const [arrow, way] = COURSES[course] ?? ['both'];
   return [
-    h('div.names', h('h2', name), h('p.roots', h('span', local), icon('both'), h('span', remote), isVault && h('span.tag', icon('lock'), 'vault'))),
+    h('div.names', h('h2', name), h('p.roots', h('span', local), icon(arrow), h('span', remote), way && h('span.tag', way), isVault && h('span.tag', icon('lock'), 'vault'))),
     h(`span.pill.${tone}`, word),
   ];
 }
@@ -131,9 +136,9 @@ function actions(pair, isKnown, watch) {
   ];
 }
 
-function options(flags, isWatched) {
-  if (!flags) return !isWatched && h('p.faint', 'Sync this pair once from the command line. Then the page knows its options, and can act on it.');
-  return flags.length > 0 && h('p.faint', 'Syncs with ', flags.map((flag) => [h('code', flag), ' ']));
+function options(flags, obstacle) {
+  if (!flags) return obstacle && h('p.faint', sentence(obstacle));
+  return flags.length > 0 && h('p.faint', 'Syncs with ', flags.map((flag) => [h('code', { title: flag }, flag.replace(COMMAND, '$1…')), ' ']));
 }
 
 function card() {
@@ -153,15 +158,15 @@ function card() {
   element.show = (pair) => {
     const [id, state, now] = [{ id: pair.id }, pair.watch?.state, condition(pair)];
     const isStuck = ['held', 'offline', 'silent'].includes(state);
-    parts.head.show(title(pair), root(pair.local), root(pair.remote), pair.stores.length > 0, now);
+    parts.head.show(title(pair), root(pair.local), root(pair.remote), pair.course, pair.stores.length > 0, now);
     parts.meter.show(working.get(pair.id)?.progress ?? pair.watch?.progress);
     parts.trouble.show(id, isStuck ? pair.watch.reason : pair.error, pair.guard, isStuck && state);
     parts.conflicts.show(id, pair.conflicts, pair.conflict_paths);
     parts.copies.show(pair.stores);
     parts.changes.show(pair.recent.slice(0, RECENT).map((change) => [deed(change, pair.local), change.path + (change.kind === 'folder' ? '/' : ''), change.files, ago(change.time)]));
-    parts.options.show(pair.flags, Boolean(state));
+    parts.options.show(pair.flags, !state && pair.obstacle);
     detail.show(now[2]);
-    controls.show(id, Boolean(pair.flags), state === 'paused' ? state : state && state !== 'silent');
+    controls.show({ ...id, options: pair.options }, Boolean(pair.flags), state === 'paused' ? state : state && state !== 'silent');
   };
   return element;
 }

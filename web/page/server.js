@@ -5,15 +5,21 @@ import { sentence } from './words.js';
 
 const GONE = 'The page has lost touch with sync-client --web. Is it still running?';
 
-let secret = localStorage.getItem('secret');
+let secret;
 
-/** Takes the secret out of the address, if it is there. */
+/** Takes the secret out of the address, or else from an earlier visit. A browser may allow no storage. */
 export function adoptSecret() {
-  if (!/^#[0-9a-f]{32}$/.test(location.hash)) return;
-  secret = location.hash.slice(1);
-  localStorage.setItem('secret', secret);
-  history.replaceState(null, '', '#/');
+  const given = /^#([0-9a-f]{32})$/.exec(location.hash)?.[1];
+  if (given) history.replaceState(null, '', '#/');
+  secret = given ?? secret;
+  try {
+    if (given) localStorage.setItem('secret', given);
+    secret = localStorage.getItem('secret') ?? secret;
+  } catch {}
 }
+
+// Another tab has opened the address of a new start.
+addEventListener('storage', adoptSecret);
 
 async function call(path, options) {
   const response = await fetch(path, { ...options, headers: { Authorization: `Bearer ${secret}` } }).catch(() => null);
@@ -54,7 +60,7 @@ export function act(pair, request) {
   const run = async () => {
     const onProgress = (progress) => (working.set(pair.id, { progress }), notify());
     onProgress(null);
-    const answer = await ask({ ...request, pair: pair.id }, { onProgress });
+    const answer = await ask({ ...request, pair: pair.id, options: pair.options }, { onProgress });
     working.delete(pair.id);
     refresh();
     const isNews = (notice) => !(request.do === 'merge' && notice.includes('you gave --merge'));

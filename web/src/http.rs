@@ -44,7 +44,7 @@ impl Refusal {
             Self::OtherSite => ("403 Forbidden", "Open the very address that sync-client --web has printed."),
             Self::OtherUser => ("403 Forbidden", "This page belongs to another user of this machine."),
             Self::NotFound => ("404 Not Found", "There is no such page."),
-            Self::LongBody => ("413 Content Too Large", "A request may hold 64 KiB."),
+            Self::LongBody => ("413 Content Too Large", "A request may hold 4 MiB."),
             Self::LongHead => {
                 ("431 Request Header Fields Too Large", "A request may have 64 headers, of 32 KiB in all.")
             }
@@ -141,14 +141,16 @@ impl Head {
     }
 }
 
-/// Reads one request and its body. `input` keeps what came beyond it.
+/// Reads one request and its body. `input` keeps what came beyond it. No stranger's body is read, since
+/// any site can have the browser send hundreds.
 pub(crate) async fn receive(
     socket: &Socket,
     input: &mut Vec<u8>,
+    admit: impl Fn(&Head) -> Result<(), Refusal>,
 ) -> io::Result<Result<(Head, Vec<u8>), Refusal>> {
     let mut room = vec![0; 16 << 10];
     loop {
-        match take_request(input).transpose() {
+        match take_request(input, &admit).transpose() {
             Some(request) => return Ok(request),
             None => match socket.receive(&mut room).await? {
                 0 => return Err(io::ErrorKind::UnexpectedEof.into()),
@@ -158,9 +160,15 @@ pub(crate) async fn receive(
     }
 }
 
-fn take_request(input: &mut Vec<u8>) -> Result<Option<(Head, Vec<u8>)>, Refusal> {
+fn take_request(
+    input: &mut Vec<u8>,
+    admit: impl Fn(&Head) -> Result<(), Refusal>,
+) -> Result<Option<(Head, Vec<u8>)>, Refusal> {
     let Some(head) = Head::parse(input)? else { return Ok(None) };
     let end = head.length + head.body_length()?;
+    if end > head.length {
+        admit(&head)?;
+    }
     let Some(body) = input.get(head.length..end).map(Vec::from) else { return Ok(None) };
     input.drain(..end);
     Ok(Some((head, body)))

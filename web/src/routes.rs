@@ -44,8 +44,9 @@ enum Answer<'a> {
 
 pub(crate) async fn attend(socket: Socket, gate: &Gate, helpers: &Helpers<'_>) {
     let mut input = Vec::new();
+    let admit = |head: &Head| gate.check_place(head).and_then(|()| gate.check_secret(head));
     while let Some(Ok(request)) =
-        turn::unless(turn::sleep(PATIENCE), http::receive(&socket, &mut input)).await
+        turn::unless(turn::sleep(PATIENCE), http::receive(&socket, &mut input, admit)).await
     {
         let is_last = request.as_ref().is_ok_and(|(head, _)| head.is_last());
         let sent = match async { route(request?, gate, helpers).await }.await {

@@ -11,8 +11,6 @@ const FORGOTTEN: &[&str] = &[
     "confirm",
     "conflict",
     "dry-run",
-    "history-days",
-    "history-size",
     "json",
     "no-history",
     "passphrase-command",

@@ -29,7 +29,7 @@ pub(crate) fn resolve(args: &Args) -> Result<Vec<(Job, Args)>, Problem> {
         Ok::<_, Problem>(all)
     };
     let with_recipe =
-        |job: Job, args: Args| (Job { recipe: recipe::of(&job, &args, &config.path), ..job }, args);
+        |job: Job, all: Args| (Job { recipe: recipe::of(&job, &all, args, &config.path), ..job }, all);
     let chosen = profile_name::chosen(args, &config)?;
     let mut jobs = Vec::new();
     // Every profile is checked, so that a slip shows at once and not on the day it is needed.

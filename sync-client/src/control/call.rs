@@ -29,13 +29,13 @@ impl Call {
             Problem::from(error).during(format_args!("cannot reach the watch (process {})", card.process))
         };
         let Some(socket) = card.connect(&context.home).map_err(failed)? else { return Ok(None) };
-        let mut wire = Socket::new(&context.reactor, socket).and_then(Wire::new).map_err(failed)?;
+        let mut wire = Wire::new(Socket::new(&context.reactor, socket).map_err(failed)?);
         let silence = format!(
             "the watch (process {}) has not answered for {} seconds",
             card.process,
             patience.as_secs_f64()
         );
-        let first = turn::unless(turn::sleep(patience), hear(&mut wire)).await;
+        let first = turn::unless(turn::sleep(patience), hear(&mut wire, card.process)).await;
         Ok(first.ok_or_else(|| Problem::refused(silence))??.map(|report| Self { wire, report }))
     }
 
@@ -51,12 +51,14 @@ impl Call {
 
     /// Waits for the next report. False if the watch has ended. The wait can be dropped.
     pub(crate) async fn next(&mut self) -> Result<bool, Problem> {
-        Ok(hear(&mut self.wire).await?.map(|report| self.report = report).is_some())
+        Ok(hear(&mut self.wire, self.report.state.process)
+            .await?
+            .map(|report| self.report = report)
+            .is_some())
     }
 }
 
-async fn hear(wire: &mut Wire) -> Result<Option<Report>, Problem> {
-    let process = wire.process;
+async fn hear(wire: &mut Wire, process: u64) -> Result<Option<Report>, Problem> {
     let hopeless = async {
         loop {
             if turn::unless(turn::sleep(CHECK), turn::until(turn::stopping)).await.is_some() {

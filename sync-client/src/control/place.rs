@@ -10,7 +10,7 @@ use state::Problem;
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::rc::Rc;
 use std::time::Duration;
@@ -64,6 +64,10 @@ impl Card {
     /// `None` if its watch is gone.
     pub(super) fn connect(&self, home: &Store) -> io::Result<Option<OwnedFd>> {
         let connected = File::open(folder(home).at(&self.name).path).and_then(|folder| {
+            // Not by the peer's credentials, which rustix cannot give across process namespaces.
+            if folder.metadata()?.uid() != rustix::process::geteuid().as_raw() {
+                return Err(io::Error::new(ErrorKind::PermissionDenied, "it belongs to another user"));
+            }
             let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
             let socket = net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
             net::connect(&socket, &SocketAddrUnix::new(address(&folder))?)?;
@@ -134,6 +138,7 @@ impl Post {
     fn listen(reactor: &Rc<Reactor>, store: &Store, lock: File, card: &Card) -> io::Result<Self> {
         // With the lock ours, a socket that is there is a dead one.
         clear(store);
+        lock.set_permissions(fs::Permissions::from_mode(0o700))?;
         let (listener, private) = (UnixListener::bind(address(&lock))?, fs::Permissions::from_mode(0o600));
         let post =
             Self { listener: Socket::new(reactor, listener.into())?, store: store.clone(), _lock: lock };

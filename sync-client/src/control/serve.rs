@@ -32,11 +32,7 @@ pub(crate) async fn serve(post: &Post, board: &Board<'_>) -> Infallible {
         });
         match accepted.await {
             None => board.resume(),
-            Some(Ok(socket)) => callers.add(async {
-                if let Ok(wire) = Wire::new(socket) {
-                    let _ = attend(wire, board).await;
-                }
-            }),
+            Some(Ok(socket)) => callers.add(async { _ = attend(Wire::new(socket), board).await }),
             // There may be no descriptor left just now.
             Some(Err(_)) => rest_until = turn::now() + Duration::from_secs(1),
         }
@@ -45,18 +41,19 @@ pub(crate) async fn serve(post: &Post, board: &Board<'_>) -> Infallible {
 
 async fn attend<'a>(mut wire: Wire, board: &'a Board<'a>) -> io::Result<()> {
     wire.send(&board.report().to_json()).await?;
-    let order = turn::unless(turn::sleep(ORDER_TIME), wire.receive()).await.flatten();
-    let Some(order) = order.as_ref().and_then(Order::from_json) else { return Ok(()) };
-    turn::unless(wire.end(), obey(order, &wire, board)).await.unwrap_or(Ok(()))
+    let line = turn::unless(turn::sleep(ORDER_TIME), wire.receive()).await.flatten().unwrap_or_default();
+    let Some(order) = Order::from_json(&line) else { return Ok(()) };
+    let process = line["pid"].as_u64().unwrap_or_default();
+    turn::unless(wire.end(), obey(order, process, &wire, board)).await.unwrap_or(Ok(()))
 }
 
 /// It is dropped when the caller hangs up.
-async fn obey<'a>(order: Order, wire: &Wire, board: &'a Board<'a>) -> io::Result<()> {
+async fn obey<'a>(order: Order, process: u64, wire: &Wire, board: &'a Board<'a>) -> io::Result<()> {
     let conclude =
         async |verdict| wire.send(&Report { is_final: true, verdict, ..board.report() }.to_json()).await;
     match order {
         Order::Lend { has_commands } => {
-            let claim = board.claim(wire.process, has_commands);
+            let claim = board.claim(process, has_commands);
             tell_until(wire, board, || claim.take()).await?;
             conclude(None).await?;
             std::future::pending().await

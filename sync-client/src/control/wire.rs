@@ -4,7 +4,7 @@
 use crate::event::watch::{Verdict, WatchState};
 use link::Socket;
 use serde_json::{Value, json};
-use std::io::{self, ErrorKind};
+use std::io;
 use std::time::Duration;
 
 pub(super) const VERSION: u64 = 1;
@@ -38,7 +38,7 @@ impl Order {
         };
         let (seconds, commands) =
             (span.map(|span| span.as_secs_f64()), self == Self::Lend { has_commands: true });
-        json!({"version": VERSION, "order": name, "seconds": seconds, "commands": commands})
+        json!({"version": VERSION, "order": name, "seconds": seconds, "commands": commands, "pid": std::process::id()})
     }
 
     pub(super) fn from_json(object: &Value) -> Option<Self> {
@@ -85,21 +85,15 @@ impl Report {
     }
 }
 
-/// One connection, to a process of the same user.
+/// One connection. The modes of the socket and of its folder keep other users out.
 pub(super) struct Wire {
     socket: Socket,
     input: Vec<u8>,
-    /// The process at the other end.
-    pub process: u64,
 }
 
 impl Wire {
-    pub(super) fn new(socket: Socket) -> io::Result<Self> {
-        let peer = rustix::net::sockopt::socket_peercred(&socket)?;
-        if peer.uid != rustix::process::geteuid() {
-            return Err(io::Error::new(ErrorKind::PermissionDenied, "it belongs to another user"));
-        }
-        Ok(Self { socket, input: Vec::new(), process: peer.pid.as_raw_nonzero().get().unsigned_abs().into() })
+    pub(super) fn new(socket: Socket) -> Self {
+        Self { socket, input: Vec::new() }
     }
 
     pub(super) async fn send(&self, object: &Value) -> io::Result<()> {

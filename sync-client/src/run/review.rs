@@ -80,13 +80,13 @@ pub(super) async fn check(
         Subject::Conflict(path) if round == 1 => {
             match decision.plan.conflicts.iter().find(|conflict| conflict.path == *path) {
                 Some(conflict) => check_conflict(ends, base, survey, decision, conflict).await,
-                // One that comes of a rename may show only in the whole tree, where the page looks next.
-                None if seen.is_none() && ends.job.is_excerpt => Ok(()),
+                // The page gets no versions. One that comes of a rename may show only in the whole tree.
+                None if seen.is_none() => Ok(()),
                 None => Err(stale("the conflict has gone away")),
             }
         }
         Subject::Deletions if round == 1 => {
-            vouch(ends, deletions(decision), "what would be deleted has changed")
+            vouch(ends, deletions(decision), "what would be deleted or replaced has changed")
         }
         Subject::Deletions if decision.deletions != Sides([0; 2]) => Err(Problem::new(
             Cause::Stopped,
@@ -120,13 +120,13 @@ async fn check_conflict(
     Ok(())
 }
 
-/// What is deleted is as the base has it, so its content need not be read.
+/// What goes is as the base has it, so its content need not be read. Replaced files count, since the
+/// same consent lets a side that was restored from a backup overwrite them.
 fn deletions(decision: &Decision) -> Digest {
     let mut hasher = Hasher::default();
     for action in &decision.plan.actions {
         let old = match &action.effect {
-            Effect::Delete { old } => old,
-            Effect::Write { old: Some(old), .. } if old.is_folder() => old,
+            Effect::Delete { old } | Effect::Write { old: Some(old), .. } => old,
             _ => continue,
         };
         for (path, entry) in state::walk(action.path(), old).filter(|(_, entry)| !entry.is_hidden()) {

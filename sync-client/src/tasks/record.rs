@@ -64,7 +64,7 @@ pub(super) fn record(
     }
     let _ = ledger.update(|contents| {
         let notes = &mut contents.notes;
-        note_recipe(notes, job, &roots[0], result);
+        note_recipe(notes, job, result);
         for (key, root) in ["local", "remote"].into_iter().zip(roots.clone()) {
             notes.entry(key.into()).or_insert(root);
         }
@@ -129,7 +129,7 @@ fn note_conflicts(notes: &mut Notes, job: &Job, found: &[RelPath]) {
 }
 
 /// Neither an excerpt nor a run that never reached the other side replaces the flags that are there.
-fn note_recipe(notes: &mut Notes, job: &Job, local: &str, result: Result<&Summary, &Halt>) {
+fn note_recipe(notes: &mut Notes, job: &Job, result: Result<&Summary, &Halt>) {
     let Some(Recipe { folder, flags, rest }) = &job.recipe else { return };
     let has_worked = !result.is_err_and(|halt| halt.guard.is_none());
     let version = stored_recipe(notes)["version"].as_u64();
@@ -138,7 +138,7 @@ fn note_recipe(notes: &mut Notes, job: &Job, local: &str, result: Result<&Summar
         let [flags, rest] =
             [flags, rest].map(|words| words.iter().map(|word| text(word)).collect::<Vec<_>>());
         let recipe = json!({
-            "version": RECIPE_VERSION, "local": local, "folder": text(folder.as_ref()), "flags": flags, "rest": rest,
+            "version": RECIPE_VERSION, "folder": text(folder.as_ref()), "flags": flags, "rest": rest,
         });
         notes.insert(RECIPE.into(), recipe.to_string());
     }
@@ -148,12 +148,10 @@ fn stored_recipe(notes: &Notes) -> Value {
     notes.get(RECIPE).and_then(|note| serde_json::from_str(note).ok()).unwrap_or_default()
 }
 
-/// The pair's own flags, if a sync has noted them, and the root that is the local one under them.
-pub(crate) fn recipe(notes: &Notes) -> Option<(Recipe, String)> {
+/// The pair's own flags, if a sync has noted them.
+pub(crate) fn recipe(notes: &Notes) -> Option<Recipe> {
     let stored = Some(stored_recipe(notes)).filter(|stored| stored["version"] == RECIPE_VERSION)?;
     let word = |text: &Value| Some(OsString::from_vec(unescaped(text.as_str()?)));
     let words = |field: &str| stored[field].as_array()?.iter().map(word).collect::<Option<_>>();
-    let recipe =
-        Recipe { folder: word(&stored["folder"])?.into(), flags: words("flags")?, rest: words("rest")? };
-    Some((recipe, stored["local"].as_str()?.into()))
+    Some(Recipe { folder: word(&stored["folder"])?.into(), flags: words("flags")?, rest: words("rest")? })
 }

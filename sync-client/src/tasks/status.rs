@@ -19,7 +19,7 @@ fn describe(local: &Path, target: &Target, share: &str) -> [String; 2] {
 }
 
 /// A job's roots as text.
-pub(super) fn roots(job: &Job) -> [String; 2] {
+pub(crate) fn roots(job: &Job) -> [String; 2] {
     describe(&job.local, &job.target, &job.share)
 }
 

@@ -1,6 +1,7 @@
 //! The state of all pairs for the page's first screen, printed anew whenever it changes. Inotify tells
 //! of the records, and each watch of itself.
 
+use super::own;
 use crate::cli::args::Args;
 use crate::cli::resolve;
 use crate::context::Context;
@@ -13,6 +14,7 @@ use link::Socket;
 use replica::Store;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use serde_json::{Value, json};
+use settings::Config;
 use state::text::printable;
 use state::{Digest, Problem};
 use std::cell::{Cell, RefCell};
@@ -37,7 +39,7 @@ pub(super) async fn follow(context: &Context, args: &Args) -> Result<Infallible,
     let mut inotify = inotify.and_then(|inotify| Socket::new(&context.reactor, inotify).ok());
     let (mut calls, mut told) = (turn::Tasks::default(), Value::Null);
     loop {
-        let is_heard = inotify.as_ref().is_some_and(|inotify| listen(inotify, &context.home));
+        let is_heard = inotify.as_ref().is_some_and(|inotify| listen(inotify, &context.home, args));
         let next_look = (!is_heard).then(|| turn::now() + POLL);
         for card in Card::all(&context.home) {
             let key = (card.name.clone(), card.process);
@@ -84,14 +86,19 @@ pub(super) async fn follow(context: &Context, args: &Args) -> Result<Infallible,
     }
 }
 
-/// Watches the folders of the records and of the watches. False if a change could go unheard.
-fn listen(inotify: &Socket, home: &Store) -> bool {
+/// Watches the configuration file, and the folders of the records and of the watches. False if a change
+/// could go unheard.
+fn listen(inotify: &Socket, home: &Store, args: &Args) -> bool {
     let events = WatchFlags::CREATE
         | WatchFlags::DELETE
         | WatchFlags::MOVED_TO
+        | WatchFlags::MOVE_SELF
         | WatchFlags::ATTRIB
         | WatchFlags::MODIFY;
     let add = |path: &std::path::Path| inotify::add_watch(inotify, path, events).is_ok();
+    // One that cannot be read is being edited, and one that is not there has no profiles to show.
+    let Ok(config) = Config::load(args.config.as_deref()) else { return false };
+    add(&config.path);
     [status::folder(home), place::folder(home)].iter().all(|top| {
         top.create().is_ok()
             && add(&top.path)
@@ -113,7 +120,7 @@ impl Records {
         let pairs = status::read_with(&context.home, profiles.as_deref().unwrap_or_default(), cards);
         let error = pairs.as_ref().err().cloned().or(profiles.err());
         let described = |pair| {
-            let object = describe(&context.home, &pair);
+            let object = describe(&context.home, &pair, args);
             (pair, object)
         };
         Self { pairs: pairs.unwrap_or_default().into_iter().map(described).collect(), error }
@@ -131,19 +138,22 @@ impl Records {
     }
 }
 
-fn describe(home: &Store, pair: &PairStatus) -> Value {
-    let (notes, recipe) = (&pair.notes, record::recipe(&pair.notes));
-    let mut roots = pair.roots();
-    // The sides are named as in the runs that the page starts.
-    if recipe.as_ref().is_some_and(|(_, local)| local == roots[1]) {
+fn describe(home: &Store, pair: &PairStatus, args: &Args) -> Value {
+    let (notes, mut roots) = (&pair.notes, pair.roots());
+    let own = own::recipe(pair, args).and_then(|recipe| Ok((own::job(home, pair, &recipe)?, recipe)));
+    // The sides and the profile are named as in the runs that the page starts.
+    if own.as_ref().is_ok_and(|(job, _)| status::roots(job)[0] == roots[1]) {
         roots.reverse();
     }
-    let flags = recipe.map(|(recipe, _)| recipe.flags).or(pair.profiles.first().map(|_| Vec::new()));
+    let profile = own.as_ref().map_or(notes.get("profile"), |(job, _)| job.profile.as_ref());
+    let (own, obstacle) = (own.as_ref().ok(), own.as_ref().err().map(|problem| &problem.text));
     let flags: Option<Vec<_>> =
-        flags.map(|flags| flags.iter().map(|flag| printable(flag.as_encoded_bytes())).collect());
+        own.map(|(_, recipe)| recipe.flags.iter().map(|flag| printable(flag.as_encoded_bytes())).collect());
     let (open, names) = record::conflicts(notes);
     json!({
-        "id": pair.id(), "local": roots[0], "remote": roots[1], "profile": notes.get("profile"), "flags": flags,
+        "id": pair.id(), "local": roots[0], "remote": roots[1], "profile": profile, "flags": flags,
+        "course": own.map(|(job, _)| own::course(job)), "options": own.map(|(job, recipe)| own::token(job, recipe)),
+        "obstacle": obstacle,
         "last_sync": pair.synced.map(|time| time.unix()), "error": notes.get("error"), "guard": notes.get(record::GUARD),
         "conflicts": open, "conflict_paths": names[..names.len().min(NAMED)],
         "conflicts_token": Digest::of(names.join("\n").as_bytes()).to_string(),

@@ -2,6 +2,7 @@
 //! JSON, and its answer is what `front/page.rs` prints.
 
 mod follow;
+mod own;
 mod request;
 
 use super::args::Args;

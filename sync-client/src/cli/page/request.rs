@@ -1,7 +1,8 @@
 //! One request about one pair, as a job with that pair's own flags.
 
+use super::own;
 use crate::cli::args::Args;
-use crate::cli::lasting::word;
+
 use crate::cli::{add_hooks, resolve};
 use crate::context::Context;
 use crate::control::place::Card;
@@ -11,7 +12,7 @@ use crate::event::ui::Ui;
 use crate::event::watch::Activity;
 use crate::front::console::Console;
 use crate::front::page::{Choice, Page, tell};
-use crate::job::{At, Job, Recipe, Restore, Review, Subject, Task};
+use crate::job::{At, Job, Restore, Review, Subject, Task};
 use crate::stored_name::unescaped;
 use crate::tasks::standing::{Watched, watch_of};
 use crate::tasks::status::{self, PairStatus};
@@ -47,15 +48,15 @@ pub(super) async fn answer(
         return Ok(0);
     }
     if let Some((card, order)) = order(context, pair, what, request).await? {
-        return steer_one(
-            context,
-            &card,
-            Steering { order, timeout: args.network.timeout, is_strict: false },
-            &ui,
-        )
-        .await;
+        let steering = Steering { order, timeout: args.network.timeout, is_strict: false };
+        // A watch may be at work for hours, and each page that has left would hold a helper.
+        let leaves = async {
+            hang_up.await;
+            turn::until(|| order == Order::Wait).await;
+        };
+        return turn::unless(leaves, steer_one(context, &card, steering, &ui)).await.unwrap_or(Ok(0));
     }
-    let mut job = own_job(context, pair, args)?;
+    let mut job = own_job(context, pair, args, request)?;
     shape(&mut job, &mut ui, pair, what, request)?;
     let only_reads = job.scope.dry_run || matches!(job.task, Task::History(_));
     if !only_reads {
@@ -94,38 +95,23 @@ async fn order(
     }
 }
 
-/// A plain sync, as the pair's last one was asked for, or else as its profile says.
-fn own_job(context: &Context, pair: &PairStatus, args: &Args) -> Result<Job, Problem> {
-    let of_profile = pair.profiles.first().map(|name| {
-        let config = args.config.iter().map(|file| word("config", file.as_ref()));
-        Recipe {
-            folder: ".".into(),
-            flags: Vec::new(),
-            rest: config.chain([word("profile", name.as_ref())]).collect(),
-        }
-    });
-    let Recipe { folder, flags, rest } =
-        record::recipe(&pair.notes).map(|(recipe, _)| recipe).or(of_profile).ok_or_else(|| {
-            Problem::failed(
-                "the page does not know this pair's options yet. Sync it once from the command line",
-            )
-        })?;
+/// The pair's own sync, if that is still as the page has shown it.
+fn own_job(context: &Context, pair: &PairStatus, args: &Args, request: &Value) -> Result<Job, Problem> {
+    let recipe = own::recipe(pair, args)?;
     // Only a flag can hold a path that starts there.
-    if let Some(error) = std::env::set_current_dir(&folder).err().filter(|_| !flags.is_empty()) {
-        let folder = state::text::printable(folder.as_os_str().as_encoded_bytes());
+    if let Some(error) = std::env::set_current_dir(&recipe.folder).err().filter(|_| !recipe.flags.is_empty())
+    {
+        let folder = state::text::printable(recipe.folder.as_os_str().as_encoded_bytes());
         return Err(Problem::from(error)
             .during(format_args!("cannot enter {folder}, from where this pair was last synced")));
     }
-    let unattended = ["--watch=false", "--confirm=false", "--batch"].map(Into::into);
-    let mut jobs = resolve::resolve(&super::read_args(flags.into_iter().chain(unattended).chain(rest))?)?;
-    match jobs.pop() {
-        Some((job, _)) if jobs.is_empty() && pair.is_for(&context.home, &job) => {
-            Ok(Job { recipe: None, ..job })
-        }
-        _ => Err(Problem::failed(
-            "this pair's profile or paths now lead to other folders, so the page leaves it alone",
-        )),
+    let job = own::job(&context.home, pair, &recipe)?;
+    if request["options"].as_str().is_some_and(|shown| shown != own::token(&job, &recipe)) {
+        return Err(Problem::failed(
+            "this pair's options have changed since you looked, so nothing was done. Look again",
+        ));
     }
+    Ok(job)
 }
 
 /// Makes of that sync what the request asks for. One that could lose something is a dry run, unless
@@ -180,6 +166,8 @@ fn shape(job: &mut Job, ui: &mut Ui, pair: &PairStatus, what: &str, request: &Va
         token => Some(Digest(token.as_str().and_then(state::text::unhex).ok_or_else(|| bad("seen"))?)),
     };
     (job.scope.verify, job.repair, job.on_conflict) = (false, false, None);
+    // The page promises that what a click takes goes to the history.
+    job.retention.enabled = true;
     job.scope.dry_run |= seen.is_none();
     job.review = Some(Review { subject, seen });
     Ok(())

@@ -114,6 +114,13 @@ async fn review(
     {
         let side =
             Side::BOTH.into_iter().find(|&side| seen.trees[side].at(path).is_some()).unwrap_or(Side::Local);
+        if let [Some(local), Some(remote)] = seen.trees.0.each_ref().map(|tree| tree.at(path))
+            && !local.same(remote)
+        {
+            ends.ui.alert(
+                "the remote side has another version now, which is not shown here and would be replaced too",
+            );
+        }
         let now = review::read(ends, side, &path.clone().into(), seen.trees[side].at(path).cloned()).await?;
         let old = review::read(ends, old.holder, &old.source, Some(old.entry.clone())).await?;
         ends.ui.report(Event::Compared { versions: &[now, old], conflict: None });
