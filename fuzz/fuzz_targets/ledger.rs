@@ -1,10 +1,11 @@
-//! Any bytes, read as a state file. Whatever is accepted must survive being written and read again.
+//! Any bytes, read as a state file or as part of a lineage. A ledger that is accepted must survive being written and read again.
 #![no_main]
 
 use state::ledger::{Contents, Entries, read_batch, read_header, write_batch};
 use state::{Digest, RelPath, walk};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
+    state::lineage::fuzz(bytes);
     let (mut rest, mut contents) = (bytes, Contents::default());
     let _ = read_header(&mut rest);
     // The fuzzer cannot guess a checksum, so each batch gets the right one.

@@ -3,6 +3,7 @@
 
 use crate::listed::Listed;
 use replica::{Basis, Deed, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
+use state::lineage::Head;
 use state::{
     Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource,
     STICKY, Skip, Source, Stamp, Step, Time,
@@ -141,6 +142,7 @@ via!(
     })
 );
 
+via!(Head as (u64, u32), |head| (head.id, head.serial), |(id, serial)| Ok(Head::new(id, serial)));
 via!(Name as String, |name| name.to_string(), |text| Name::parse(&text)
     .ok_or(Malformed("it names no object")));
 via!(Section as String, |section| section.folder().into(), |text| Section::ALL

@@ -30,6 +30,9 @@ pub const MAX_ENTRIES: u64 = 20_000_000;
 /// The most paths in one request.
 pub const MAX_PATHS: usize = 256;
 
+/// The most bytes of an excerpt or a lesson, which is enough for so many entries.
+pub const MAX_LINEAGE: u64 = 512 << 20;
+
 /// What a peer can do. Unknown names are ignored, so later releases can add their own.
 pub mod capability {
     /// Folders, links, times, identity and conditional steps: the base of all the others.
@@ -60,6 +63,9 @@ pub mod capability {
     /// `Records`, and a client that takes renames back.
     pub const RECORDS: &str = "records";
 
+    /// `Trace`, `Learn` and their answers.
+    pub const LINEAGE: &str = "lineage";
+
     /// The calls of a storage. A client that chooses it is served those, and no tree.
     pub const VAULT: &str = "vault";
 
@@ -74,7 +80,7 @@ pub mod capability {
 
     /// All that this release can do with a tree.
     pub fn known() -> impl Iterator<Item = &'static str> {
-        ALL.into_iter().chain([XATTRS, ACLS, OWNERS, TIMES]).chain([TERMS, STICKY, RECORDS])
+        ALL.into_iter().chain([XATTRS, ACLS, OWNERS, TIMES]).chain([TERMS, STICKY, RECORDS, LINEAGE])
     }
 }
 
@@ -169,11 +175,16 @@ pub async fn send_object(channel: &Channel, bytes: &[u8]) -> Result<(), Problem>
 
 /// Takes the `size` bytes that [`send_object`] has sent.
 pub async fn receive_object(channel: &Channel, size: u64) -> Result<Vec<u8>, Problem> {
+    receive_bytes(channel, size, storage::MAX_OBJECT).await
+}
+
+/// The same for anything of at most `limit` bytes.
+pub async fn receive_bytes(channel: &Channel, size: u64, limit: u64) -> Result<Vec<u8>, Problem> {
     let mut bytes = Vec::new();
     while (bytes.len() as u64) < size {
         match Message::receive(channel).await? {
             Message::Piece { piece: Piece::Data(part) }
-                if size <= storage::MAX_OBJECT && (bytes.len() + part.len()) as u64 <= size =>
+                if size <= limit && (bytes.len() + part.len()) as u64 <= size =>
             {
                 bytes.extend_from_slice(&part);
             }

@@ -3,8 +3,10 @@
 use crate::field::Field;
 use crate::listed::Listed;
 use replica::{Basis, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
+use state::lineage::Head;
 use state::properties::{Granted, Past, Properties, Selection, Wish};
 use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step, Time};
+
 use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
 
@@ -140,6 +142,10 @@ messages! {
     41 Inspect,
     /// Asks for one `Changed` once the log goes beyond `last`, unless another request comes first.
     42 Await { last: u64 },
+    /// Followed by a query as data; answered by `Excerpt`.
+    43 Trace { size: u64 },
+    /// After a `Record`. Followed by a lesson as data; answered by `Finished`.
+    44 Learn { size: u64 },
 
     /// Says which properties the following scans read and steps may set.
     50 Carry { selection: Selection },
@@ -183,4 +189,8 @@ messages! {
     89 Objects { result: Result<Vec<(Name, u64)>, Problem> },
     /// Something in the folder that is no part of a vault.
     90 Stranger { result: Result<Option<Box<str>>, Problem> },
+    /// How the server's lineage stands: before `Met`, `Recorded`, and the `Finished` of a lesson.
+    91 Lineage { head: Head, has_learned: bool },
+    /// Followed by so many bytes as data.
+    92 Excerpt { size: u64 },
 }

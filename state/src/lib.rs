@@ -8,6 +8,7 @@ mod entry;
 mod fingerprint;
 mod guard;
 pub mod ledger;
+pub mod lineage;
 mod name;
 mod path;
 mod plan;

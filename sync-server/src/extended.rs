@@ -1,5 +1,6 @@
 //! Answering our own client. Requests are taken in order.
 
+use crate::lineage;
 use crate::outbox::{Errand, Outbox};
 use crate::properties::Tabled;
 use crate::visit::Visit;
@@ -36,6 +37,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
         view: &mut view,
         terms,
         tells_facts: chosen(capability::TERMS),
+        tells_lineage: chosen(capability::LINEAGE),
         peer: String::new(),
         may_notify: false,
         tabled: Tabled::default(),
@@ -57,6 +59,7 @@ struct Requests<'a> {
     /// Those that hold before the client has added its own.
     terms: Terms,
     tells_facts: bool,
+    tells_lineage: bool,
     /// The id of the client's replica.
     peer: String,
     watching: bool,
@@ -109,6 +112,14 @@ impl Requests<'_> {
                 let rows = self.tabled.rows();
                 self.send(self.list(&rows, &path, &buckets).await?).await
             }
+
+            Addition::Trace { size } => {
+                lineage::trace(channel, self.view, size, self.visit.is_writable()).await
+            }
+            Addition::Learn { .. } if !self.visit.is_writable() => {
+                Err(Problem::refused("this client has read-only access"))
+            }
+            Addition::Learn { size } => lineage::learn(channel, self.view, &self.peer, size).await,
             other => self.tabled.answer(other, self.view, channel).await,
         }
     }
@@ -143,6 +154,9 @@ impl Requests<'_> {
             }
             Message::Meet { id } if id.len() <= 64 => {
                 self.peer = id;
+                if self.tells_lineage {
+                    lineage::announce(channel, self.view, &self.peer).await?;
+                }
                 Message::Met { generation: self.view.generation(&self.peer) }
             }
             Message::List { path, buckets } => {
@@ -172,6 +186,9 @@ impl Requests<'_> {
             Message::Record { generation } => {
                 let result = self.view.save(generation.map(|generation| (&*self.peer, generation))).await;
                 self.report().await?;
+                if let Some(head) = self.view.observed_lineage().filter(|_| self.tells_lineage) {
+                    Addition::Lineage { head, has_learned: false }.send(channel).await?;
+                }
                 Message::Recorded { result }
             }
             Message::End => {

@@ -10,6 +10,7 @@ mod configured;
 mod directions;
 mod extended;
 mod finding_flags;
+mod lineage;
 mod listen;
 mod log;
 mod outbox;

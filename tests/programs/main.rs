@@ -23,6 +23,7 @@ mod renames;
 mod restore;
 mod retention;
 mod rights;
+mod rings;
 mod rules;
 mod slips;
 mod ssh;

@@ -65,7 +65,7 @@ fn file_grows(world: &mut World) {
     }
     machine.disk.borrow_mut().growing = None;
     world.run(&pair, Errand::Sync, Trouble::default());
-    world.account.borrow_mut().written.insert(content(), 0);
+    world.account.borrow_mut().written.insert(content());
     world.account.borrow_mut().removed.insert(start.into());
     world.settle();
 }

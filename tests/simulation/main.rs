@@ -8,6 +8,7 @@ mod growing;
 mod history;
 mod process;
 mod renames;
+mod rings;
 mod roots;
 mod run;
 mod times;
@@ -47,8 +48,10 @@ fn for_each_seed(one_in: u64, history: impl Fn(u64) + Sync) {
 
 /// Plays one history, and tells its story if it fails.
 fn play<T>(seed: u64, keeps_apart: bool, history: impl FnOnce(&mut World) -> T) -> T {
-    let mut world = World::new(seed, keeps_apart);
+    play_with(World::new(seed, keeps_apart), seed, history)
+}
 
+fn play_with<T>(mut world: World, seed: u64, history: impl FnOnce(&mut World) -> T) -> T {
     catch_unwind(AssertUnwindSafe(|| history(&mut world))).unwrap_or_else(|panic| {
         println!("seed {seed}:\n{}", world.account.borrow().story.join("\n"));
         std::panic::resume_unwind(panic)
@@ -95,7 +98,7 @@ fn histories_that_once_failed_pass() {
     play(3968, false, random_history);
     // A chmod during a rename was hidden by the new stamp.
     play(12_156, false, random_history);
-    // A machine was restored when only half of its rename had travelled. The history has the file.
+    // A machine was restored when only half of its rename had travelled.
     play(43_022, false, random_history);
     play(91_699, false, random_history);
     // A power cut took back a version that a run on a full disk had delivered.

@@ -44,12 +44,12 @@ fn old_tree_is_put_back(world: &mut World) {
     }
     world.tell("the copy takes its place".into());
     world.wait(5);
-    let undone = world.in_tree(&machine);
+    let undone = machine.picture();
     attach(&mut machine.disk.borrow_mut(), folder, name, copy);
     if folder == Disk::TOP {
         world.machines[machine.number].root = copy;
     }
-    world.account_for_going_back(&undone);
+    world.account_for_going_back(&world.machines[machine.number], &undone);
     world.edit(2);
     let pair = world.pair_of(machine.number);
     sync_or_merge(world, pair);

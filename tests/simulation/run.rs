@@ -97,7 +97,7 @@ pub(crate) fn run(
     }
     let home = |process: usize| Store {
         disk: Rc::new(Kernel(processes[process].clone())),
-        path: "/home/state".into(),
+        path: machines[process].home.into(),
     };
     let replica = |process: usize| {
         Replica::new(

@@ -13,8 +13,8 @@ pub(crate) type Content = Rc<Vec<u8>>;
 
 #[derive(Clone, Default)]
 pub(crate) struct Account {
-    /// Every content that was ever written, with how often it was renamed.
-    pub written: BTreeMap<Content, u32>,
+    /// Every content that was ever written.
+    pub written: BTreeSet<Content>,
     pub removed: BTreeSet<Content>,
     /// What happened, for the report of a failure.
     pub story: Vec<String>,
@@ -27,6 +27,8 @@ pub(crate) struct Machine {
     pub root: Id,
     /// Its name in the top folder.
     pub root_name: &'static str,
+    /// Its state folder.
+    pub home: &'static str,
     pub account: Rc<RefCell<Account>>,
     /// Whether the user keeps to a folder of their own, so that no conflict is genuine.
     pub keeps_apart: bool,
@@ -49,6 +51,10 @@ impl Machine {
             (path, (node.kind, if self.plain { 0 } else { node.mode }, node.data.clone()))
         };
         self.entries().into_iter().map(describe).collect()
+    }
+
+    pub(crate) fn has_own_filesystem(&self) -> bool {
+        self.disk.borrow().nodes[self.root].volume != 0
     }
 
     /// A copy with only what no power cut can take back.
@@ -77,7 +83,7 @@ impl Machine {
             _ => tag,
         };
         let content = Rc::new(content);
-        self.account.borrow_mut().written.insert(content.clone(), 0);
+        self.account.borrow_mut().written.insert(content.clone());
         content
     }
 
@@ -130,7 +136,7 @@ impl Machine {
         disk.edit(id, |data| *data = content);
         disk.bind(&[(folder, name.as_bytes(), Some(id))]);
         [id, folder].into_iter().for_each(|id| disk.flush(id));
-        account.written.insert(disk.nodes[id].data.clone(), 0);
+        account.written.insert(disk.nodes[id].data.clone());
         id
     }
 
@@ -214,9 +220,7 @@ impl Machine {
             }
             (7..10, _, Some(moved)) => {
                 let swapped = old.filter(|_| random.bool()).inspect(|_| removed.clear());
-                for content in [moved].into_iter().chain(swapped).flat_map(|id| self.contents_of(id)) {
-                    self.account.borrow_mut().written.entry(content).and_modify(|renames| *renames += 1);
-                }
+
                 self.disk
                     .borrow_mut()
                     .bind(&[(other_folder, &other_name, swapped), (folder, &name, Some(moved))]);
@@ -224,7 +228,7 @@ impl Machine {
             }
             (10, None, Some(source)) if self.disk.borrow().nodes[source].kind == Type::File => {
                 let data = self.disk.borrow().nodes[source].data.clone();
-                self.account.borrow_mut().written.entry(data.clone()).and_modify(|renames| *renames += 1);
+
                 create(Type::File, 0o644, &data);
                 format!("copies {other_path} to")
             }

@@ -1,4 +1,4 @@
-//! Two or three machines, what happens to them, and the oracle.
+//! Up to five machines, what happens to them, and the oracle.
 
 use crate::disk::{Disk, Id, Traits};
 use crate::process::Fault;
@@ -6,7 +6,7 @@ use crate::run::{Errand, Outcome, Trouble, run};
 use crate::user::{Account, Content, Machine, Picture};
 use fastrand::Rng;
 use replica::disk::Type;
-use state::Policy;
+use state::{Policy, Time};
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
@@ -38,9 +38,15 @@ pub(crate) fn name(content: &Content) -> String {
 }
 
 impl World {
+    /// Two or three machines.
     pub(crate) fn new(seed: u64, keeps_apart: bool) -> Self {
+        Self::of(seed, keeps_apart, Rng::with_seed(seed).usize(2..=3))
+    }
+
+    pub(crate) fn of(seed: u64, keeps_apart: bool, count: usize) -> Self {
         let (mut random, account) = (Rng::with_seed(seed), Rc::<RefCell<Account>>::default());
-        let (count, plain) = (random.usize(2..=3), random.u8(..5) == 0);
+        // The first draw is that of `new`.
+        let (_, plain) = (random.usize(2..=3), random.u8(..5) == 0);
         let (stick, has_mount) = (random.usize(..count), random.u8(..4) == 0);
         let machine = |number| {
             let mut disk = Disk::new(random.u64(..));
@@ -63,6 +69,7 @@ impl World {
                 disk: Rc::new(disk.into()),
                 root,
                 root_name: "tree",
+                home: "/home/state",
                 account: account.clone(),
                 keeps_apart,
                 plain,
@@ -121,6 +128,14 @@ impl World {
 
     pub(crate) fn pictures(&self) -> Vec<Picture> {
         self.machines.iter().map(Machine::picture).collect()
+    }
+
+    /// The modification times of each machine's files.
+    pub(crate) fn times(&self) -> Vec<Vec<Time>> {
+        let of = |machine: &Machine| {
+            machine.files().iter().map(|(_, id)| machine.disk.borrow().nodes[*id].modified).collect()
+        };
+        self.machines.iter().map(of).collect()
     }
 
     /// Runs the programs and tells what they did, but leaves all checks to the caller.
@@ -228,26 +243,14 @@ impl World {
     /// `present` starts as the contents of any replica that is on none of the machines.
     pub(crate) fn check_nothing_is_torn_or_lost(&self, mut present: BTreeSet<Content>) {
         present.extend(self.machines.iter().flat_map(|machine| self.in_tree(machine)));
-        let mut account = self.account.borrow_mut();
-
-        if let Some(torn) = present.iter().find(|content| !account.written.contains_key(*content)) {
+        let Account { written, removed, .. } = &*self.account.borrow();
+        if let Some(torn) = present.iter().find(|content| !written.contains(*content)) {
             panic!("a torn file of {} bytes, starting {:?}", torn.len(), name(torn));
         }
-        let missing = account
-            .written
-            .iter()
-            .filter(|(content, _)| !present.contains(*content) && !account.removed.contains(*content));
-        for (content, renames) in
-            missing.map(|(content, renames)| (content.clone(), *renames)).collect::<Vec<_>>()
+        if let Some(lost) =
+            written.iter().find(|content| !present.contains(*content) && !removed.contains(*content))
         {
-            // A file that is renamed back to where a base last saw it looks unchanged, so a deletion
-            // that the first rename caused can reach it. The history has to have it then.
-            let is_kept = || {
-                !self.job.retention.enabled
-                    || self.machines.iter().any(|machine| self.on_disk(machine).contains(&content))
-            };
-            assert!(renames >= 2 && is_kept(), "content {} is lost", name(&content));
-            account.removed.insert(content);
+            panic!("content {} is lost", name(lost));
         }
     }
 
@@ -315,21 +318,26 @@ impl World {
         self.tell(format!("machine {number} is restored"));
         disk.boot = self.random.u64(..);
         disk.clock = self.machines[number].disk.borrow().clock + Duration::from_secs(5);
-        let undone = self.in_tree(&self.machines[number]);
+        let undone = self.machines[number].picture();
         self.machines[number].disk.replace(disk);
-        self.account_for_going_back(&undone);
+        self.account_for_going_back(&self.machines[number], &undone);
     }
 
-    /// After a user has put an older state in the place of a tree that held `undone`.
-    pub(crate) fn account_for_going_back(&self, undone: &BTreeSet<Content>) {
+    /// After a user has put an older state in the place of the tree of `machine`, which was `undone`.
+    pub(crate) fn account_for_going_back(&self, machine: &Machine, undone: &Picture) {
         // What only that machine had is gone by the user's own hand.
         let present: BTreeSet<_> = self.machines.iter().flat_map(|machine| self.in_tree(machine)).collect();
         let account = &mut *self.account.borrow_mut();
-        account.removed.extend(account.written.keys().filter(|content| !present.contains(*content)).cloned());
-        // A rename is taken back, though the deletion of the old name may have left the machine.
-        for (content, renames) in &mut account.written {
-            *renames += u32::from(*renames > 0 && undone.contains(content));
-        }
+        account.removed.extend(account.written.iter().filter(|content| !present.contains(*content)).cloned());
+        // So is a file that it had renamed and no longer has, if only the loss of the old name has left it.
+        let (pictures, restored) = (self.pictures(), self.in_tree(machine));
+        let has_left = |path: &String, content: &Content| {
+            pictures.iter().any(|picture| picture.get(path).is_some_and(|(.., other)| other == content))
+        };
+        let unsent = undone
+            .iter()
+            .filter(|(path, (.., content))| !restored.contains(content) && !has_left(path, content));
+        account.removed.extend(unsent.map(|(_, (.., content))| content.clone()));
     }
 
     /// With no more trouble, plain runs have to make all machines the same, and leave no litter.

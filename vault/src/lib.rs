@@ -13,6 +13,7 @@ mod download;
 mod format;
 mod history;
 mod keyring;
+mod lineage;
 mod log;
 mod open;
 mod pending;

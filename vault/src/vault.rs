@@ -12,6 +12,7 @@ use crate::log::{Log, top};
 use crate::pending;
 use crate::site::{Site, is_local};
 use crate::tree::read::{Finder, root_item, tree};
+use state::lineage::Lineage;
 use state::properties::{Selection, Table};
 use state::text::{count, hex};
 use state::{Entry, Node, Problem, RelPath, RuleSource};
@@ -49,6 +50,8 @@ pub struct Vault<'a> {
     pub(crate) began: u64,
     /// The commit whose changes were last looked into, and those by path.
     pub(crate) recalled: Option<(String, Rc<BTreeMap<RelPath, Change>>)>,
+    /// The state of the lineage that was last read or written.
+    pub(crate) lineage: Lineage,
     pub(crate) notices: Vec<String>,
     /// The properties that the runs carry, and their table with the tree that it was read from.
     pub(crate) selection: Selection,
@@ -84,6 +87,7 @@ impl<'a> Vault<'a> {
             seen: Node::empty(),
             began: 0,
             recalled: None,
+            lineage: Lineage::default(),
             notices: Vec::new(),
             selection: Selection::default(),
             tabled: None,
@@ -143,7 +147,7 @@ impl<'a> Vault<'a> {
             }
         }
         if news.shared < self.log.links.len() {
-            (self.chunks, self.recalled) = (Chunks::new(&self.site), None);
+            (self.chunks, self.recalled, self.lineage) = (Chunks::new(&self.site), None, Lineage::default());
         }
         // Another device may have mended them since.
         if !self.chunks.unreadable.is_empty() {

@@ -4,6 +4,7 @@ pub(crate) mod corruption;
 pub(crate) mod guard;
 pub(crate) mod identity;
 pub(crate) mod index;
+pub(crate) mod lineage;
 pub(crate) mod mark;
 pub(crate) mod open;
 pub(crate) mod past;

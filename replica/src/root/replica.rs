@@ -8,6 +8,7 @@ use crate::names::staging_name;
 use crate::retention::Retention;
 use crate::store::Store;
 use crate::store::ledger::Ledger;
+use crate::store::lineage::Journal;
 use state::ledger::escape;
 use state::text::printable;
 use state::{Digest, Mode, Problem, RelPath, RuleSource, STICKY, Time};
@@ -46,6 +47,8 @@ pub struct Replica {
     pub(crate) record: RefCell<Ledger>,
     /// The index that was last read, with its path.
     pub(crate) index: RefCell<Option<(PathBuf, Rc<RefCell<Ledger>>)>>,
+    /// The lineage that was last read.
+    pub(crate) lineage: RefCell<Journal>,
     probed: RefCell<BTreeMap<(u64, u64), Abilities>>,
     /// The read-only folders that this process has opened up and closed again.
     pub(crate) unlocked: RefCell<BTreeSet<RelPath>>,
@@ -72,6 +75,7 @@ impl Replica {
             key,
             store,
             index: RefCell::default(),
+            lineage: RefCell::default(),
             probed: RefCell::default(),
             unlocked: RefCell::default(),
             busy: RefCell::default(),

@@ -1,6 +1,7 @@
 //! The user's private state folder, and the ledger files in it.
 
 pub(crate) mod ledger;
+pub(crate) mod lineage;
 
 use crate::disk::{Disk, Handle, ensure_folder, if_present};
 use state::Problem;

@@ -70,6 +70,7 @@ impl View {
     /// Makes all that the view has seen and done durable, and notes a peer's new generation.
     pub async fn save(&mut self, generation: Option<(&str, u64)>) -> Result<(), Problem> {
         self.commit().await;
+        self.tracing.observed = None;
         let Some(root) = self.root.clone().filter(|root| !root.dry_run) else { return Ok(()) };
         let guest =
             self.guest.clone().zip(generation).map(|(name, (peer, _))| (format!("guest:{peer}"), name));
@@ -92,11 +93,13 @@ impl View {
         if self.is_half_scanned {
             return Err(Problem::failed("the folder was not scanned to the end"));
         }
+        self.discard_void_lineage(&root)?;
         self.save_properties().await?;
         let known = index::known(&self.tree.tree(), Some(&self.saved));
         let rewound = index::rewound_elsewhere(&root, Some(&self.id));
         let number = generation.map(|(_, number)| number);
-        let renew = number.is_some() && (number != self.marked_for || !self.saved.same(&known));
+        let has_changed = !self.saved.same(&known);
+        let renew = number.is_some() && (number != self.marked_for || has_changed);
         index::save(&root, [&self.saved, &known], renew, |notes| {
             if let Some(mounts) = &self.mounts {
                 mounts.annotate(notes);
@@ -110,6 +113,6 @@ impl View {
         })
         .await?;
         (self.saved, self.mounts, self.marked_for) = (known, None, number);
-        Ok(())
+        self.observe(&root, has_changed)
     }
 }

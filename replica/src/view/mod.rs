@@ -2,6 +2,7 @@
 
 mod change;
 mod history;
+mod lineage;
 mod properties;
 mod scan;
 
@@ -18,6 +19,7 @@ use crate::root::replica::Replica;
 use crate::root::{Root, index, open, unlock};
 use crate::scope::Scope;
 use crate::terms::Terms;
+use lineage::{LastScan, Tracing};
 use state::{Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -58,6 +60,8 @@ pub struct View {
     marked_for: Option<u64>,
     /// What the scan has found of mount points, if the index has yet to hear of it.
     mounts: Option<Mounts>,
+    tracing: Tracing,
+    last_scan: LastScan,
     terms: Terms,
     /// The guard behind the last refusal.
     guard: Cell<Option<Guard>>,
@@ -88,6 +92,8 @@ impl View {
             saved: Node::empty(),
             marked_for: None,
             mounts: None,
+            tracing: Tracing::default(),
+            last_scan: None,
             terms: Terms::default(),
             guard: Cell::default(),
             gitignores: BTreeMap::new(),
@@ -158,6 +164,9 @@ impl View {
             .filter(|root| root.doubt.is_none())
             .map(|root| index::generations(&root.index.borrow()))
             .unwrap_or_default();
+        if let Some(root) = self.root.as_ref().filter(|_| !self.terms.visiting) {
+            self.tracing = Tracing::begin(root)?;
+        }
         if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run && !self.terms.visiting) {
             unlock::recover(root)?;
         }
@@ -251,7 +260,7 @@ impl View {
         if let Some(writer) = self.writer.take() {
             writer.finish(&mut Vec::new());
         }
-        (self.root, self.marked_for) = (None, None);
+        (self.root, self.marked_for, self.tracing) = (None, None, Tracing::default());
     }
 }
 

@@ -21,6 +21,7 @@ impl View {
         if let Some(subscription) = &self.subscription {
             places = subscription.take(&self.rules, places);
         }
+        places = self.with_missed(&root, places)?;
         if let Some(places) = &mut places {
             let rules_changed = |path: &RelPath| self.scope.gitignore && path.name() == b".gitignore";
             places.iter_mut().filter(|path| rules_changed(path)).for_each(|path| *path = path.parent());

@@ -3,6 +3,7 @@
 //! with `#` has the size of a database.
 
 mod ledger;
+mod lineage;
 mod metadata;
 mod properties;
 mod reconcile;

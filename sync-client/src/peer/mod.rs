@@ -13,6 +13,7 @@ use exchange::{Exchange, Steps};
 use extended::Extended;
 use link::Channel;
 use replica::{Opened, Piece, Record, Run, Scope, Store, Terms, View};
+use state::lineage::{Excerpt, Head, Lesson, Query};
 use state::properties::{Classes, Past, Selection, Table};
 use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Source, Time};
 use version1::Version1;
@@ -40,6 +41,8 @@ pub(crate) struct Abilities {
     pub properties: Classes,
     /// It has to be told the times of new folders and links, and can be.
     pub takes_times: bool,
+    /// It keeps a lineage.
+    pub lineage: bool,
 }
 
 /// How a run begins.
@@ -168,6 +171,27 @@ pub(crate) trait Peer {
     fn ended(&mut self) -> Reply<'_, Vec<String>>;
     /// The guard behind its last refusal.
     fn take_guard(&mut self) -> Option<Guard>;
+
+    /// After the scan: how its lineage stands, unless that is as our last lesson left it.
+    fn lineage_head(&self) -> Option<Head> {
+        None
+    }
+
+    /// The news in its lineage, if it has one. `tree` is what it has listed.
+    fn trace<'a>(&'a mut self, _query: &'a Query, _tree: &'a Entry) -> Reply<'a, Option<Excerpt>> {
+        Box::pin(async { Ok(None) })
+    }
+
+    /// Between `record` and `end`: has it learn from the run that has left it with `tree`.
+    fn learn<'a>(&'a mut self, _lesson: Lesson, _tree: &'a Entry) -> Reply<'a, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// After `recorded`: the state of its lineage that holds all of the run, if there is one; and whether
+    /// nothing is left for it to learn.
+    fn learned(&mut self) -> Reply<'_, (Option<Head>, bool)> {
+        Box::pin(async { Ok((None, false)) })
+    }
 
     /// Between runs: waits until it reports a change, or the connection fails.
     fn change(&mut self) -> Reply<'_, ()> {

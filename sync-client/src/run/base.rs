@@ -43,6 +43,12 @@ pub(crate) struct Base {
     trusted: bool,
     /// Whether `tree` has moved on from the stored one.
     advanced: bool,
+    /// Whether the lineages have changed it, which the next run could work out again.
+    corrected: bool,
+    /// Whether neither replica has ever met the other.
+    is_new: bool,
+    /// The notes that the next save will add.
+    notes: Notes,
     /// What the next save will be numbered.
     next: u64,
 }
@@ -65,6 +71,9 @@ impl Base {
             tree: Node::empty(),
             trusted: false,
             advanced: false,
+            corrected: false,
+            is_new: false,
+            notes: Notes::new(),
             next: 0,
         }
     }
@@ -123,18 +132,42 @@ impl Base {
         self.properties.load(&self.store, &self.remote_id, self.trusted)
     }
 
+    pub(super) fn note(&self, key: &str) -> Option<&str> {
+        self.ledger.as_ref()?.note(key)
+    }
+
+    /// Stores a note with the next save, or `at_once`. It must be one whose loss does no harm.
+    pub(super) fn set_note(&mut self, key: &str, value: String, at_once: bool) {
+        match self.ledger.as_mut().filter(|_| self.lock.is_some()) {
+            Some(ledger) if at_once => _ = ledger.set_note(key, Some(value)),
+            _ => _ = self.notes.insert(key.into(), value),
+        }
+    }
+
     fn number(&self, key: &str) -> u64 {
-        self.ledger.as_ref().and_then(|ledger| ledger.note(key)?.parse().ok()).unwrap_or(0)
+        self.note(key).and_then(|note| note.parse().ok()).unwrap_or(0)
     }
 
     /// Uses the stored tree only if both replicas are at its generation. They are saved before it,
     /// so a crash can leave them one ahead. Any other number means that one of the three was
     /// restored from a backup or damaged. Then this gives the reason for a first sync.
-    pub(crate) fn check(&mut self, generations: Sides<u64>, forget: bool) -> Option<&'static str> {
+    ///
+    /// But if both are at about one later number, they have gone on together with the other machine as the
+    /// client. Then the tree will do if `is_traced`: their lineages can tell what has happened since.
+    pub(super) fn check(
+        &mut self,
+        generations: Sides<u64>,
+        forget: bool,
+        is_traced: bool,
+    ) -> Option<&'static str> {
         let own = self.generation();
         let fits = |generation: u64| own > 0 && (generation == own || serial(generation) == serial(own) + 1);
-        self.trusted = !forget && generations.0.into_iter().all(fits);
-        self.advanced = false;
+        let Sides([local, remote]) = generations;
+        let has_gone_on =
+            is_traced && local.min(remote) >= own && serial(local).abs_diff(serial(remote)) <= 1;
+        self.trusted = !forget && (has_gone_on || generations.0.into_iter().all(fits));
+        self.is_new = own == 0 && generations.0 == [0; 2] && !self.is_damaged();
+        (self.advanced, self.corrected, self.notes) = (false, false, Notes::new());
         let stored = self.ledger.as_ref().filter(|_| self.trusted);
         self.tree = stored.map_or_else(Node::empty, |ledger| ledger.tree().clone());
         let highest = generations.0.into_iter().fold(own, u64::max).min(1 << 62);
@@ -166,6 +199,15 @@ impl Base {
 
     pub(crate) fn is_trusted(&self) -> bool {
         self.trusted
+    }
+
+    pub(super) fn is_new(&self) -> bool {
+        self.is_new && !self.trusted
+    }
+
+    pub(super) fn correct(&mut self, tree: Entry) {
+        self.corrected |= !self.tree.same(&tree);
+        self.tree = tree;
     }
 
     /// Whether the tree knows of deliveries that the stored one does not.
@@ -231,8 +273,13 @@ impl Base {
 
     /// A fresh generation under which to save `tree`, unless it is saved already.
     pub(crate) fn generation_for(&mut self, tree: &Entry, anyway: bool) -> Option<u64> {
-        let is_due =
-            anyway || !self.trusted || self.advanced || self.properties.has_news || !self.tree.same(tree);
+        let is_due = anyway
+            || !self.trusted
+            || self.advanced
+            || self.corrected
+            || self.properties.has_news
+            || !self.tree.same(tree);
+
         if is_due { self.fresh_generation() } else { None }
     }
 
@@ -262,12 +309,14 @@ impl Base {
                 .notes
                 .retain(|key, _| key.strip_prefix(INTENT).is_none_or(|key| self.trusted && keeps(key)));
             contents.notes.remove(UNRECORDED_RUN);
+            contents.notes.append(&mut self.notes);
             contents.notes.insert(Ledger::DIGEST.into(), tree.digest().unwrap_or_default().to_string());
             contents.notes.insert("generation".into(), generation.to_string());
             contents.notes.extend(changed.map(|run| ("changed".into(), run.to_string())));
             Ok(())
         })?;
         (self.tree, self.trusted, self.advanced, self.next) = (tree, true, false, successor(generation));
+        self.corrected = false;
         self.properties.save(&self.remote_id)
     }
 }

@@ -6,6 +6,7 @@ use crate::job::{Job, Task};
 use crate::peer::exchange::{Exchange, Outcome, Steps, Stretch};
 use crate::peer::{Peer, RemoteRoot, Request, Scan};
 use replica::{Opened, Scope, Store, Terms, View, Wake};
+use state::lineage::Meeting;
 use state::{Cause, Digest, Entry, Guard, Mode, Problem, RelPath, Side, Sides};
 use std::cell::RefCell;
 
@@ -19,6 +20,8 @@ pub(crate) struct Ends<'a> {
     pub wake: Option<Wake>,
     /// The properties that the run at hand carries: those of the job, as far as the peer can.
     pub carried: state::properties::Selection,
+    /// What the lineages have told each other in this round.
+    pub meeting: Option<Meeting>,
 }
 
 /// Both roots, once they are open.

@@ -12,6 +12,7 @@ pub(crate) mod ends;
 mod guard;
 mod hooks;
 mod intent;
+mod lineage;
 pub(crate) mod merge;
 mod parted;
 mod prelude;
@@ -139,6 +140,7 @@ impl<'a> Pair<'a> {
                 remote,
                 wake: None,
                 carried: Default::default(),
+                meeting: None,
             },
             base: Base::new(home, Base::key(["", ""])),
             unshared: Unshared::default(),

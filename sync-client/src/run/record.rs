@@ -3,7 +3,7 @@
 
 use super::base::Base;
 use super::ends::Ends;
-use super::intent;
+use super::{intent, lineage};
 use crate::peer::exchange::{Failure, Outcome};
 use state::{Plan, Problem, RelPath, Side, Sides};
 
@@ -71,15 +71,23 @@ async fn save(
     let changed = changed.filter(|_| std::mem::take(&mut outcome.has_unrecorded));
     let generation = base.generation_for(&agreed, changed.is_some());
     ends.remote.record(generation).await?;
-    if is_last {
+    let teaches = is_last && ends.meeting.is_some();
+    if is_last && !teaches {
         ends.remote.end().await?;
     }
     // The other side flushes while this one does.
     turn::pause().await;
     let local = ends.local.save(generation.map(|generation| (&*base.remote_id, generation))).await;
+    let mut taught = lineage::Taught::default();
+    if teaches {
+        taught = lineage::teach(ends, &trees).await?;
+        ends.remote.end().await?;
+    }
     let remote = ends.remote.recorded().await?;
+    let noted = lineage::noted(ends, taught).await?;
     let on = |side| move |problem| Failure::at(side, RelPath::default(), problem);
     Ok(local.map_err(on(Side::Local)).and(remote.map_err(on(Side::Remote))).and_then(|()| {
+        noted.into_iter().for_each(|noted| noted.store(base, generation));
         let Some(generation) = generation else { return Ok(()) };
         base.save(agreed, generation, changed, |key| intent::is_about_unseen_path(key, &trees))
             .map_err(on(Side::Local))

@@ -2,9 +2,9 @@
 
 use super::base::{Base, Locking};
 use super::ends::{Ends, OpenRoots};
-use super::intent;
-use super::properties;
+
 use super::rule_files::{RuleFile, Unshared};
+use super::{intent, lineage, properties};
 use crate::event::progress::Phase;
 use crate::job::{Job, Task};
 use crate::peer::{Known, Scan};
@@ -67,12 +67,14 @@ pub(super) async fn survey(
             return Err(Problem::changed().during("a .gitignore"));
         }
     };
-    announce(ends, base, &survey, first_sync);
+    let stored = base.tree.clone();
     if !ends.remote.abilities().exact {
         forget_untravelled_links(base, &survey.trees[Side::Remote]);
     }
     intent::catch_up(ends, base, &survey).await?;
     read_rivals(ends, base, &mut survey).await?;
+    lineage::consult(ends, base, &stored, &survey).await?;
+    announce(ends, base, &survey, first_sync);
     if matches!(ends.job.task, Task::Sync) {
         survey.properties = properties::survey(ends, base).await?;
     }
@@ -100,7 +102,8 @@ async fn scan_both(
     let scanned = ends.remote.scanned(&roots.scope, &base.store).await?;
     notices.iter().chain(&scanned.notices).for_each(|notice| ends.ui.notice(notice));
     let generations = Sides([ends.local.generation(&base.remote_id), scanned.generation]);
-    Ok((roots, base.check(generations, scope.merge)))
+    let is_traced = lineage::goes_on_from(ends, base);
+    Ok((roots, base.check(generations, scope.merge, is_traced)))
 }
 
 async fn list(
@@ -129,7 +132,13 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
     if let Some(reason) = first_sync.filter(|_| matches!(job.task, Task::Sync)) {
         let may_delete = matches!(survey.direction(job), Direction::Mirror(_))
             || matches!(job.policy, Some(Policy::Prefer(_) | Policy::Newer));
-        let promise = if may_delete { "" } else { ": nothing is deleted" };
+        let promise = match base.tree.children() {
+            _ if may_delete => "",
+            [] => ": nothing is deleted",
+            _ => {
+                ": a change that one of them has had through another folder replaces the old version in the other"
+            }
+        };
         // One where none was expected is worth a warning even under `-q`.
         if base.is_stored() || base.is_damaged() {
             ui.alert(&format!("warning: first sync ({reason}){promise}"))

@@ -25,7 +25,7 @@ fn a_stick_that_is_away_is_a_warning_and_catches_up() {
     top.rename("stick", "pocket");
     one.tree.write("g", "x");
     one.sync(&flags).gives(0).says("is away");
-    one.sync(&["--status"]).says("1 commit behind");
+    one.sync(&["--status"]).says("2 commits behind");
 
     top.folder("stick");
     one.sync(&flags).gives(0).says("is away");
@@ -52,7 +52,7 @@ fn a_copy_takes_over_and_a_repair_brings_its_commits_back() {
     two.tree.write("g", "x");
     two.sync_with(&["copy"], &[]).gives(0);
     one.sync(&["--copy-to=copy"]).gives(2).says("commits that the vault lacks");
-    one.sync(&["--copy-to=copy", "--repair"]).gives(0).says("took commit 2 over");
+    one.sync(&["--copy-to=copy", "--repair"]).gives(0).says("took commit 3 over");
     one.pass_to(&two);
 }
 

@@ -90,8 +90,8 @@ fn a_vault_that_went_back_in_time_is_brought_forward_from_the_device() {
     let one = store.seeded(&["f"]);
     one.tree.write("d/g", "new");
     let pack = one.sync_one_pack(&[]);
-    [&pack, &objects(store.disk(), "log")[1]].iter().for_each(|name| store.disk().remove(name));
-    one.sync(&["--repair"]).gives(0).says("put commit 2 back");
+    objects(store.disk(), "log")[2..].iter().chain([&pack]).for_each(|name| store.disk().remove(name));
+    one.sync(&["--repair"]).gives(0).says("put commit 3 back");
     store.assert_restores(&one);
 }
 

@@ -59,7 +59,7 @@ fn a_vault_that_went_back_in_time_is_refused_and_a_merge_deletes_nothing() {
     let one = store.seeded(&["f"]);
     one.tree.write("g", "new");
     one.sync(&[]).gives(0);
-    store.disk().remove(&objects(store.disk(), "log")[1]);
+    objects(store.disk(), "log")[2..].iter().for_each(|name| store.disk().remove(name));
     one.assert_refused(&mut one.command(&[]), "gone back in time");
     one.sync(&["--merge"]).gives(0).says("lacks commits that this device has seen");
     assert_eq!(one.tree.names(), "f g");

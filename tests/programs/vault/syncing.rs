@@ -162,3 +162,25 @@ fn changes_follow_a_rename_and_text_is_merged() {
     assert_eq!(one.tree.names(), "final final/new final/note.md final/other");
     assert_eq!(one.tree.read("final/note.md"), "one\n2\nthree\n");
 }
+
+#[test]
+fn a_vault_can_be_part_of_a_ring_also_after_a_prune() {
+    let store = Store::folder();
+    let (one, mut two) = (store.device("one"), store.device("two"));
+    two.home = one.home.clone();
+    // So many that the lineage lies in a pack.
+    (0..100).for_each(|number| one.tree.write(format!("{number}"), "old"));
+    one.pass_to(&two);
+    let directly = || one.run(one.client().arg(&one.tree).arg(&two.tree)).gives(0);
+    directly();
+    ["0", "draft"].iter().for_each(|name| one.tree.write(name, "second"));
+    one.sync(&["--history-days", "0"]).gives(0);
+    let three = store.device("three");
+    three.sync(&[]).gives(0);
+    two.sync(&[]).gives(0);
+    one.tree.write("0", "third");
+    one.tree.remove("draft");
+    directly();
+    two.pass_to(&three);
+    assert_eq!((three.tree.read("0"), three.tree.has("draft")), ("third".into(), false));
+}

@@ -221,7 +221,7 @@ impl Fleet {
 
     fn check_is_written(&self, content: &Content) {
         assert!(
-            self.world.account.borrow().written.contains_key(content),
+            self.world.account.borrow().written.contains(content),
             "the vault has a torn {}",
             name(content)
         );

@@ -64,6 +64,7 @@ impl Vault<'_> {
 
     /// Adds the commits that have come since. They may have revived a chunk that was dead.
     pub(super) async fn mark_news(&mut self, marks: &mut Marks) -> Result<(), Problem> {
+        marks.content(&self.chunks, &self.lineage_chunks());
         while marks.through < self.log.number() {
             if turn::stopping() {
                 return Err(Problem::stopped());

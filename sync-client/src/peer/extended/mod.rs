@@ -11,8 +11,10 @@ use crate::job::Job;
 use link::Channel;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
 use replica::{Basis, Deed, Record, Run, Scope, Store, View};
+use state::lineage::{Excerpt, Head, Lesson, Query};
 use state::properties::{Past, Selection, Table};
 use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
+
 use transfer::Savings;
 
 /// The most runs or versions that one listing of a history may hold.
@@ -36,6 +38,9 @@ pub(super) struct Extended<'a> {
     top: Listed,
     /// The properties that it was last told to carry.
     selection: Selection,
+    /// What it has last said of its lineage, and whether it has yet to answer a lesson.
+    lineage: (Option<Head>, bool),
+    is_learning: bool,
 }
 
 /// Takes the next message, which must have the shape given.
@@ -69,6 +74,8 @@ impl<'a> Extended<'a> {
             is_scanning: false,
             top: Listed::of(&Node::empty()),
             selection: Selection::default(),
+            lineage: (None, false),
+            is_learning: false,
         }
     }
 
@@ -98,6 +105,9 @@ impl<'a> Extended<'a> {
             Ok(Incoming::Addition(Addition::Facts { mode, last_run })) => {
                 (self.root.mode, self.root.last_run) = (mode.map(|mode| mode as u16), *last_run);
             }
+            Ok(Incoming::Addition(Addition::Lineage { head, has_learned })) => {
+                self.lineage = (Some(*head), *has_learned)
+            }
             Err(problem) if problem.cause == Cause::Refused && !self.can(capability::TERMS) => {
                 self.guard = guard_of_release_0_1(problem);
             }
@@ -124,6 +134,16 @@ impl<'a> Extended<'a> {
             self.channel.compress();
         }
         Ok(())
+    }
+
+    /// Sends `bytes` behind the message that announces their size.
+    async fn send_with(&mut self, announce: fn(u64) -> Addition, bytes: &[u8]) -> Result<(), Problem> {
+        let channel = self.channel;
+        let sent = async {
+            announce(bytes.len() as u64).send(channel).await?;
+            protocol::send_object(channel, bytes).await
+        };
+        self.explain(sent.await).await
     }
 
     /// Collects what `pick` makes of each answer, up to `Finished`.
@@ -160,6 +180,7 @@ impl Peer for Extended<'_> {
             notifies: !self.must_be_polled,
             properties: self.carried_classes(),
             takes_times: self.can(capability::TIMES),
+            lineage: self.can(capability::LINEAGE),
         }
     }
 
@@ -194,6 +215,7 @@ impl Peer for Extended<'_> {
     }
 
     fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()> {
+        self.lineage = (None, false);
         Box::pin(self.send(Message::Meet { id: id.into() }))
     }
 
@@ -317,6 +339,7 @@ impl Peer for Extended<'_> {
     }
 
     fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()> {
+        self.lineage = (None, false);
         Box::pin(self.send(Message::Record { generation }))
     }
 
@@ -334,6 +357,46 @@ impl Peer for Extended<'_> {
 
     fn take_guard(&mut self) -> Option<Guard> {
         self.guard.take()
+    }
+
+    fn lineage_head(&self) -> Option<Head> {
+        self.lineage.0
+    }
+
+    fn trace<'a>(&'a mut self, query: &'a Query, _: &'a Entry) -> Reply<'a, Option<Excerpt>> {
+        Box::pin(async {
+            self.send_with(|size| Addition::Trace { size }, &query.encode()).await?;
+            let size = loop {
+                match self.next().await? {
+                    Incoming::Addition(Addition::Excerpt { size }) => break size,
+                    Incoming::Message(other) => return Err(other.unexpected()),
+                    _ => {}
+                }
+            };
+            let bytes = protocol::receive_bytes(self.channel, size, protocol::MAX_LINEAGE).await?;
+            Excerpt::decode(&bytes)
+                .map(Some)
+                .ok_or(protocol::malformed(tlv::Malformed("its lineage cannot be read")))
+        })
+    }
+
+    fn learn<'a>(&'a mut self, lesson: Lesson, _: &'a Entry) -> Reply<'a, ()> {
+        self.is_learning = self.writable;
+        Box::pin(async move {
+            match self.writable {
+                true => self.send_with(|size| Addition::Learn { size }, &lesson.encode()).await,
+                false => Ok(()),
+            }
+        })
+    }
+
+    fn learned(&mut self) -> Reply<'_, (Option<Head>, bool)> {
+        Box::pin(async {
+            if std::mem::take(&mut self.is_learning) {
+                expect!(self, Message::Finished => ());
+            }
+            Ok((self.lineage.0, self.lineage.1 || !self.writable))
+        })
     }
 
     fn change(&mut self) -> Reply<'_, ()> {

@@ -10,7 +10,9 @@ use crate::job::Job;
 use replica::{Opened, Record, Run, Scope, Store, View};
 use sift::Sieve;
 use state::properties::{Classes, Past, Selection, Table};
-use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
+
+use state::lineage::{Excerpt, Head, Lesson, Lineage, Query};
+use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Side, Sides, Source, Time};
 use std::cell::Cell;
 use std::rc::Rc;
 use vault::{Consent, Vault};
@@ -58,6 +60,11 @@ pub(crate) struct VaultPeer<'a> {
     rules: Option<RuleSource>,
     gitignores: Vec<RuleSource>,
     recorded: Result<(), Problem>,
+    /// The lineage that the run has asked, and what has become of it.
+    basis: Lineage,
+    learned: (Option<Head>, bool),
+    /// A run that changes no file in the vault stores nothing in it, and so teaches it nothing.
+    has_written: bool,
 }
 
 impl<'a> VaultPeer<'a> {
@@ -71,6 +78,9 @@ impl<'a> VaultPeer<'a> {
             rules: None,
             gitignores: Vec::new(),
             recorded: Ok(()),
+            basis: Lineage::default(),
+            learned: (None, false),
+            has_written: false,
         }
     }
 }
@@ -88,6 +98,7 @@ impl Peer for VaultPeer<'_> {
             properties: Classes::ALL,
             // A commit reads them itself.
             takes_times: false,
+            lineage: true,
         }
     }
 
@@ -113,6 +124,7 @@ impl Peer for VaultPeer<'_> {
 
     fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()> {
         id.clone_into(&mut self.local_id);
+        self.has_written = false;
         Box::pin(async { Ok(()) })
     }
 
@@ -205,6 +217,7 @@ impl Peer for VaultPeer<'_> {
         local: &'a mut View,
         steps: &'a mut Sides<Steps<'_>>,
     ) -> Reply<'a, ()> {
+        self.has_written |= !steps[Side::Remote].is_empty();
         Box::pin(async {
             exchange.through_vault(self.vault.lease().need()?, (self.job, &self.local_id), local, steps).await
         })
@@ -212,6 +225,7 @@ impl Peer for VaultPeer<'_> {
 
     /// Each exchange has ended with a durable commit, so only this device has something to note.
     fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()> {
+        self.learned = (None, false);
         let generation = generation.map(|generation| (&*self.local_id, generation));
         self.recorded = self.vault.lease().need().and_then(|vault| vault.remember(generation));
         Box::pin(async { Ok(()) })
@@ -232,6 +246,38 @@ impl Peer for VaultPeer<'_> {
 
     fn take_guard(&mut self) -> Option<Guard> {
         None
+    }
+
+    fn lineage_head(&self) -> Option<Head> {
+        self.vault.lease().get().map(|vault| vault.lineage_head())
+    }
+
+    fn trace<'a>(&'a mut self, query: &'a Query, tree: &'a Entry) -> Reply<'a, Option<Excerpt>> {
+        Box::pin(async move {
+            self.basis = match self.vault.lease().get().filter(|_| !query.starts_over()) {
+                Some(vault) => vault.lineage().await?,
+                None => Lineage::default(),
+            };
+            Ok(Some(self.basis.answer(tree, query)))
+        })
+    }
+
+    fn learn<'a>(&'a mut self, lesson: Lesson, tree: &'a Entry) -> Reply<'a, ()> {
+        Box::pin(async move {
+            let mut lease = self.vault.lease();
+            self.learned = if self.has_written {
+                let learned = lease.need()?.learn(&self.basis, tree, &lesson).await?;
+                (learned.map(|(head, _)| head), learned.is_some_and(|(_, is_alone)| is_alone))
+            } else {
+                let head = self.basis.observe(&self.basis, tree).lineage.head();
+                (Some(head).filter(|&head| head == self.basis.head()), true)
+            };
+            Ok(())
+        })
+    }
+
+    fn learned(&mut self) -> Reply<'_, (Option<Head>, bool)> {
+        Box::pin(async { Ok(self.learned) })
     }
 
     fn change(&mut self) -> Reply<'_, ()> {

@@ -1,0 +1,181 @@
+//! A view's part in its replica's lineage.
+//!
+//! The tree must never be older than the lineage that it is held against, or what another run has just
+//! delivered would pass for deleted. So the file is opened before the scan, though it is read only if needed.
+
+use super::View;
+use crate::inotify::MAX_PATHS;
+use crate::root::Root;
+use crate::root::lineage::{Whereabouts, load};
+use crate::store::lineage::{LineageFile, Seal};
+use state::lineage::{Head, Lineage};
+use state::{Digest, Entry, Problem, RelPath, changes};
+use std::rc::Rc;
+
+/// What a view has to do with the lineage in one run.
+#[derive(Default)]
+pub(super) struct Tracing {
+    whereabouts: Whereabouts,
+    file: Option<LineageFile>,
+    seal: Seal,
+    /// The lineage from before the scan, with what this view has observed since.
+    basis: Option<Lineage>,
+    /// Whether the other side of the run has a lineage too.
+    is_wanted: bool,
+    /// Whether the file is of no use any more, and has yet to be removed.
+    is_void: bool,
+    /// The state in which the last save has left it, if all that the view has seen is in there.
+    pub(super) observed: Option<Head>,
+    /// Whether another run has written to it meanwhile.
+    is_disturbed: bool,
+}
+
+impl Tracing {
+    pub(super) fn begin(root: &Root) -> Result<Self, Problem> {
+        let (whereabouts, file) = Whereabouts::of(root)?;
+        let seal = file.as_ref().map(LineageFile::last_seal).transpose()?.unwrap_or_default();
+        Ok(Self { whereabouts, file, seal, ..Self::default() })
+    }
+}
+
+/// How the index and the lineage stood at a view's last scan.
+pub(super) type LastScan = Option<(Entry, Head)>;
+
+fn teacher(peer: &str) -> u32 {
+    (Digest::of(peer.as_bytes()).short() as u32).max(1)
+}
+
+impl View {
+    /// The state of the lineage when the run began.
+    pub fn lineage_head(&self) -> Head {
+        self.tracing.seal.head
+    }
+
+    /// Whether the lineage has not changed since it learned from `peer`, which then knew all of it.
+    pub fn has_last_learned_from(&self, peer: &str) -> bool {
+        self.tracing.seal.teacher == teacher(peer)
+    }
+
+    /// The lineage as it was before the scan. From now on, each save of this run records in it.
+    pub fn lineage(&mut self) -> Result<Lineage, Problem> {
+        self.tracing.is_wanted = true;
+        self.basis()
+    }
+
+    /// Has the lineage start over at the next save.
+    pub fn forget_lineage(&mut self) {
+        (self.tracing.basis, self.tracing.is_void) = (Some(Lineage::default()), self.tracing.file.is_some());
+    }
+
+    /// The state of the lineage that holds all that the last save has seen, if there is one.
+    pub fn observed_lineage(&self) -> Option<Head> {
+        self.tracing.observed
+    }
+
+    /// After a save, stores what `lesson` makes of the lineage; `peer` is the client that has sent it. Gives its new state, and whether
+    /// no other run has had a part in that. A failure only leaves it knowing less.
+    pub fn learn(
+        &mut self,
+        peer: Option<&str>,
+        lesson: impl FnOnce(&Lineage) -> Option<Lineage>,
+    ) -> Option<(Head, bool)> {
+        let (root, observed) = self.root.clone().zip(self.tracing.observed)?;
+        let is_alone = |before: Head| before == observed && !self.tracing.is_disturbed;
+        let edit = |latest: &Lineage| lesson(Some(latest).filter(|latest| latest.head().id == observed.id)?);
+        let by = |before| peer.filter(|_| is_alone(before)).map_or(0, teacher);
+        let (before, learned) = self.tracing.whereabouts.update(&root, by, edit).ok()??;
+        Some((learned.head(), is_alone(before)))
+    }
+
+    fn basis(&mut self) -> Result<Lineage, Problem> {
+        if let (None, Some(root)) = (&self.tracing.basis, self.root.clone()) {
+            let lineage = load(&root, self.tracing.file.as_ref())?.lineage;
+            // A disk that is new here may bring a lineage; but if it lacks files, it may be half a copy.
+            let is_stranger = self.generations.is_empty()
+                && (self.tracing.whereabouts == Whereabouts::Private
+                    || lineage.observe(&lineage, &self.tree.tree()).has_lost);
+            self.tracing.basis = Some(lineage);
+            if is_stranger || self.is_distrusted(&root) {
+                self.forget_lineage();
+            }
+        }
+        Ok(self.tracing.basis.clone().unwrap_or_default())
+    }
+
+    /// Whether the tree may have gone back to a state that the lineage is ahead of.
+    fn is_distrusted(&self, root: &Root) -> bool {
+        root.doubt.is_some() || self.mounts.as_ref().is_some_and(|mounts| mounts.distrusts_peers)
+    }
+
+    /// Comes before the index is saved, which would hide that the lineage cannot be trusted.
+    pub(super) fn discard_void_lineage(&mut self, root: &Root) -> Result<(), Problem> {
+        if self.tracing.file.is_some() && (self.generations.is_empty() || self.is_distrusted(root)) {
+            self.basis()?;
+        }
+        if self.tracing.is_void {
+            self.tracing.whereabouts.discard(root, self.tracing.seal.head.id)?;
+            (self.tracing.is_void, self.tracing.file) = (false, None);
+        }
+        Ok(())
+    }
+
+    /// Records the tree, which has been flushed. `has_changed` says whether the index had another.
+    pub(super) fn observe(&mut self, root: &Rc<Root>, has_changed: bool) -> Result<(), Problem> {
+        if root.terms.visiting || !(self.tracing.is_wanted || (has_changed && self.tracing.file.is_some())) {
+            return Ok(());
+        }
+        let (basis, tree, mut is_contested) = (self.basis()?, self.tree.tree(), false);
+        let edit = |latest: &Lineage| {
+            let is_ours = basis.head().id == 0 || basis.head().id == latest.head().id;
+            let observed = is_ours.then(|| latest.observe(&basis, &tree))?;
+            is_contested = observed.is_contested;
+            Some(observed.lineage)
+        };
+        let updated = match self.tracing.whereabouts.update(root, |_| 0, edit) {
+            // A stick that is full or read-only can still be synced.
+            Err(_) if self.tracing.whereabouts == Whereabouts::Carried => None,
+            updated => updated?,
+        };
+        let Some((before, lineage)) = updated else { return Ok(()) };
+        self.tracing.is_disturbed |= before != basis.head();
+        self.tracing.observed = Some(lineage.head()).filter(|_| !is_contested);
+        self.tracing.basis =
+            Some(if self.tracing.is_disturbed { basis.observe(&basis, &tree).lineage } else { lineage });
+        Ok(())
+    }
+
+    /// Adds to the `places` of a scan those where other runs have recorded what the view does not have:
+    /// inotify may not have reported them yet. `None` is a whole scan.
+    pub(super) fn with_missed(
+        &mut self,
+        root: &Root,
+        places: Option<Vec<RelPath>>,
+    ) -> Result<Option<Vec<RelPath>>, Problem> {
+        if places.is_some() {
+            root.index.borrow_mut().refresh()?;
+        }
+        let (index, head) = (root.index.borrow().tree().clone(), self.lineage_head());
+        let last = self.last_scan.replace((index.clone(), head));
+        let (Some((indexed, last_head)), Some(mut places)) = (last, places) else { return Ok(None) };
+        // Another state folder has an index of its own, which tells nothing.
+        let is_carried = self.tracing.whereabouts == Whereabouts::Carried;
+        if is_carried && head != last_head && head != root.replica.lineage.borrow().lineage.head() {
+            return Ok(None);
+        }
+        let listed = changes(&indexed, &index, false, &mut |change| {
+            let path = change.folder.join(change.name);
+            let is_alike = match (change.new, self.tree.get(&path)) {
+                (Some(new), Some(own)) if new.is_folder() => own.is_folder() && own.mode() == new.mode(),
+                (Some(new), Some(own)) => new.same(own),
+                (new, own) => new.is_none() && own.is_none(),
+            };
+            if !is_alike
+                && !path.lineage().any(|above| self.tree.get(&above).is_some_and(|own| own.is_hidden()))
+            {
+                places.push(path);
+            }
+            if places.len() > MAX_PATHS { Err(()) } else { Ok(()) }
+        });
+        Ok(listed.ok().map(|()| places))
+    }
+}

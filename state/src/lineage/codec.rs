@@ -1,0 +1,381 @@
+//! The bytes of a lineage's changes, and of the three messages. See `docs/lineage.md`.
+//!
+//! Authors, modes and marks are written in full once, and then by their place in a table.
+
+use super::chain::{Chain, Chains, MAX_AUTHORS, MAX_TOKENS};
+use super::dot::{Dot, Vector};
+use super::excerpt::{Excerpt, Query};
+use super::knowledge::{Apart, Knowledge, MAX_PLACES};
+use super::learn::Lesson;
+use super::record::{Leaves, Look, Marks, Record, Shape, Trail, by_key, paired};
+use super::value::{Head, Lineage};
+use crate::RelPath;
+use std::collections::HashMap;
+use std::hash::Hash;
+use std::rc::Rc;
+
+const GONE: u64 = 0;
+const LEAF: u64 = 1;
+const FOLDER: u64 = 2;
+const UNSHARED: u64 = 3;
+/// A facet's key follows those of the deepest path.
+const MAX_DEPTH: usize = RelPath::MAX_DEPTH + 2;
+
+#[derive(Default)]
+struct Writer {
+    out: Vec<u8>,
+    authors: HashMap<u64, u64>,
+    modes: HashMap<u16, u64>,
+    marks: HashMap<Marks, u64>,
+    vectors: Vec<Vector>,
+}
+
+/// The place of `value` in `table`, from 1; or 0, if it has just been added.
+fn place<T: Eq + Hash>(table: &mut HashMap<T, u64>, value: T) -> u64 {
+    let next = table.len() as u64 + 1;
+    Some(*table.entry(value).or_insert(next)).filter(|&place| place != next).unwrap_or(0)
+}
+
+impl Writer {
+    fn number(&mut self, number: impl Into<u64>) {
+        let mut rest = number.into();
+        while rest >= 0x80 {
+            self.out.push(rest as u8 | 0x80);
+            rest >>= 7;
+        }
+        self.out.push(rest as u8);
+    }
+
+    fn list<T>(&mut self, items: impl IntoIterator<Item = T>, mut put: impl FnMut(&mut Self, T)) {
+        let items: Vec<_> = items.into_iter().collect();
+        self.number(items.len() as u64);
+        items.into_iter().for_each(|item| put(self, item));
+    }
+
+    fn head(&mut self, head: Head) {
+        self.number(head.id);
+        self.number(head.serial);
+    }
+
+    fn dot(&mut self, dot: Dot) {
+        let known = place(&mut self.authors, dot.author);
+        self.number(known);
+        if known == 0 {
+            self.number(dot.author);
+        }
+        self.number(dot.count);
+    }
+
+    fn trail(&mut self, trail: &Trail) {
+        self.list(trail, |writer, key| writer.out.extend(key));
+    }
+
+    fn chains<'a>(&mut self, chains: impl IntoIterator<Item = (&'a u64, &'a Chain)>) {
+        self.list(chains, |writer, (&author, chain)| {
+            writer.dot(Dot { author, count: chain.count });
+            writer.list(&*chain.tokens, |writer, token| writer.out.extend(token.to_be_bytes()));
+        });
+    }
+
+    fn knowledge(&mut self, old: &Knowledge, new: &Knowledge) {
+        self.list(old.0.keys().filter(|trail| !new.0.contains_key(*trail)), Self::trail);
+        self.list(
+            new.0.iter().filter(|(trail, vector)| old.0.get(*trail) != Some(vector)),
+            |writer, (trail, vector)| {
+                writer.trail(trail);
+                let known = writer.vectors.iter().rposition(|known| known == vector);
+                writer.number(known.map_or(0, |place| place as u64 + 1));
+                if known.is_none() {
+                    writer.vectors.push(vector.clone());
+                    writer.list(vector.dots(), Self::dot);
+                }
+            },
+        );
+    }
+
+    /// What turns the records `old` into `new`.
+    fn records(&mut self, old: &[Record], new: &[Record]) {
+        let is_same = |old: &Record, new: &Record| {
+            old.look == new.look && (Rc::ptr_eq(&old.detail, &new.detail) || old == new)
+        };
+        let changes = || {
+            paired(by_key(old), by_key(new))
+                .filter(|(_, old, new)| !old.zip(*new).is_some_and(|(old, new)| is_same(old, new)))
+        };
+        self.number(changes().count() as u64);
+        for (key, old, new) in changes() {
+            self.out.extend(key);
+            match new {
+                Some(new) => self.record(old, new),
+                None => self.number(GONE),
+            }
+        }
+    }
+
+    fn record(&mut self, old: Option<&Record>, new: &Record) {
+        let (Marks { dots, since }, known) = (new.marks(), place(&mut self.marks, new.marks()));
+        let shape = match new.detail.shape {
+            Shape::Leaf => LEAF,
+            Shape::Folder(_) => FOLDER,
+            Shape::Unshared => UNSHARED,
+        };
+        self.number(known << 2 | shape);
+        if known == 0 {
+            let repeats = |facet: usize| facet > 0 && dots[facet] == dots[facet - 1];
+            self.number(
+                (0..dots.len()).fold(u64::from(since), |bits, facet| bits << 1 | u64::from(repeats(facet))),
+            );
+            (0..dots.len()).filter(|&facet| !repeats(facet)).for_each(|facet| self.dot(dots[facet]));
+        }
+        let known = place(&mut self.modes, new.look.mode);
+        self.number(known);
+        if known == 0 {
+            self.number(new.look.mode);
+        }
+        self.out.extend(new.look.content.to_be_bytes());
+        self.out.extend(new.look.time.to_be_bytes());
+        if new.is_folder() {
+            self.records(old.map_or(&[], Record::children), new.children());
+        }
+    }
+
+    /// What a query, an excerpt and a lesson all start with.
+    fn message(chains: &Chains, knowledge: &Knowledge) -> Self {
+        let mut writer = Self::default();
+        writer.chains(&chains.0);
+        writer.knowledge(&Knowledge::default(), knowledge);
+        writer
+    }
+}
+
+#[derive(Default)]
+struct Reader<'a> {
+    rest: &'a [u8],
+    authors: Vec<u64>,
+    modes: Vec<u16>,
+    marks: Vec<Marks>,
+    vectors: Vec<Vector>,
+    leaves: Leaves,
+}
+
+impl<'a> Reader<'a> {
+    fn new(bytes: &'a [u8]) -> Self {
+        Self { rest: bytes, ..Self::default() }
+    }
+
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        self.rest.split_off(..N)?.try_into().ok()
+    }
+
+    fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
+        let length = self.rest.iter().take(10).position(|byte| *byte < 0x80)? + 1;
+        let groups = self.rest.split_off(..length)?.iter().rev();
+        groups.fold(0, |value, byte| value << 7 | u64::from(byte & 0x7f)).try_into().ok()
+    }
+
+    fn list<T, C: FromIterator<T>>(
+        &mut self,
+        most: usize,
+        mut take: impl FnMut(&mut Self) -> Option<T>,
+    ) -> Option<C> {
+        (0..self.number::<usize>().filter(|&count| count <= most)?).map(|_| take(self)).collect()
+    }
+
+    /// The value at `place` in a table, or else the one that follows, which is added.
+    fn tabled<T: Clone>(
+        &mut self,
+        place: usize,
+        table: fn(&mut Self) -> &mut Vec<T>,
+        take: impl FnOnce(&mut Self) -> Option<T>,
+    ) -> Option<T> {
+        match place.checked_sub(1) {
+            Some(index) => table(self).get(index).cloned(),
+            None => take(self).inspect(|value| table(self).push(value.clone())),
+        }
+    }
+
+    fn head(&mut self) -> Option<Head> {
+        Some(Head::new(self.number()?, self.number()?))
+    }
+
+    fn dot(&mut self) -> Option<Dot> {
+        let place = self.number()?;
+        Some(Dot {
+            author: self.tabled(place, |reader| &mut reader.authors, Self::number)?,
+            count: self.number()?,
+        })
+    }
+
+    fn trail(&mut self) -> Option<Trail> {
+        self.list(MAX_DEPTH, Self::array)
+    }
+
+    fn apart(&mut self) -> Option<Apart> {
+        self.list(MAX_PLACES, Self::trail).map(Apart)
+    }
+
+    fn chains(&mut self) -> Option<Chains> {
+        let chain = |reader: &mut Self| {
+            let Dot { author, count } = reader.dot()?;
+            let tokens: Rc<[u32]> =
+                reader.list(MAX_TOKENS, |reader| reader.array().map(u32::from_be_bytes))?;
+            (1..=count as usize).contains(&tokens.len()).then_some((author, Chain { count, tokens }))
+        };
+        self.list(MAX_AUTHORS, chain).map(Chains)
+    }
+
+    fn knowledge(&mut self, mut known: Knowledge) -> Option<Rc<Knowledge>> {
+        self.list::<_, ()>(MAX_PLACES, |reader| reader.trail().map(|trail| _ = known.0.remove(&trail)))?;
+        self.list::<_, ()>(MAX_PLACES, |reader| {
+            let (trail, place) = (reader.trail()?, reader.number()?);
+            let vector = |reader: &mut Self| {
+                Some(Vector::default().with(reader.list::<_, Vec<_>>(MAX_AUTHORS, Self::dot)?))
+            };
+            known.0.insert(trail, reader.tabled(place, |reader| &mut reader.vectors, vector)?);
+            Some(())
+        })?;
+        Some(Rc::new(known))
+    }
+
+    fn marks(&mut self) -> Option<Marks> {
+        let (bits, mut marks): (u64, _) = (self.number()?, Marks::default());
+        marks.since = (bits >> marks.dots.len()).try_into().ok()?;
+        for facet in 0..marks.dots.len() {
+            let repeats = facet > 0 && bits >> (marks.dots.len() - 1 - facet) & 1 == 1;
+            marks.dots[facet] = if repeats { marks.dots[facet - 1] } else { self.dot()? };
+        }
+        Some(marks)
+    }
+
+    fn records(&mut self, mut old: &[Record], depth: usize) -> Option<Vec<Record>> {
+        let count: usize = self.number().filter(|_| depth <= MAX_DEPTH)?;
+        let (mut records, mut last) = (Vec::with_capacity(old.len()), None);
+        for _ in 0..count {
+            let key = self.array().filter(|&key| last.replace(key) < Some(key))?;
+            records.extend_from_slice(old.split_off(..old.partition_point(|record| record.key < key))?);
+            let before = old.first().filter(|first| first.key == key).and_then(|_| old.split_off_first());
+            let code: u64 = self.number()?;
+            if code & 3 == GONE {
+                continue;
+            }
+            let marks = self.tabled((code >> 2).try_into().ok()?, |reader| &mut reader.marks, Self::marks)?;
+            let place = self.number()?;
+            let look = Look {
+                mode: self.tabled(place, |reader| &mut reader.modes, Self::number)?,
+                content: self.array().map(u32::from_be_bytes)?,
+                time: self.array().map(u16::from_be_bytes)?,
+            };
+            records.push(match code & 3 {
+                LEAF => self.leaves.make(key, look, marks),
+                FOLDER => {
+                    let children = self.records(before.map_or(&[], Record::children), depth + 1)?;
+                    Record::new(key, look, marks, Shape::Folder(children.into()))
+                }
+                _ => Record::new(key, look, marks, Shape::Unshared),
+            });
+        }
+        records.extend_from_slice(old);
+        Some(records)
+    }
+
+    fn root(&mut self) -> Option<Record> {
+        Some(Record::root(0, self.records(&[], 0)?))
+    }
+
+    fn option<T>(&mut self, take: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>> {
+        if self.flag()? { take(self).map(Some) } else { Some(None) }
+    }
+
+    fn flag(&mut self) -> Option<bool> {
+        self.number::<u64>().map(|flag| flag != 0)
+    }
+}
+
+impl Lineage {
+    /// What turns `old` into this. From the default, that is all of it.
+    pub fn patch(&self, old: &Self) -> Vec<u8> {
+        let mut writer = Writer::default();
+        writer.head(self.head);
+        writer.dot(self.authored);
+        let chains = self.chains.beyond(&old.chains);
+        writer.chains(chains.0.iter().filter(|(author, chain)| chain.count != old.chains.count(**author)));
+        writer.knowledge(&old.knowledge, &self.knowledge);
+        writer.number(self.root.look.content);
+        writer.records(old.root.children(), self.root.children());
+        writer.out
+    }
+
+    /// The inverse of [`Self::patch`]. `None` if `bytes` are none.
+    pub fn patched(&self, bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        Some(Self {
+            head: reader.head()?,
+            authored: reader.dot()?,
+            chains: Rc::new(self.chains.joined(&reader.chains()?)?),
+            knowledge: reader.knowledge(Knowledge::clone(&self.knowledge))?,
+            root: Record::root(reader.number()?, reader.records(self.root.children(), 0)?),
+        })
+    }
+}
+
+impl Query {
+    /// For the wire.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut writer = Writer::message(&self.chains, &self.knowledge);
+        writer.list(self.noted, Writer::head);
+        writer.number(self.starts_over);
+        writer.out
+    }
+
+    /// `None` if `bytes` are none.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
+        Some(Self { chains, knowledge, noted: reader.option(Reader::head)?, starts_over: reader.flag()? })
+    }
+}
+
+impl Excerpt {
+    /// For the wire.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut writer = Writer::message(&self.chains, &self.knowledge);
+        writer.records(&[], self.root.children());
+        writer.list(&self.unseen.0, Writer::trail);
+        writer.list(self.noted, Writer::number);
+        writer.number(self.has_lost);
+        writer.out
+    }
+
+    /// `None` if `bytes` are none.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
+        let (root, unseen) = (reader.root()?, reader.apart()?);
+        Some(Self {
+            chains,
+            knowledge,
+            root,
+            unseen,
+            noted: reader.option(Reader::number)?,
+            has_lost: reader.flag()?,
+        })
+    }
+}
+
+impl Lesson {
+    /// For the wire.
+    pub fn encode(&self) -> Vec<u8> {
+        let mut writer = Writer::message(&self.chains, &self.knowledge);
+        writer.records(&[], self.root.children());
+        writer.list(&self.apart.0, Writer::trail);
+        writer.dot(self.fresh);
+        writer.out
+    }
+
+    /// `None` if `bytes` are none.
+    pub fn decode(bytes: &[u8]) -> Option<Self> {
+        let mut reader = Reader::new(bytes);
+        let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
+        Some(Self { chains, knowledge, root: reader.root()?, apart: reader.apart()?, fresh: reader.dot()? })
+    }
+}

@@ -1,0 +1,141 @@
+//! A pair's use of its replicas' lineages: the base is corrected by them before a run, and each side
+//! learns from the other after it. With a peer that has none, the base alone decides.
+
+use super::base::Base;
+use super::ends::Ends;
+use super::survey::Survey;
+use crate::job::Task;
+use serde_json::json;
+use state::lineage::{Head, Lineage, Meeting};
+use state::{Entry, Problem, Side, Sides};
+
+const NOTE: &str = "lineage";
+
+/// How the lineages stood when the base was recorded.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Noted {
+    /// A side has one if all that the base has of it is in there.
+    heads: Sides<Option<Head>>,
+    /// Whether each side had learned all that it could from the other.
+    is_complete: bool,
+}
+
+impl Noted {
+    /// The note holds only for the generation that it names: a run without lineages may have come since.
+    fn stored(base: &Base) -> Option<Self> {
+        type Stored = (u64, String, [Option<(u64, u32)>; 2], bool);
+        let (generation, remote_id, mut heads, is_complete): Stored =
+            serde_json::from_str(base.note(NOTE)?).ok()?;
+        // The roots of a pair can change places.
+        heads.rotate_left(usize::from(remote_id != base.remote_id));
+        let heads = Sides(heads.map(|head| head.map(|(id, serial)| Head::new(id, serial))));
+        (generation == base.generation()).then_some(Self { heads, is_complete })
+    }
+
+    fn load(base: &Base) -> Self {
+        match base.is_new() {
+            true => Self { heads: Sides([Some(Head::default()); 2]), is_complete: false },
+            false => Self::stored(base).filter(|_| base.is_trusted()).unwrap_or_default(),
+        }
+    }
+
+    /// Has `base` store it, with `generation` if that is about to be saved.
+    pub(super) fn store(self, base: &mut Base, generation: Option<u64>) {
+        if generation.is_some() || (base.is_trusted() && self != Self::load(base)) {
+            let heads = self.heads.0.map(|head| head.map(|head| (head.id, head.serial)));
+            let note =
+                json!((generation.unwrap_or(base.generation()), &base.remote_id, heads, self.is_complete));
+            base.set_note(NOTE, note.to_string(), generation.is_none());
+        }
+    }
+}
+
+/// Whether both sides still have the lineages that they had at the stored base.
+pub(super) fn goes_on_from(ends: &Ends<'_>, base: &Base) -> bool {
+    let now = [Some(ends.local.lineage_head()), ends.remote.lineage_head()];
+    let goes_on = |(then, now): (Option<Head>, Option<Head>)| match (then, now) {
+        (Some(then), Some(now)) => then.id == now.id && then.serial <= now.serial,
+        (then, _) => then.is_some(),
+    };
+    ends.remote.abilities().lineage
+        && Noted::stored(base).is_some_and(|noted| noted.heads.0.into_iter().zip(now).all(goes_on))
+}
+
+/// Corrects `base`, which was `stored` before this run caught up with unrecorded ones.
+pub(super) async fn consult(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    stored: &Entry,
+    survey: &Survey,
+) -> Result<(), Problem> {
+    let (noted, trees, is_sync) = (Noted::load(base), &survey.trees, matches!(ends.job.task, Task::Sync));
+    let is_idle = noted.is_complete
+        && !base.has_advanced()
+        && trees.0.iter().all(|tree| tree.digest().is_some() && tree.digest() == base.tree.digest())
+        && noted.heads[Side::Local] == Some(ends.local.lineage_head())
+        && ends.remote.lineage_head().is_none_or(|head| noted.heads[Side::Remote] == Some(head));
+    ends.meeting = None;
+    if is_idle || !ends.remote.abilities().lineage || (survey.scope.dry_run && !is_sync) {
+        return Ok(());
+    }
+    let Some(meeting) = meet(ends, noted, trees).await? else { return Ok(()) };
+    // A pair that starts over was told to, or has a side that has gone back. Then nothing is overwritten.
+    if is_sync && !survey.scope.merge && (base.is_trusted() || base.is_new()) {
+        let mut corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
+        if corrected.unread.0.iter().any(|paths| !paths.is_empty()) {
+            ends.fingerprint(trees, corrected.unread).await?;
+            corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
+        }
+        base.correct(corrected.base);
+    }
+    ends.meeting = Some(meeting);
+    Ok(())
+}
+
+async fn meet(ends: &mut Ends<'_>, noted: Noted, trees: &Sides<Entry>) -> Result<Option<Meeting>, Problem> {
+    let mut remote_starts_over = false;
+    // A side that has started over fits any other.
+    for _ in 0..2 {
+        let local = ends.local.lineage()?;
+        let query = local.query(noted.heads[Side::Remote], remote_starts_over);
+        let Some(excerpt) = ends.remote.trace(&query, &trees[Side::Remote]).await? else { break };
+        match local.must_start_over(&excerpt) {
+            Some(Side::Local) => ends.local.forget_lineage(),
+            Some(Side::Remote) => remote_starts_over = true,
+            None => return Ok(Some(local.meet(noted.heads[Side::Local], excerpt, trees))),
+        }
+    }
+    Ok(None)
+}
+
+/// How far the local side has learned, and whether the remote side has been sent its lesson.
+#[derive(Default)]
+pub(super) struct Taught(Option<(Head, bool)>);
+
+/// Once the local side is saved, has both learn from the run that has left `trees`.
+pub(super) async fn teach(ends: &mut Ends<'_>, trees: &Sides<Entry>) -> Result<Taught, Problem> {
+    let Some(meeting) = &ends.meeting else { return Ok(Taught::default()) };
+    let (random, mut lesson) = ([(); 2].map(|()| ends.home.disk.random()), None);
+    let learned = ends.local.learn(None, |latest: &Lineage| {
+        let (learned, remote) = latest.teach(meeting, trees, random)?;
+        lesson = Some(remote);
+        Some(learned)
+    });
+    if let Some(lesson) = lesson.filter(|_| learned.is_some()) {
+        ends.remote.learn(lesson, &trees[Side::Remote]).await?;
+    }
+    Ok(Taught(learned))
+}
+
+/// After the remote side has recorded: what the base has to note, if the lineages have had a part.
+pub(super) async fn noted(ends: &mut Ends<'_>, Taught(learned): Taught) -> Result<Option<Noted>, Problem> {
+    if ends.meeting.is_none() {
+        return Ok(None);
+    }
+    let (remote, has_learned) = ends.remote.learned().await?;
+    let local = learned.map(|(head, _)| head).or(ends.local.observed_lineage());
+    Ok(Some(Noted {
+        heads: Sides([local, remote]),
+        is_complete: has_learned && learned.is_some_and(|(_, is_alone)| is_alone),
+    }))
+}

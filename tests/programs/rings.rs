@@ -1,0 +1,173 @@
+//! Three folders that each sync with each.
+
+use crate::harness::*;
+
+/// `a` and `b` are the pair's, and so may meet over TCP.
+struct Ring<'a> {
+    pair: &'a mut Pair,
+    c: Tree,
+}
+
+impl<'a> Ring<'a> {
+    fn new(pair: &'a mut Pair, names: &[&str]) -> Self {
+        pair.seed(names);
+        let mut ring = Self { c: pair.top.folder("c"), pair };
+        ring.sync("bc ac ab", &[]);
+        ring
+    }
+
+    /// Syncs each of `pairs`, which must leave no conflict.
+    #[track_caller]
+    fn sync(&mut self, pairs: &str, flags: &[&str]) {
+        for pair in pairs.split(' ') {
+            match pair {
+                "ab" => self.pair.sync(flags),
+                _ => self.pair.run(CLIENT, &[&[&pair[..1], &pair[1..]], flags].concat()),
+            }
+            .gives(0);
+        }
+    }
+
+    #[track_caller]
+    fn assert_all_hold(&self, names: &str) {
+        assert_eq!([&self.pair.a, &self.pair.b, &self.c].map(Tree::names), [names; 3]);
+        assert!(self.pair.a.snapshot() == self.c.snapshot() && self.pair.b.snapshot() == self.c.snapshot());
+    }
+
+    fn lineages(&self) -> Vec<String> {
+        let names = self.pair.home.entries().into_keys().map(|path| path.display().to_string());
+        names.filter(|name| name.contains("/lineage-")).collect()
+    }
+}
+
+#[test]
+fn a_lone_author_gets_no_conflict_and_a_deleted_file_stays_deleted() {
+    both_ways(|pair| {
+        let mut ring = Ring::new(pair, &["plan"]);
+        ["plan", "draft/1"].iter().for_each(|name| ring.pair.a.write(name, "second"));
+        ring.sync("ab bc", &[]);
+        ring.pair.a.write("plan", "third");
+        ring.pair.a.remove("draft");
+        ring.sync("ac bc ab", &[]);
+        ring.assert_all_hold("plan");
+        assert_eq!(ring.c.read("plan"), "third");
+    });
+}
+
+#[test]
+fn a_file_that_is_renamed_back_stays_in_every_tree() {
+    both_ways(|pair| {
+        let mut ring = Ring::new(pair, &["one"]);
+        ring.pair.a.rename("one", "two");
+        ring.sync("ab bc", &[]);
+        ring.pair.a.rename("two", "one");
+        ring.sync("ab ac bc", &[]);
+        ring.assert_all_hold("one");
+    });
+}
+
+#[test]
+fn what_is_merged_back_or_was_ignored_is_not_deleted_again() {
+    both_ways(|pair| {
+        let mut ring = Ring::new(pair, &["big/1", "note"]);
+        ring.sync("ab bc ac", &["--ignore", "big"]);
+        ring.pair.a.remove("big");
+        ring.sync("ab ac", &["--ignore", "big"]);
+        ring.pair.a.remove("note");
+        ring.sync("ac", &["--ignore", "big"]);
+        ring.sync("ab", &["--merge"]);
+        ring.sync("bc ac ab", &[]);
+        ring.assert_all_hold("big big/1 note");
+    });
+}
+
+#[test]
+fn a_part_that_a_pair_leaves_out_is_not_taken_for_deleted() {
+    for flags in
+        [&["--only", "plan"][..], &["--ignore", "new"], &["--max-size", "3"], &["--direction", "pull"]]
+    {
+        both_ways(|pair| {
+            let mut ring = Ring::new(pair, &["plan"]);
+            ring.pair.a.write("new", "content");
+            ring.sync("ac", &[]);
+            ring.pair.sync(flags);
+            ring.sync("bc ab ac", &[]);
+            ring.assert_all_hold("new plan");
+        });
+    }
+}
+
+#[test]
+fn a_first_sync_deletes_only_what_another_pair_has_seen_deleted() {
+    let mut pair = Pair::new(false);
+    pair.seed(&["early", "late", "plan"]);
+    pair.run(CLIENT, &["b", "c"]).gives(0);
+    pair.run(CLIENT, &["b", "d"]).gives(0);
+    pair.a.remove("early");
+    pair.a.write("plan", "second");
+    pair.converge(&[]);
+    pair.run(CLIENT, &["a", "c"]).gives(0).says("through another folder");
+    assert_eq!(pair.top.folder("c").snapshot(), pair.a.snapshot());
+    pair.a.remove("late");
+    pair.run(CLIENT, &["a", "d"]).gives(0);
+    assert_eq!(pair.a.names(), "early late plan");
+}
+
+#[test]
+fn a_stick_carries_the_lineage_between_machines() {
+    let mut pair = Pair::new(true);
+    let (stick, desk) = (pair.top.folder("stick"), pair.top.folder("desk-home"));
+    if !pair.mount("tmpfs", "size=8m", "stick", &stick.0) {
+        return;
+    }
+    let sync = |pair: &Pair, roots: [&str; 2]| {
+        let home = if roots == ["b", "stick"] { &desk } else { &pair.home };
+        pair.spawn(pair.command(CLIENT).env("HOME", home).args(roots)).finish().gives(0);
+    };
+    let mut server = pair.command(SERVER);
+    pair.adopt_server(pair.spawn(server.env("HOME", &desk).args(["--bind", "127.0.0.1", "b", "0"])));
+    pair.seed(&["plan"]);
+    for text in ["first", "the second", "and a third"] {
+        pair.a.write("plan", text);
+        sync(&pair, ["a", "stick"]);
+        if text == "first" {
+            pair.converge(&[]);
+        }
+        sync(&pair, ["b", "stick"]);
+    }
+    pair.a.write("plan", "the last");
+    pair.converge(&[]);
+    assert_eq!(pair.b.read("plan"), "the last");
+}
+
+#[test]
+fn a_lineage_that_is_damaged_starts_over_and_a_newer_one_is_refused() {
+    let mut pair = Pair::new(false);
+    let mut ring = Ring::new(&mut pair, &["kept", "gone"]);
+    ring.lineages().iter().for_each(|name| ring.pair.home.write(name, noise(1, 300)));
+    ring.pair.a.remove("gone");
+    ring.pair.b.write("kept", "edited");
+    ring.sync("ab bc ac", &[]);
+    ring.assert_all_hold("kept");
+    ring.lineages().iter().for_each(|name| ring.pair.home.write(name, "tlvsync-lineage 2\n"));
+    ring.pair.a.remove("kept");
+    ring.pair.sync(&[]).gives(3).says("newer tlvsync");
+    assert!(
+        ring.pair.b.has("kept")
+            && ring.lineages().iter().all(|name| ring.pair.home.read(name).ends_with(" 2\n"))
+    );
+}
+
+#[test]
+fn a_ring_at_rest_writes_nothing() {
+    let mut pair = Pair::new(false);
+    let mut ring = Ring::new(&mut pair, &["plan", "d/1"]);
+    ring.pair.a.write("plan", "second");
+    ring.sync("ab bc ac ab bc ac", &[]);
+    let stored = |ring: &Ring<'_>| {
+        ring.lineages().iter().map(|name| ring.pair.home.stat(name).modified().unwrap()).collect::<Vec<_>>()
+    };
+    let before = stored(&ring);
+    ring.sync("ab bc ac", &[]);
+    assert_eq!((before.len(), stored(&ring)), (3, before));
+}
