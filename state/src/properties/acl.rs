@@ -77,8 +77,12 @@ impl Acl {
     /// Whether this could be the list that a copy of `original` has inherited from its folder. Such
     /// a copy got its mask from the mode alone.
     pub(super) fn is_narrowed(&self, original: &Self) -> bool {
-        self.rights(Self::MASK) & !original.rights(Self::MASK) == 0
-            && self.agrees(original, |entry| entry.id.is_some())
+        self.rights(Self::MASK) & !original.rights(Self::MASK) == 0 && self.names_same(original)
+    }
+
+    /// Whether both differ at most in what a change of mode touches.
+    pub(super) fn names_same(&self, other: &Self) -> bool {
+        self.agrees(other, |entry| entry.id.is_some())
     }
 
     /// A list that grants only what both do. Whom just one names gets nothing: without an entry he

@@ -119,10 +119,15 @@ impl Rows {
             || Side::BOTH
                 .into_iter()
                 .all(|side| values[side].is_some() && self.base[side].get(property).is_none());
-        // A run that did not carry it has replaced the file, which has dropped it.
-        if let Some(side) =
-            which(&|side| self.owes(side, property) && values[side].is_none() && has_changed(side))
-        {
+        // A run that did not carry it has given the side a new version or a new mode.
+        let is_side_effect = |side: Side| match (values[side], self.base[side].get(property)) {
+            (Some(Value::Acl(now)), Some(Value::Acl(old))) => {
+                *property == Property::Acl && now.names_same(old)
+            }
+            (now, _) => now.is_none() && property.is_tied_to_content(),
+        };
+        let is_spoilt = |side: Side| self.owes(side, property) && has_changed(side) && is_side_effect(side);
+        if let Some(side) = which(&is_spoilt) {
             return Verdict::From(side.other());
         }
         if which(&has_changed).is_none() {

@@ -31,7 +31,7 @@ pub(super) async fn apply(
 ) -> Result<Outcome, Problem> {
     let mut outcome = Outcome::new(&survey.trees[Side::Remote], forbidden(ends, decision));
     outcome.wishes = decision.properties.wishes();
-    properties::forget_touched(&ends.carried, base, decision.ground().touched(!ends.carried.is_empty()));
+    properties::forget_touched(ends, base, decision.ground().touched());
     // New steps could spoil the marks by which an earlier run's deliveries were just recognized.
     if base.has_advanced() && (!decision.plan.actions.is_empty() || decision.changes_something()) {
         checkpoint(ends, base, &mut outcome, None).await?;

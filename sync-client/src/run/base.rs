@@ -18,6 +18,8 @@ const ATTEMPT_BITS: u32 = 16;
 /// How the keys of the notes of intent start, and the note of the run that wrote them.
 const INTENT: &str = "intent:";
 const UNRECORDED_RUN: &str = "unrecorded run";
+/// The note of the last generation for which the base of the properties was kept up, if there is one.
+const WITH_PROPERTIES: &str = "with properties";
 /// Beyond so many notes, those of earlier runs that died too are dropped.
 const MAX_INTENT: usize = 20_000;
 
@@ -129,7 +131,13 @@ impl Base {
 
     /// After [`Self::check`], and only where they are needed.
     pub(crate) fn load_properties(&mut self) -> Result<(), Problem> {
-        self.properties.load(&self.store, &self.remote_id, self.trusted)
+        let is_vouched_for = self.vouches_for_properties();
+        self.properties.load(&self.store, &self.remote_id, is_vouched_for)
+    }
+
+    /// False also if release 0.1 has saved since, which knows nothing of their base.
+    pub(crate) fn vouches_for_properties(&self) -> bool {
+        self.trusted && [0, self.generation()].contains(&self.number(WITH_PROPERTIES))
     }
 
     pub(super) fn note(&self, key: &str) -> Option<&str> {
@@ -310,6 +318,9 @@ impl Base {
                 .retain(|key, _| key.strip_prefix(INTENT).is_none_or(|key| self.trusted && keeps(key)));
             contents.notes.remove(UNRECORDED_RUN);
             contents.notes.append(&mut self.notes);
+            if self.properties.has_news || contents.notes.contains_key(WITH_PROPERTIES) {
+                contents.notes.insert(WITH_PROPERTIES.into(), generation.to_string());
+            }
             contents.notes.insert(Ledger::DIGEST.into(), tree.digest().unwrap_or_default().to_string());
             contents.notes.insert("generation".into(), generation.to_string());
             contents.notes.extend(changed.map(|run| ("changed".into(), run.to_string())));

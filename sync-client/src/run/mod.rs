@@ -191,6 +191,7 @@ impl<'a> Pair<'a> {
                 merge::gather(&mut self.ends, &self.base, &decision.plan).await;
             }
             let changed = decision.changes_something().then_some(number);
+            properties::follow_moves(&mut self.ends, &mut self.base, &decision.ground(), &mut outcome);
             decision.properties.settle(&mut self.ends, &mut self.base, &mut outcome);
             if record(&mut self.ends, &mut self.base, &mut outcome, changed).await? {
                 self.has_recorded = true;

@@ -106,6 +106,7 @@ async fn check_conflict(
     let (path, places) = (&conflict.path, decision.places(&conflict.path));
     let paths: BTreeSet<_> = places.0.iter().chain([path]).flat_map(unit::database_parts).collect();
     let token = token(ends, &survey.trees, &Vec::from_iter(paths)).await?;
+    let token = Hasher::default().add(&token.0).add(&decision.properties.token(path)).digest();
     vouch(ends, token, &format!("{path} has changed"))?;
     if ends.job.scope.dry_run {
         let mut version = async |side: Side| {

@@ -167,6 +167,26 @@ fn turning_the_flags_on_later_or_off_and_on_makes_no_conflict_and_sends_nothing(
 }
 
 #[test]
+fn a_rename_or_a_new_mode_while_the_flags_are_off_is_nobodys_change() {
+    if !has_rights() {
+        return;
+    }
+    let mut p = Pair::new(false);
+    p.a.furnish();
+    p.agree(ALL);
+    p.a.rename("team", "crew");
+    p.sync(&[]).gives(0);
+    p.a.tag("crew/fixed", "user.a", "changed");
+    p.a.chown("crew/latest", 0, 0);
+    p.a.acl("crew", "g::rx,m::r");
+    p.a.acl("crew/plan", "u:78:r,g::-");
+    let before = p.a.metadata();
+    p.sync(&[]).gives(0);
+    p.agree(ALL);
+    assert_eq!(p.b.metadata(), before);
+}
+
+#[test]
 fn a_filesystem_without_attributes_removes_none_and_is_named_once() {
     let mut p = Pair::new(false);
     let other = p.b.0.clone();

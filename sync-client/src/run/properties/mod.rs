@@ -5,15 +5,18 @@
 
 mod plan;
 pub(crate) mod report;
+mod uncarried;
 
 pub(super) use plan::{Ground, plan};
+pub(super) use uncarried::follow_moves;
+pub(crate) use uncarried::forget_touched;
 
 use super::base::Base;
 use super::ends::Ends;
 use crate::peer::exchange::Outcome;
 use crate::peer::wishes::Wishes;
-use state::properties::{Classes, Merged, Past, Properties, Rows, Selection, Table, Wish};
-use state::{Entry, Problem, RelPath, Side, Sides, Source, Stamp, Step};
+use state::properties::{Merged, Past, Rows, Table, Wish};
+use state::{Entry, Problem, RelPath, Side, Sides, Source, Step};
 use std::collections::BTreeMap;
 
 /// The properties of both sides, as their scans found them.
@@ -154,6 +157,16 @@ impl Changes {
         })
     }
 
+    /// Tells the properties that both sides have at `path` from any others.
+    pub(super) fn token(&self, path: &RelPath) -> Vec<u8> {
+        self.visits
+            .get(path)
+            .iter()
+            .flat_map(|visit| &visit.rows.now.0)
+            .flat_map(|row| row.digest().0)
+            .collect()
+    }
+
     pub(crate) fn wishes(&self) -> Wishes {
         let mut wishes = Wishes::default();
         for (path, visit) in &self.visits {
@@ -220,44 +233,4 @@ fn is_gone(trees: &Sides<Entry>, path: &RelPath) -> bool {
     let nearest = || nearest.iter().flatten();
     nearest().any(|(_, entry)| entry.is_hidden())
         || nearest().all(|(is_it, entry)| !is_it && entry.skip().is_none())
-}
-
-/// Comes before the first step of any run, also of one that carries nothing. Such a run makes
-/// entries without their properties, and a later one must not take that for a removal.
-pub(crate) fn forget_touched(
-    carried: &Selection,
-    base: &mut Base,
-    touched: impl Iterator<Item = (Side, RelPath, Touch)>,
-) {
-    let mut touched = touched.peekable();
-    if base.upcoming_generation().is_none() || (base.is_trusted() && touched.peek().is_none()) {
-        return;
-    }
-    if (carried.is_empty() && base.load_properties().is_err()) || !base.properties.is_stored() {
-        return;
-    }
-    let agreed = &mut base.properties;
-    for (side, path, touch) in touched {
-        if matches!(touch, Touch::Made | Touch::Rebuilt) {
-            agreed.forget(&path);
-            continue;
-        }
-        // A new version or a new mode drops these, so the side is owed them.
-        let (had, owed) = (agreed.tables.base[side].get(&path), agreed.tables.owed[side].get(&path));
-        let lost = had
-            .iter()
-            .flat_map(|had| had.values())
-            .filter(|(property, _)| property.is_tied_to_content() && !carried.covers(property));
-        let lost: Vec<_> = lost.map(|(property, value)| (property.clone(), value.clone())).collect();
-        if !lost.is_empty() && agreed.tables.base[side].stamp(&path, false).is_some() {
-            let values = owed.iter().flat_map(|owed| owed.values().clone()).chain(lost).collect();
-            agreed.tables.owed[side].set(&path, false, &Properties::new(Classes::NONE, values), Stamp::NONE);
-            agreed.has_news = true;
-        }
-    }
-    if carried.is_empty() && !agreed.selection.is_empty() {
-        (agreed.selection, agreed.has_news) = (Selection::default(), true);
-    }
-    // A run has to work on a full disk.
-    let _ = agreed.save(&base.remote_id);
 }

@@ -22,19 +22,18 @@ pub(in crate::run) struct Ground<'a> {
 }
 
 impl<'a> Ground<'a> {
-    /// The top of all that the plan touches. Where an entry leaves its path, that counts as made anew,
-    /// unless the run `is_carrying` and will see to it when it is done.
-    pub(in crate::run) fn touched(
-        &self,
-        is_carrying: bool,
-    ) -> impl Iterator<Item = (Side, RelPath, Touch)> + use<'a> {
+    /// The top of all that the plan touches. What gets a new mode counts as adjusted, also if it is replaced.
+    pub(in crate::run) fn touched(&self) -> impl Iterator<Item = (Side, RelPath, Touch)> + use<'a> {
         let actions = self.plan.actions.iter().filter_map(move |action| {
             let touch = match &action.effect {
-                Effect::Write { old: Some(old), new } if is_like(old, new) => Touch::Replaced,
+                Effect::Write { old: Some(old), new } if is_like(old, new) && old.mode() == new.mode() => {
+                    Touch::Replaced
+                }
+                Effect::Write { old: Some(old), new } if is_like(old, new) => Touch::Adjusted,
                 Effect::Adjust { old, new } if old.mode() != new.mode() => Touch::Adjusted,
+                Effect::Adjust { .. } => return None,
                 Effect::Write { .. } => Touch::Made,
-                Effect::Delete { .. } if !is_carrying => Touch::Made,
-                _ => return None,
+                Effect::Delete { .. } => Touch::None,
             };
             Some((action.side(), action.path(), touch))
         });

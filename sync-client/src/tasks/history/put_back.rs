@@ -212,7 +212,7 @@ impl PutBack {
         let touched = Side::BOTH.into_iter().flat_map(|side| {
             steps[side].iter().map(move |step| (side, step.path().clone(), properties::touch(step)))
         });
-        forget_touched(&ends.carried, base, touched);
+        forget_touched(ends, base, touched);
         let mut pending = Sides(steps.0.each_ref().map(|steps| Steps::new(steps.iter().cloned())));
         ends.exchange(&mut pending, &mut outcome, Stretch::unbroken(id)).await?;
         drop(pending);

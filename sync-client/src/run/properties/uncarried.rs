@@ -1,0 +1,104 @@
+//! Keeping the base of the properties true through runs that do not carry them. Such a run makes
+//! entries without their properties, and a later one must not take that for anybody's change.
+
+use super::{Ground, Touch, is_gone};
+use crate::peer::exchange::Outcome;
+use crate::run::agreed_properties::AgreedProperties;
+use crate::run::base::Base;
+use crate::run::ends::Ends;
+use state::properties::{Classes, Properties, Property, Selection};
+use state::{Effect, RelPath, Side, Sides, Stamp, Step};
+use std::collections::BTreeSet;
+use std::iter::once;
+
+/// Comes before the first step of any run.
+pub(crate) fn forget_touched(
+    ends: &Ends<'_>,
+    base: &mut Base,
+    touched: impl Iterator<Item = (Side, RelPath, Touch)>,
+) {
+    let mut touched = touched.peekable();
+    if base.upcoming_generation().is_none() || (base.vouches_for_properties() && touched.peek().is_none()) {
+        return;
+    }
+    if (ends.carried.is_empty() && base.load_properties().is_err()) || !base.properties.is_stored() {
+        return;
+    }
+    // Release 0.1 gives a new version nothing of the old.
+    let is_careless = |side| side == Side::Remote && ends.remote.abilities().properties.is_empty();
+    let agreed = &mut base.properties;
+    for (side, path, touch) in touched {
+        match touch {
+            Touch::Adjusted | Touch::Replaced if !is_careless(side) => {
+                owe(agreed, &ends.carried, side, &path, touch)
+            }
+            Touch::None => {}
+            _ => agreed.forget(&path),
+        }
+    }
+    if ends.carried.is_empty() && !agreed.selection.is_empty() {
+        (agreed.selection, agreed.has_news) = (Selection::default(), true);
+    }
+    // A run has to work on a full disk.
+    let _ = agreed.save(&base.remote_id);
+}
+
+/// A new version or a new mode drops a file's set-id bits and capabilities, and a new mode moves the
+/// mask of a list. `side` is then owed those.
+fn owe(agreed: &mut AgreedProperties, carried: &Selection, side: Side, path: &RelPath, touch: Touch) {
+    let (base, owed) = (&agreed.tables.base[side], &mut agreed.tables.owed[side]);
+    let is_folder = base.stamp(path, true).is_some();
+    let is_hit = |property: &Property| match property {
+        Property::Acl => touch == Touch::Adjusted,
+        other => other.is_tied_to_content() && !is_folder,
+    };
+    let mut hit = base.get(path).map(|had| had.values().clone()).unwrap_or_default();
+    hit.retain(|property, _| is_hit(property) && !carried.covers(property));
+    if !hit.is_empty() {
+        hit.extend(owed.get(path).iter().flat_map(|owed| owed.values().clone()));
+        owed.set(path, is_folder, &Properties::new(Classes::NONE, hit), Stamp::NONE);
+        // The next run that carries them has to look at each debt, or it would outlast its reason.
+        (agreed.terms, agreed.has_news) = (String::new(), true);
+    }
+}
+
+/// Comes after the steps of a sync that carries nothing. What was moved has taken its properties along.
+pub(in crate::run) fn follow_moves(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    ground: &Ground<'_>,
+    outcome: &mut Outcome,
+) {
+    if !ends.carried.is_empty() || !base.properties.is_stored() || ground.touched().next().is_none() {
+        return;
+    }
+    let (agreed, trees) = (&mut base.properties, Sides([ends.local.tree(), outcome.remote.tree()]));
+    let failed: BTreeSet<_> = outcome.failures.iter().map(|failure| &failure.path).collect();
+    for side in Side::BOTH {
+        let followed = ground.renames.steps[side].iter().filter_map(|step| match step {
+            Step::Move { from, path, .. } => Some((path, from)),
+            _ => None,
+        });
+        let is_replaced =
+            |(own, _, touch): &(Side, RelPath, Touch)| (*own, *touch) == (side, Touch::Replaced);
+        let written: BTreeSet<_> = ground.touched().filter(is_replaced).map(|(_, path, _)| path).collect();
+        for (to, from) in followed.chain(&ground.reuse[side].moves) {
+            let Some(moved) = trees[side].at(to).filter(|_| !failed.contains(to) && !turn::stopping()) else {
+                continue;
+            };
+            agreed.tables.all().for_each(|table| table.rename(once((from, to))));
+            agreed.has_news = true;
+            if written.contains(to) && !ground.reuse[side].moves.contains_key(to) {
+                owe(agreed, &ends.carried, side, to, Touch::Replaced);
+            }
+            if base.tree.at(from).is_some_and(|old| old.mode() != moved.mode()) {
+                owe(agreed, &ends.carried, side, to, Touch::Adjusted);
+            }
+        }
+    }
+    let deleted = ground.plan.actions.iter().filter(|action| matches!(action.effect, Effect::Delete { .. }));
+    deleted
+        .map(|action| action.path())
+        .filter(|path| is_gone(&trees, path))
+        .for_each(|path| agreed.forget(&path));
+}
