@@ -68,6 +68,14 @@ fn attributes_merge_conflict_and_are_undone_through_a_vault() {
     one.sync(&["--undo"]).gives(0);
     assert_eq!([one.tree.tags("d/f"), one.tree.tags("d")], ["a=1 b=2", "d=1"]);
 
+    one.tree.folder("e");
+    one.sync(XATTRS).gives(0);
+    one.tree.remove("e");
+    one.tree.write("e", "no longer a folder");
+    one.tree.tag("e", "user.e", "1");
+    settle();
+    assert_eq!(two.tree.tags("e"), "e=1");
+
     one.tree.tag("d/f", "user.a", "mine");
     two.tree.tag("d/f", "user.a", "theirs");
     one.sync(XATTRS).gives(0);

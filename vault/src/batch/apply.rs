@@ -231,7 +231,12 @@ impl Work<'_, '_> {
     /// Another device may have changed them, which no digest shows.
     async fn has_properties_as_seen(&mut self, step: &Step) -> Result<bool, Problem> {
         let (extras, path) = (self.extras, step.path());
-        let old = if let Step::Move { from, .. } = step { from } else { path };
+        let old = match step {
+            // The wish is for what takes the name afterwards.
+            Step::Remove { .. } => return Ok(true),
+            Step::Move { from, .. } => from,
+            _ => path,
+        };
         Ok(!extras.wishes.contains_key(path)
             || self.item(old).await?.is_none_or(|old| extras.allows(path, old)))
     }
