@@ -1,6 +1,7 @@
 //! Three folders that each sync with each.
 
 use crate::harness::*;
+use crate::metadata::XATTRS;
 
 /// `a` and `b` are the pair's, and so may meet over TCP.
 struct Ring<'a> {
@@ -170,4 +171,38 @@ fn a_ring_at_rest_writes_nothing() {
     let before = stored(&ring);
     ring.sync("ab bc ac", &[]);
     assert_eq!((before.len(), stored(&ring)), (3, before));
+}
+
+#[test]
+fn attributes_go_round_a_ring_like_content() {
+    both_ways(|pair| {
+        let mut ring = Ring::new(pair, &["d/plan", "hidden/f"]);
+        ring.sync("ab bc ac", XATTRS);
+        let paths = ["d", "d/plan", "hidden/f"];
+        let assert_tags = |ring: &Ring<'_>, value: Option<&str>| {
+            for (tree, path) in [&ring.pair.a, &ring.pair.b, &ring.c]
+                .into_iter()
+                .flat_map(|tree| paths.map(|path| (tree, path)))
+            {
+                let mut buffer = [0; 16];
+                let length = rustix::fs::getxattr(tree.at(path), "user.tag", &mut buffer[..]).ok();
+                assert_eq!(length.map(|length| &buffer[..length]), value.map(str::as_bytes), "{path}");
+            }
+        };
+        paths.iter().for_each(|path| ring.pair.a.tag(path, "user.tag", "first"));
+        ring.sync("ab bc", XATTRS);
+        paths.iter().for_each(|path| ring.pair.a.untag(path, "user.tag"));
+        ring.sync("ab ac bc", XATTRS);
+        assert_tags(&ring, None);
+
+        paths.iter().for_each(|path| ring.pair.a.tag(path, "user.tag", "second"));
+        ring.sync("ab bc", XATTRS);
+        paths.iter().for_each(|path| ring.pair.a.tag(path, "user.tag", "third"));
+        ring.sync("ac", XATTRS);
+        // Runs that do not see the attribute must not let `b` pass for having had it.
+        ring.sync("ab", &[]);
+        ring.sync("ab", &["--xattrs", "--ignore", "hidden"]);
+        ring.sync("bc ab", XATTRS);
+        assert_tags(&ring, Some("third"));
+    });
 }

@@ -124,7 +124,7 @@ impl View {
         if root.terms.visiting || !(self.tracing.is_wanted || (has_changed && self.tracing.file.is_some())) {
             return Ok(());
         }
-        let (basis, tree, mut is_contested) = (self.basis()?, self.tree.tree(), false);
+        let (basis, tree, mut is_contested) = (self.basis()?, self.traced_tree(), false);
         let edit = |latest: &Lineage| {
             let is_ours = basis.head().id == 0 || basis.head().id == latest.head().id;
             let observed = is_ours.then(|| latest.observe(&basis, &tree))?;

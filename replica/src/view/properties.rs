@@ -7,7 +7,7 @@ use crate::properties::Carrier;
 use crate::properties::index::{Findings, Index};
 use crate::root::Folders;
 use state::properties::{Granted, Past, Selection, Table, Wish};
-use state::{Digest, Kind, Problem, RelPath, Source, Step, Time};
+use state::{Digest, Entry, Kind, Problem, RelPath, Source, Step, Time};
 use std::rc::Rc;
 
 /// All that a view needs to carry properties. It holds nothing while none are selected.
@@ -82,6 +82,12 @@ impl View {
         self.refresh_properties(false).await?;
         let terms = Digest::of(self.carrier().terms().as_bytes());
         Ok((self.carrying.index.as_ref().map(|index| index.table.clone()).unwrap_or_default(), terms))
+    }
+
+    /// The tree as its lineage sees it: with the properties, if the run carries any.
+    pub fn traced_tree(&mut self) -> Entry {
+        let (tree, Carrying { selection, index, .. }) = (self.tree.tree(), &mut self.carrying);
+        index.as_mut().map_or(tree.clone(), |index| index.table.grafted(selection, &tree))
     }
 
     /// Says which properties the entry of the next step is to have.

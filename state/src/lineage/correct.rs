@@ -82,6 +82,32 @@ impl Meeting {
         let children = corrector.children(&RelPath::default(), row, &top);
         Corrected { base: base.with_children(children), unread: corrector.unread }
     }
+    /// The files in the grafts called `name` of which one side's version has been replaced by the other's.
+    /// Each comes with that side, and whether it has got it since the pair's last base.
+    pub fn outdated(&self, name: &[u8], grafts: Sides<&Entry>) -> Vec<(RelPath, Side, bool)> {
+        fn visit(
+            path: RelPath,
+            now: Sides<&Entry>,
+            place: &Place<'_>,
+            found: &mut Vec<(RelPath, Side, bool)>,
+        ) {
+            if now.0.iter().all(|entry| entry.file().is_some()) {
+                return found.extend(
+                    place.earlier(now, MADE).map(|side| (path, side, place.said[side].is_new(now[side]))),
+                );
+            }
+            for (name, row) in align(now.0.map(Some)) {
+                if let [Some(local), Some(remote)] = row
+                    && !local.same(remote)
+                {
+                    visit(path.join(name), Sides([local, remote]), &place.child(key_of(name)), found);
+                }
+            }
+        }
+        let (top, mut found) = (Place::top(Sides(self.excerpts.0.each_ref())), Vec::new());
+        visit(RelPath::default(), grafts, &top.child(key_of(name)), &mut found);
+        found
+    }
 }
 
 /// The entries at one path.
@@ -211,6 +237,13 @@ impl Corrector {
         }
         let content = match place.earlier(now, MADE) {
             _ if local.same_content(remote) => row.base.cloned(),
+            // It has gone back to an old version, and the lineage has missed that it ever left it.
+            Some(side)
+                if !place.said[side].is_new(now[side])
+                    && row.base.is_some_and(|base| base.same_content(now[side.other()])) =>
+            {
+                row.base.cloned()
+            }
             Some(side) => Some(self.passed(path, row, side, now[side], place)),
             // Two pairs have settled one conflict, each in its own way.
             None if place.has_passed(Side::Local, local, MADE) => None,

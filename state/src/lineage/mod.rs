@@ -24,6 +24,7 @@ pub use correct::{Corrected, Meeting};
 pub use excerpt::{Excerpt, Query};
 pub use learn::Lesson;
 pub use observe::Observed;
+pub(crate) use record::GRAFT;
 pub use value::{Head, Lineage};
 
 /// Feeds `bytes` to each parser, for the fuzzer.

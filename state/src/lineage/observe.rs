@@ -1,6 +1,6 @@
 //! Bringing the records up to date with a tree. What has changed loses its dot; none is given here.
 
-use super::record::{Key, Leaves, Look, Marks, Record, Shape, by_key, find, keyed, paired};
+use super::record::{Key, Leaves, Look, Marks, Record, Shape, by_key, find, is_graft, keyed, paired};
 use super::value::Lineage;
 use crate::Entry;
 
@@ -89,6 +89,7 @@ impl Observer {
                     .filter(|record| record.is_unshared())
                     .cloned()
                     .or(Some(self.placeholder(key, since))),
+                None if is_graft(key) => record.cloned(),
                 _ if fits(record, child.flatten()) => record.cloned(),
                 _ => self.entry(key, record, find(basis, key), child.flatten(), since),
             };

@@ -32,9 +32,18 @@ fn hash(bytes: &[u8]) -> u64 {
     sum ^ sum >> 31
 }
 
+/// How the name of a folder starts that only some runs add to the root. No real name does.
+pub(crate) const GRAFT: &[u8] = b"/";
+
 pub(super) fn key_of(name: &[u8]) -> Key {
-    let [_, _, key @ ..] = hash(name).to_be_bytes();
+    let [_, _, mut key @ ..] = hash(name).to_be_bytes();
+    key[0] = if name.starts_with(GRAFT) { u8::MAX } else { key[0].min(u8::MAX - 1) };
     key
+}
+
+/// A run without such a folder cannot see it, and has not found it deleted.
+pub(super) fn is_graft(key: Key) -> bool {
+    key[0] == u8::MAX
 }
 
 /// The children of a folder in the order of their records. Names that share a key have no entry.

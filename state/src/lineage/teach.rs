@@ -6,7 +6,7 @@ use super::dot::Dot;
 use super::knowledge::{Apart, Knowledge};
 use super::learn::Lesson;
 use super::record::{
-    BORN, Dots, Key, Leaves, Look, MODE, Marks, Record, Shape, TIME, Trail, facet_key, key_of,
+    BORN, Dots, Key, Leaves, Look, MODE, Marks, Record, Shape, TIME, Trail, facet_key, is_graft, key_of,
 };
 use super::value::Lineage;
 use crate::{Entry, Side, Sides, align};
@@ -21,6 +21,10 @@ impl Lineage {
         let local = self.excerpt(&trees[Side::Local], &remote.knowledge, meeting.excerpts[Side::Local].noted);
         let mut apart = Apart::default();
         local.unseen.0.iter().chain(&remote.unseen.0).for_each(|trail| apart.add(trail));
+        let is_there =
+            |key: Key| trees[Side::Local].children().iter().any(|child| key_of(&child.name) == key);
+        let grafts = remote.root.children().iter().map(|record| record.key).filter(|&key| is_graft(key));
+        grafts.filter(|&key| !is_there(key)).for_each(|key| apart.add(&[key]));
         find_apart(&mut Trail::new(), Sides(trees.0.each_ref()), &mut apart);
 
         let known = self.chains.joined(&remote.chains)?;

@@ -4,6 +4,7 @@
 
 mod acl;
 mod codec;
+mod graft;
 mod merge;
 mod selection;
 mod table;

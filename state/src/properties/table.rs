@@ -13,18 +13,18 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::rc::Rc;
 
-const OWN: &[u8] = b"=";
+pub(super) const OWN: &[u8] = b"=";
 /// How the key of a note starts that says what a digest stands for.
 const ROW: &str = "row:";
 
 /// Properties by path. Nothing is known of a path without a row.
 #[derive(Clone, Default)]
 pub struct Table {
-    rows: Draft,
+    pub(super) rows: Draft,
     meanings: Rc<BTreeMap<Digest, Properties>>,
 }
 
-fn shifted(name: &[u8]) -> Cow<'_, [u8]> {
+pub(super) fn shifted(name: &[u8]) -> Cow<'_, [u8]> {
     if name.starts_with(OWN) { [OWN, name].concat().into() } else { name.into() }
 }
 
@@ -36,7 +36,7 @@ fn place_of(path: &RelPath) -> RelPath {
     }
 }
 
-fn path_of(place: &RelPath) -> RelPath {
+pub(super) fn path_of(place: &RelPath) -> RelPath {
     place.parts().fold(RelPath::default(), |path, name| path.join(name.strip_prefix(OWN).unwrap_or(name)))
 }
 

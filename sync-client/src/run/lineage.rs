@@ -3,6 +3,7 @@
 
 use super::base::Base;
 use super::ends::Ends;
+use super::properties;
 use super::survey::Survey;
 use crate::job::Task;
 use serde_json::json;
@@ -66,11 +67,12 @@ pub(super) async fn consult(
     ends: &mut Ends<'_>,
     base: &mut Base,
     stored: &Entry,
-    survey: &Survey,
+    survey: &mut Survey,
 ) -> Result<(), Problem> {
     let (noted, trees, is_sync) = (Noted::load(base), &survey.trees, matches!(ends.job.task, Task::Sync));
     let is_idle = noted.is_complete
         && !base.has_advanced()
+        && survey.properties.as_mut().is_none_or(|seen| seen.is_as_agreed(base))
         && trees.0.iter().all(|tree| tree.digest().is_some() && tree.digest() == base.tree.digest())
         && noted.heads[Side::Local] == Some(ends.local.lineage_head())
         && ends.remote.lineage_head().is_none_or(|head| noted.heads[Side::Remote] == Some(head));
@@ -78,7 +80,9 @@ pub(super) async fn consult(
     if is_idle || !ends.remote.abilities().lineage || (survey.scope.dry_run && !is_sync) {
         return Ok(());
     }
-    let Some(meeting) = meet(ends, noted, trees).await? else { return Ok(()) };
+    let traced =
+        survey.properties.as_mut().map_or_else(|| trees.clone(), |seen| seen.grafted(&ends.carried, trees));
+    let Some(meeting) = meet(ends, noted, &traced).await? else { return Ok(()) };
     // A pair that starts over was told to, or has a side that has gone back. Then nothing is overwritten.
     if is_sync && !survey.scope.merge && (base.is_trusted() || base.is_new()) {
         let mut corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
@@ -87,6 +91,7 @@ pub(super) async fn consult(
             corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
         }
         base.correct(corrected.base);
+        survey.properties.iter_mut().for_each(|seen| seen.correct(&ends.carried, &meeting, base));
     }
     ends.meeting = Some(meeting);
     Ok(())
@@ -106,6 +111,19 @@ async fn meet(ends: &mut Ends<'_>, noted: Noted, trees: &Sides<Entry>) -> Result
         }
     }
     Ok(None)
+}
+
+/// The `trees` that a run has left, as the lineages see them. `None` if those have no part in it.
+pub(super) async fn traced(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    trees: &Sides<Entry>,
+) -> Result<Option<Sides<Entry>>, Problem> {
+    Ok(match ends.meeting {
+        None => None,
+        Some(_) if ends.carried.is_empty() || !matches!(ends.job.task, Task::Sync) => Some(trees.clone()),
+        Some(_) => Some(properties::look(ends, base).await?.grafted(&ends.carried, trees)),
+    })
 }
 
 /// How far the local side has learned, and whether the remote side has been sent its lesson.

@@ -70,17 +70,17 @@ async fn save(
     // A mirror changes a tree and not the base, and still has to use up its run's number.
     let changed = changed.filter(|_| std::mem::take(&mut outcome.has_unrecorded));
     let generation = base.generation_for(&agreed, changed.is_some());
+    let traced = if is_last { lineage::traced(ends, base, &trees).await? } else { None };
     ends.remote.record(generation).await?;
-    let teaches = is_last && ends.meeting.is_some();
-    if is_last && !teaches {
+    if is_last && traced.is_none() {
         ends.remote.end().await?;
     }
     // The other side flushes while this one does.
     turn::pause().await;
     let local = ends.local.save(generation.map(|generation| (&*base.remote_id, generation))).await;
     let mut taught = lineage::Taught::default();
-    if teaches {
-        taught = lineage::teach(ends, &trees).await?;
+    if let Some(traced) = traced {
+        taught = lineage::teach(ends, &traced).await?;
         ends.remote.end().await?;
     }
     let remote = ends.remote.recorded().await?;

@@ -73,11 +73,12 @@ pub(super) async fn survey(
     }
     intent::catch_up(ends, base, &survey).await?;
     read_rivals(ends, base, &mut survey).await?;
-    lineage::consult(ends, base, &stored, &survey).await?;
-    announce(ends, base, &survey, first_sync);
+
     if matches!(ends.job.task, Task::Sync) {
         survey.properties = properties::survey(ends, base).await?;
     }
+    lineage::consult(ends, base, &stored, &mut survey).await?;
+    announce(ends, base, &survey, first_sync);
     Ok(survey)
 }
 

@@ -15,7 +15,8 @@ use super::base::Base;
 use super::ends::Ends;
 use crate::peer::exchange::Outcome;
 use crate::peer::wishes::Wishes;
-use state::properties::{Merged, Past, Rows, Table, Wish};
+use state::lineage::Meeting;
+use state::properties::{Merged, Past, Rows, Selection, Table, Wish};
 use state::{Entry, Problem, RelPath, Side, Sides, Source, Step};
 use std::collections::BTreeMap;
 
@@ -34,10 +35,15 @@ pub(crate) async fn survey(ends: &mut Ends<'_>, base: &mut Base) -> Result<Optio
     }
     base.load_properties()?;
     ends.local.carry(&ends.carried);
+    look(ends, base).await.map(Some)
+}
+
+/// Gets the tables as they are now.
+pub(super) async fn look(ends: &mut Ends<'_>, base: &mut Base) -> Result<Seen, Problem> {
     let (mut local, own) = ends.local.properties().await?;
     let like = [&mut base.properties.tables.base[Side::Remote], &mut local];
     let (remote, other) = ends.remote.properties(&ends.carried, like).await?;
-    Ok(Some(Seen { tables: Sides([local, remote]), terms: format!("{} {}", own.min(other), own.max(other)) }))
+    Ok(Seen { tables: Sides([local, remote]), terms: format!("{} {}", own.min(other), own.max(other)) })
 }
 
 /// Has a restore or an undo carry what the last sync did, unless it is told what to.
@@ -50,6 +56,29 @@ pub(crate) fn carry_as_before(ends: &mut Ends<'_>, base: &mut Base) -> Result<()
 }
 
 impl Seen {
+    /// Whether both sides have just what they had when they were last in sync.
+    pub(super) fn is_as_agreed(&mut self, base: &mut Base) -> bool {
+        let agreed = &mut base.properties.tables.base;
+        Side::BOTH.into_iter().all(|side| self.tables[side].tree().digest() == agreed[side].tree().digest())
+    }
+
+    /// `trees` as the lineages see them.
+    pub(super) fn grafted(&mut self, carried: &Selection, trees: &Sides<Entry>) -> Sides<Entry> {
+        Sides(Side::BOTH.map(|side| self.tables[side].grafted(carried, &trees[side])))
+    }
+
+    /// Where one side's properties have been replaced by the other's along another way, they become the base.
+    pub(super) fn correct(&mut self, carried: &Selection, meeting: &Meeting, base: &mut Base) {
+        let (agreed, rows) = (&mut base.properties, Sides(self.tables.0.each_mut().map(Table::tree)));
+        for (place, side, is_new) in meeting.outdated(&carried.graft_name(), Sides(rows.0.each_ref())) {
+            // An old row gives way only in a conflict. Otherwise the base knows better: the user may have
+            // taken back a change before the run that made it had ended, or a run has not carried them.
+            if is_new || self.tables[side.other()].differs_at(&agreed.tables.base[side.other()], &place) {
+                agreed.tables.base.0.iter_mut().for_each(|table| table.adopt(&self.tables[side], &place));
+                agreed.has_news = true;
+            }
+        }
+    }
     /// What its holder knows of each of `sources`: versions in its history, or entries of its tree.
     pub(crate) async fn recall(
         &self,
