@@ -23,6 +23,7 @@ mod renames;
 mod restore;
 mod retention;
 mod rights;
+mod ring_conflicts;
 mod rings;
 mod rules;
 mod slips;

@@ -116,3 +116,15 @@ fn one_way_runs_change_only_their_receiver() {
         assert_eq!(other.read("again"), "later");
     });
 }
+
+#[test]
+fn no_work_follows_into_a_trash() {
+    either_side(|p, mover, other| {
+        mover.folder(".Trash-1000/files");
+        mover.rename("draft", ".Trash-1000/files/draft");
+        mover.rename("single", ".Trash-1000/files/single");
+        ["draft/new", "single"].iter().for_each(|name| other.write(name, "later"));
+        p.sync(&[]).gives(1);
+        assert_eq!([other.read("draft/new"), other.read("single")], ["later"; 2]);
+    });
+}

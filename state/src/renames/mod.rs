@@ -8,9 +8,11 @@ mod dispute;
 mod follow;
 mod shift;
 mod traces;
+mod twins;
 
 pub use dispute::Dispute;
 pub use shift::{Shift, Shifted, shifted};
+pub use twins::with_twin_copies;
 
 use crate::unit::is_in_unit;
 use crate::{Direction, Draft, Entry, RelPath, Settings, Side, Sides, Step, align};

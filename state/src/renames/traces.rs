@@ -32,6 +32,12 @@ fn key(entry: &Entry) -> Option<(bool, Digest)> {
     }
 }
 
+/// Whether `name` is where a desktop, a file server or an editor puts what its user deletes.
+fn is_trash(name: &[u8]) -> bool {
+    let name = name.to_ascii_lowercase();
+    name.starts_with(b".trash") || matches!(&*name, b"trash" | b"$recycle.bin" | b"#recycle" | b"@recycle")
+}
+
 fn compare(folder: &RelPath, versions: [Option<&Entry>; 2], movements: &mut Movements) {
     for (name, row @ [old, new]) in align(versions) {
         let is_unchanged = old.zip(new).is_some_and(|(old, new)| old.same(new) || old.same_content(new));
@@ -71,6 +77,11 @@ impl Traces {
             }
         }
         traces.add_changed_folders(base, tree);
+        // That is a deletion. Work that followed it would be emptied with the trash, unseen.
+        let is_trashed = |path: &RelPath| path.parts().any(is_trash);
+        for traces in [&mut traces.files, &mut traces.folders] {
+            traces.retain(|from, to| is_trashed(from) || !is_trashed(to));
+        }
         traces
     }
 

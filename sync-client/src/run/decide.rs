@@ -14,8 +14,8 @@ use super::unseen_moves;
 use super::untouched;
 use crate::event::line::{Line, Op, reason};
 use crate::event::progress::Phase;
-use state::renames::Renames;
-use state::{Action, Aside, Conflict, Entry, Plan, Policy, RelPath, Reuse, Side, Sides, unit};
+use state::renames::{Renames, with_twin_copies};
+use state::{Action, Aside, Conflict, Direction, Entry, Plan, Policy, RelPath, Reuse, Side, Sides, unit};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// A run looks again at paths that changed under it, in at most this many rounds.
@@ -161,6 +161,9 @@ fn plan(
         trees = Sides(trees.0.each_ref().map(untouched::without_links));
     }
     let unfinished = parted::finish(base, &mut trees, direction);
+    if direction == Direction::Both && ends.meeting.is_some() && (base.is_trusted() || base.is_new()) {
+        agreed = with_twin_copies(&agreed, &trees);
+    }
     // A side that has failed twice to follow a rename must not hold up the rest of the run.
     let circumstances = Circumstances::new(ends, base, survey, round < ROUNDS);
     let renames = Renames::follow(&mut agreed, &mut trees, &settings, &circumstances);
