@@ -205,6 +205,23 @@ class Page(unittest.TestCase):
             browser.sees("Everything is in sync")
             self.assertEqual([len(list(home.top.glob(f"{side}/photos/*"))) for side in "ab"], [left] * 2)
 
+    def test_a_pair_that_goes_one_way_promises_no_copying_back(self):
+        home, browser = self.home, self.browser
+        for number in range(80):
+            home.write(f"a/photos/{number:02}.jpg", str(number))
+        home.write("a/stays", "x")
+        home.sync("a", "b")
+        shutil.rmtree(home.top / "a/photos")
+        home.write("a/stays", "edited")
+        home.sync("--direction", "push", "a", "b", status=3)
+        browser.open(home.serve())
+        browser.click("See what would go")
+        browser.sees("The same run copies 1 file")
+        browser.click("Keep them there")
+        browser.sees("Done")
+        home.sync("--direction", "push", "--conflict", "local", "a", "b")
+        self.assertEqual([len(list(home.top.glob(f"{side}/photos/*"))) for side in "ab"], [0, 80])
+
     def test_pause_resume_and_sync_now(self):
         home, browser = self.home, self.browser
         browser.open(home.serve())

@@ -28,6 +28,8 @@ export function deletions(pair) {
     const what = ({ op }) => COPIES[op] ?? (sides.length > 1 && op.slice(7));
     const list = longList('Files that would be deleted or copied', (line) => [pathName(line.path), h('span.faint', what(line) && `${what(line)} · `, size(line.size))]);
     list.show([...going, ...copied]);
+    // Nothing is copied against a pair's direction, and a mirror would want to delete them again.
+    const isMirror = pair.course?.startsWith('mirror');
     const files = count(summary.deleted, 'file');
     const amount = going.length < summary.deleted ? `The first ${number(going.length)} are listed.` : `${files}, ${size(going.reduce((sum, line) => sum + line.size, 0))}`;
     return [
@@ -35,9 +37,10 @@ export function deletions(pair) {
         h('h1', `${files} would be deleted`),
         h('p', 'They are gone from one side, and would go from ', h('strong', sides.map((side) => root(pair[side])).join(' and ')), ' too.'),
         pair.error && h('p', objection(pair.error)),
+        isMirror && h('p', 'This pair is a mirror. To keep them, put them back in the folder that it mirrors.'),
         copied.length > 0 && h('p', `The same run copies ${count(copied.length, 'file')}, which may replace others. They are at the end of the list.`)),
       h('div.actions',
-        button('.primary', 'Copy them back', () => go({ do: 'merge' })),
+        !isMirror && button('.primary', pair.course === 'both' ? 'Copy them back' : 'Keep them there', () => go({ do: 'merge' })),
         button('.danger', `Delete ${files}`, () => go({ do: 'deletions', seen }))),
       h('div.card.listing', list, h('p.note', amount)),
     ];
