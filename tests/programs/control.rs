@@ -192,6 +192,12 @@ fn profiles_are_paused_one_by_one_or_all_and_for_a_time() {
         .for_each(|line| assert!(line["watch"]["until"].is_i64()));
     p.run(CLIENT, &["--pause", "0.3", "one"]).gives(0);
     wait_for("the pause to end", || p.home.has("one/f"));
+    // The time of a pause is no time of rest.
+    let end =
+        p.run(CLIENT, &["--pause", "2", "two", "--json"]).json()[0]["watch"]["since"].as_i64().unwrap() + 2;
+    let two = || p.run(CLIENT, &["--status", "two", "--json"]).json()[0]["watch"].clone();
+    wait_for("the other", || two()["state"] == "idle");
+    assert!(two()["since"].as_i64() >= Some(end));
     p.run(CLIENT, &["--all"]).gives(0);
     p.run(CLIENT, &["--pause", "5x", "--all"]).gives(3).says("bad value `5x`");
     p.run(CLIENT, &["--resume"]).gives(3).says("which watch");

@@ -195,6 +195,7 @@ impl<'a> Board<'a> {
     fn start_afresh(&self) {
         self.trouble.take();
         self.busy_since.set(Some(clock()));
+        self.idle_since.set(clock());
         self.touch();
     }
 
