@@ -29,7 +29,8 @@ fn the_status_follows_a_watch_through_every_state() {
     (0..60).for_each(|number| p.a.write(format!("d/{number}"), number.to_string()));
     let running = watch(&mut p, &["--bwlimit", "200K"]);
     becomes(&p, "idle");
-    p.run(CLIENT, &["--status"]).says("idle since 2");
+    // The watch looks once more at what it has written.
+    wait_for("the text", || p.run(CLIENT, &["--status"]).out.contains("idle since 2"));
     p.top.write("big", noise(1, 50 * MIB));
     p.top.rename("big", "a/big");
     wait_for("progress", || status(&p)["watch"]["progress"]["bytes"].as_u64() > Some(0));
