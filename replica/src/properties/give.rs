@@ -9,6 +9,7 @@ use crate::disk::access::{change_mode, copy_attributes, take_over_rights};
 use crate::disk::{Handle, Type};
 use crate::root::unlock::{self, writable};
 use crate::root::{Place, Root};
+use rustix::io::Errno;
 use state::properties::{Acl, Classes, Granted, Properties, Property, Value};
 use state::{Mode, Problem, RelPath};
 use std::collections::BTreeMap;
@@ -20,6 +21,8 @@ const SET_USER: u16 = 0o4000;
 const SET_GROUP: u16 = 0o2000;
 /// A quota does not count attributes, so they must not be a way around it.
 const MAX_UNDER_QUOTA: usize = 4096;
+/// With less room than the largest attribute takes, a disk may really be full.
+const NEARLY_FULL: u64 = 64 * 1024;
 const CAPABILITY: &[u8] = b"security.capability";
 
 /// How an entry came by the rights that it has.
@@ -54,11 +57,25 @@ impl Gift<'_> {
             (Subject::Open(handle), Some(mode)) => self.give_open(handle, standing, mode, &mut errors)?,
             _ => _ = self.set_owners(subject, None, &mut errors)?,
         }
+        if let Some((_, error)) = errors.extract_if(.., |_, error| self.may_pass(error)).next() {
+            return Err(error);
+        }
         let now = self.carrier.read(&self.place.volume, subject)?;
         let missing = now.differences(self.target).filter(|property| self.carrier.selection.covers(property));
         let refused = missing
             .filter_map(|property| Some((property.clone(), self.reason(property, &mut errors)?.into())));
         Ok(Granted::new(self.path.clone(), now.clone(), refused.collect()))
+    }
+
+    /// Whether a later run may well succeed. The step then fails, since a refusal is not tried again.
+    fn may_pass(&self, error: &io::Error) -> bool {
+        let is_full = || self.place.handle.filesystem().is_ok_and(|disk| disk.free < NEARLY_FULL);
+        match error.raw_os_error().map(Errno::from_raw_os_error) {
+            Some(Errno::NOSPC) => self.place.volume.abilities.native && is_full(),
+            number => {
+                matches!(number, Some(Errno::IO | Errno::DQUOT | Errno::NOMEM | Errno::ROFS | Errno::STALE))
+            }
+        }
     }
 
     fn is_wished(&self, class: Classes) -> bool {

@@ -32,6 +32,7 @@ pub(super) async fn apply(
     let mut outcome = Outcome::new(&survey.trees[Side::Remote], forbidden(ends, decision));
     outcome.wishes = decision.properties.wishes();
     properties::forget_touched(ends, base, decision.ground().touched());
+    properties::note_new_owners(base, &decision.properties);
     // New steps could spoil the marks by which an earlier run's deliveries were just recognized.
     if base.has_advanced() && (!decision.plan.actions.is_empty() || decision.changes_something()) {
         checkpoint(ends, base, &mut outcome, None).await?;

@@ -88,6 +88,31 @@ fn a_new_owner_costs_a_file_neither_its_bits_nor_its_capability() {
 }
 
 #[test]
+fn a_kill_between_a_new_owner_and_its_set_id_bit_removes_the_bit_nowhere() {
+    if !has_rights() {
+        return;
+    }
+    if !tool(&[&"strace", &"-o", &"/dev/null", &"true"]) {
+        return skip("strace does not work here");
+    }
+    let mut p = Pair::new(false);
+    p.a.write("tool", "x");
+    for owner in [1234, 1235] {
+        p.a.chown("tool", owner, 0);
+        p.a.chmod("tool", 0o4755);
+        if owner == 1235 {
+            p.run(
+                "strace",
+                &with(&["-f", "-o", "trace", "-e", "inject=fchmod:signal=KILL", CLIENT, "a", "b"], ALL),
+            );
+            assert_eq!(p.b.rights("tool"), "1235:0 755");
+        }
+        p.agree(ALL);
+        assert_eq!(p.a.rights("tool"), format!("{owner}:0 4755"));
+    }
+}
+
+#[test]
 fn rights_in_conflict_are_named_and_keeping_both_grants_nothing() {
     if !has_rights() {
         return;

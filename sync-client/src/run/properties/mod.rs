@@ -8,8 +8,8 @@ pub(crate) mod report;
 mod uncarried;
 
 pub(super) use plan::{Ground, plan};
-pub(super) use uncarried::follow_moves;
 pub(crate) use uncarried::forget_touched;
+pub(super) use uncarried::{follow_moves, note_new_owners};
 
 use super::base::Base;
 use super::ends::Ends;
@@ -174,7 +174,7 @@ pub(crate) struct Changes {
     pub visits: BTreeMap<RelPath, Visit>,
     /// The paths that may be gone from both sides after the run.
     leaving: Vec<RelPath>,
-    /// The terms, if they are new.
+    /// Set by a sync of the whole tree.
     terms: Option<String>,
 }
 
@@ -243,7 +243,11 @@ impl Changes {
         }
         agreed.has_news |= agreed.selection != ends.carried;
         agreed.selection = ends.carried.clone();
-        if let Some(terms) = &self.terms {
+        // A step that has failed may have left a debt that the next run has to look at.
+        let is_owed = |path| agreed.tables.owed.0.iter().any(|owed| owed.get(path).is_some());
+        let is_clear =
+            !agreed.terms.is_empty() || !outcome.failures.iter().any(|failure| is_owed(&failure.path));
+        if let Some(terms) = self.terms.as_ref().filter(|terms| is_clear && **terms != agreed.terms) {
             (agreed.terms, agreed.has_news) = (terms.clone(), true);
         }
     }

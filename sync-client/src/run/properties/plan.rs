@@ -186,8 +186,9 @@ pub(in crate::run) fn plan(
     let date = settings::format_time(ends.home.disk.now(), "%Y%m%d-%H%M");
     let mut settling = Settling::new(&ends.carried, &date);
     // A run on part of the tree leaves new terms to one that can try all that is owed.
-    let terms = Some(seen.terms.clone()).filter(|terms| scope.only.is_empty() && *terms != agreed.terms);
-    (settling.direction, settling.retries) = (direction, scope.verify || terms.is_some());
+    let terms = Some(seen.terms.clone()).filter(|_| scope.only.is_empty());
+    (settling.direction, settling.retries) =
+        (direction, scope.verify || terms.as_ref().is_some_and(|terms| *terms != agreed.terms));
     for side in Side::BOTH {
         let owed = settling.retries.then(|| tables.owed[side].changed_since(&mut Table::default()));
         for path in

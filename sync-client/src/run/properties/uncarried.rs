@@ -1,7 +1,7 @@
 //! Keeping the base of the properties true through runs that do not carry them. Such a run makes
 //! entries without their properties, and a later one must not take that for anybody's change.
 
-use super::{Ground, Touch, is_gone};
+use super::{Changes, Ground, Touch, Visit, is_gone};
 use crate::peer::exchange::Outcome;
 use crate::run::agreed_properties::AgreedProperties;
 use crate::run::base::Base;
@@ -41,6 +41,24 @@ pub(crate) fn forget_touched(
     }
     // A run has to work on a full disk.
     let _ = agreed.save(&base.remote_id);
+}
+
+/// A new owner costs a file its set-id bits and capabilities until they are set again. If the run dies
+/// in between, the next one has to know that nobody removed them.
+pub(in crate::run) fn note_new_owners(base: &mut Base, changes: &Changes) {
+    for (side, path) in changes.adjusted() {
+        let Visit { rows, merged, .. } = &changes.visits[path];
+        if rows.now[side]
+            .differences(&merged.targets[side])
+            .any(|property| property.class() == Classes::OWNERS)
+            && rows.now[side].values().keys().any(Property::is_tied_to_content)
+        {
+            owe(&mut base.properties, &Selection::default(), side, path, Touch::Replaced);
+        }
+    }
+    if !changes.visits.is_empty() && base.upcoming_generation().is_some() && base.properties.is_stored() {
+        let _ = base.properties.save(&base.remote_id);
+    }
 }
 
 /// A new version or a new mode drops a file's set-id bits and capabilities, and a new mode moves the
