@@ -114,8 +114,8 @@ fn a_second_watch_waits_out_of_the_way_and_then_takes_over() {
         let start = || p.spawn(p.command(CLIENT).args(["-w", "b", "a"]));
         let (second, third) = (start(), start());
         second.wait_to_say("is watching this pair already");
-        p.run(CLIENT, &["--pause", "b", "a"]).gives(0);
         third.wait_to_say("is watching this pair already");
+        p.run(CLIENT, &["--pause", "b", "a"]).gives(0);
         third.signal(Signal::TERM);
         third.finish().gives(0);
         p.a.write("f", "x");
