@@ -2,7 +2,9 @@
 //! allocates only for bytes that have really come.
 
 use crate::listed::Listed;
-use replica::{Basis, Deed, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
+use replica::{
+    Basis, Cut, Deed, Kept, Opened, Outline, Overlap, Piece, Record, Retention, Run, Scope, Terms,
+};
 use state::lineage::Head;
 use state::{
     Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource,
@@ -141,6 +143,19 @@ via!(
         chunks
     })
 );
+
+via!(
+    Cut as (RelPath, (u32, Vec<(u64, u64)>)),
+    |cut| (cut.path.clone(), (cut.scale, cut.parts.clone())),
+    |(path, (scale, parts))| Ok(Cut::new(path, scale, parts))
+);
+via!(Outline as Bytes, |outline| Bytes(outline.0.clone()), |Bytes(records)| Ok(records.into()));
+via!(Overlap as (u64, (u64, u64)), |overlap| (overlap.offset, (overlap.from, overlap.length)), |(
+    offset,
+    (from, length),
+)| Ok(
+    Overlap::new(offset, from, length)
+));
 
 via!(Head as (u64, u32), |head| (head.id, head.serial), |(id, serial)| Ok(Head::new(id, serial)));
 via!(Name as String, |name| name.to_string(), |text| Name::parse(&text)

@@ -66,6 +66,9 @@ pub mod capability {
     /// `Trace`, `Learn` and their answers.
     pub const LINEAGE: &str = "lineage";
 
+    /// `Cut`, `Hold`, `Model` and `GetAround`.
+    pub const PATCH: &str = "patch";
+
     /// The calls of a storage. A client that chooses it is served those, and no tree.
     pub const VAULT: &str = "vault";
 
@@ -80,7 +83,10 @@ pub mod capability {
 
     /// All that this release can do with a tree.
     pub fn known() -> impl Iterator<Item = &'static str> {
-        ALL.into_iter().chain([XATTRS, ACLS, OWNERS, TIMES]).chain([TERMS, STICKY, RECORDS, LINEAGE])
+        ALL.into_iter()
+            .chain([PATCH])
+            .chain([XATTRS, ACLS, OWNERS, TIMES])
+            .chain([TERMS, STICKY, RECORDS, LINEAGE])
     }
 }
 

@@ -2,7 +2,7 @@
 
 use crate::field::Field;
 use crate::listed::Listed;
-use replica::{Basis, Kept, Opened, Piece, Record, Retention, Run, Scope, Terms};
+use replica::{Basis, Cut, Kept, Opened, Outline, Overlap, Piece, Record, Retention, Run, Scope, Terms};
 use state::lineage::Head;
 use state::properties::{Granted, Past, Properties, Selection, Wish};
 use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step, Time};
@@ -146,6 +146,17 @@ messages! {
     43 Trace { size: u64 },
     /// After a `Record`. Followed by a lesson as data; answered by `Finished`.
     44 Learn { size: u64 },
+
+    /// Asks for the chunks of parts of a file; answered by `Outlined`.
+    58 Cut { cut: Cut },
+    /// Has these files kept open as models, in place of those before.
+    59 Hold { paths: Vec<RelPath> },
+    /// The file into which the `Reuse` pieces of the next step point.
+    60 Model { path: RelPath },
+    /// Like `Get`, with what the client has of the file already.
+    61 GetAround { source: Source, basis: Basis, overlaps: Vec<Overlap> },
+    /// The chunks of one cut.
+    106 Outlined { outline: Outline },
 
     /// Says which properties the following scans read and steps may set.
     50 Carry { selection: Selection },

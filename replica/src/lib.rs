@@ -23,6 +23,7 @@ mod view;
 pub use change::stage::RESUMABLE;
 pub use change::write::Outcome;
 pub use content::delta::Basis;
+pub use content::outline::{Chunk, Cut, Outline, Overlap};
 pub use content::piece::Piece;
 pub use disk::linux::Linux;
 pub use history::{Deed, Kept, Record, Run};

@@ -2,6 +2,7 @@
 
 use crate::content::delta::Basis;
 use crate::content::file::{OpenFile, hash};
+use crate::content::outline::{Cut, Outline, Overlap};
 use crate::content::piece::{Piece, pieces};
 use crate::disk::Type;
 use crate::history::read::{open_kept, open_parent};
@@ -129,17 +130,39 @@ impl Reader {
         basis
     }
 
+    /// The chunks of parts of a file of the snapshot. Trouble just makes them fewer.
+    pub async fn outline(&mut self, cut: &Cut) -> Outline {
+        let mut outline = Outline::default();
+        turn::spend(10).await;
+        if let Ok(opened) = self.open(&cut.path.clone().into()) {
+            let _ = cut.make(&opened, &mut outline).await;
+        }
+        outline
+    }
+
     /// Passes a file to `emit` piece by piece, hashing it in the same pass. A failure becomes the
     /// last piece; only a lost connection is an error.
     pub async fn send(
         &mut self,
         source: &Source,
         basis: &Basis,
+        emit: impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        self.send_around(source, basis, &[], emit).await
+    }
+
+    /// The same, with `Reuse` pieces for `overlaps`, which are in file order. The fingerprint is still
+    /// that of all the file, so a wrong overlap shows.
+    pub async fn send_around(
+        &mut self,
+        source: &Source,
+        basis: &Basis,
+        overlaps: &[Overlap],
         mut emit: impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
     ) -> Result<(), Problem> {
         let sent = async {
             let opened = self.open_to_read(source).await?;
-            let fingerprint = pieces(&opened, basis, &mut emit).await?;
+            let fingerprint = pieces(&opened, basis, overlaps, &mut emit).await?;
             self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
         };
         match sent.await.inspect_err(|problem| self.note_failure(source, problem)) {

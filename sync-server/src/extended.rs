@@ -116,10 +116,20 @@ impl Requests<'_> {
             Addition::Trace { size } => {
                 lineage::trace(channel, self.view, size, self.visit.is_writable()).await
             }
-            Addition::Learn { .. } if !self.visit.is_writable() => {
+            Addition::Learn { .. } | Addition::Hold { .. } | Addition::Model { .. }
+                if !self.visit.is_writable() =>
+            {
                 Err(Problem::refused("this client has read-only access"))
             }
             Addition::Learn { size } => lineage::learn(channel, self.view, &self.peer, size).await,
+            Addition::Hold { paths } => {
+                self.view.hold(&paths);
+                Ok(())
+            }
+            Addition::Model { path } => {
+                self.view.set_model(path);
+                Ok(())
+            }
             other => self.tabled.answer(other, self.view, channel).await,
         }
     }

@@ -2,8 +2,8 @@
 
 use crate::visit::Visit;
 use link::Channel;
-use protocol::{Incoming, Message, send_piece};
-use replica::{Basis, Piece, Reader};
+use protocol::{Addition, Incoming, Message, send_piece};
+use replica::{Basis, Cut, Overlap, Piece, Reader};
 use state::{Problem, RelPath, Source};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
@@ -15,7 +15,8 @@ const MAX_QUEUED_BYTES: usize = 16 << 20;
 pub(crate) enum Errand {
     /// The errands after this one read from a newer snapshot.
     Use(Reader),
-    Get(Source, Basis),
+    Get(Source, Basis, Vec<Overlap>),
+    Cut(Cut),
     Describe(RelPath, bool),
 }
 
@@ -24,8 +25,12 @@ impl Errand {
         match self {
             // A snapshot holds a whole tree and an open root.
             Self::Use(_) => MAX_QUEUED_BYTES / 4,
-            Self::Get(source, basis) => {
-                source.path.bytes().len() + source.kept.as_ref().map_or(0, String::len) + basis.chunks.len()
+            Self::Cut(cut) => cut.path.bytes().len() + size_of_val(&*cut.parts),
+            Self::Get(source, basis, overlaps) => {
+                source.path.bytes().len()
+                    + source.kept.as_ref().map_or(0, String::len)
+                    + basis.chunks.len()
+                    + size_of_val(&**overlaps)
             }
             Self::Describe(path, _) => path.bytes().len(),
         }
@@ -56,14 +61,23 @@ impl Outbox {
                 Errand::Get(..) if self.cancelled.get() => {
                     send_piece(visit.channel, Piece::Abort(Problem::stopped())).await?
                 }
-                Errand::Get(source, basis) => {
+                Errand::Get(source, basis, overlaps) => {
                     let cancelled = turn::until(|| self.cancelled.get());
                     let emit = async |piece: Piece<'_>| send_piece(visit.channel, piece).await;
                     // A piece is queued whole or not at all, so the file can be given up at any wait.
-                    match turn::unless(cancelled, reader.send(&source, &basis, emit)).await {
+                    match turn::unless(cancelled, reader.send_around(&source, &basis, &overlaps, emit)).await
+                    {
                         Some(sent) => sent?,
                         None => send_piece(visit.channel, Piece::Abort(Problem::stopped())).await?,
                     }
+                }
+                Errand::Cut(_) if self.cancelled.get() => {
+                    Addition::Outlined { outline: Default::default() }.send(visit.channel).await?
+                }
+                Errand::Cut(cut) => {
+                    let outline =
+                        turn::unless(turn::until(|| self.cancelled.get()), reader.outline(&cut)).await;
+                    Addition::Outlined { outline: outline.unwrap_or_default() }.send(visit.channel).await?;
                 }
                 Errand::Describe(path, delta) => {
                     let basis =
@@ -79,8 +93,12 @@ impl Outbox {
         loop {
             match Incoming::receive(channel).await? {
                 Incoming::Message(Message::Get { source, basis }) => {
-                    self.push(Errand::Get(source, basis)).await
+                    self.push(Errand::Get(source, basis, Vec::new())).await
                 }
+                Incoming::Addition(Addition::GetAround { source, basis, overlaps }) => {
+                    self.push(Errand::Get(source, basis, overlaps)).await
+                }
+                Incoming::Addition(Addition::Cut { cut }) => self.push(Errand::Cut(cut)).await,
                 Incoming::Message(Message::Describe { path, delta }) => {
                     self.push(Errand::Describe(path, delta)).await
                 }

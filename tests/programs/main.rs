@@ -26,6 +26,7 @@ mod rights;
 mod ring_conflicts;
 mod rings;
 mod rules;
+mod shortcuts;
 mod slips;
 mod ssh;
 mod syncing;

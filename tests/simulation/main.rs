@@ -7,6 +7,7 @@ mod disk;
 mod growing;
 mod history;
 mod process;
+mod related;
 mod renames;
 mod rings;
 mod roots;

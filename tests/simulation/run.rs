@@ -58,6 +58,8 @@ pub(crate) struct Outcome {
     /// Each client's exit status and first error or conflict, unless it died.
     pub clients: Vec<Option<(u8, Option<String>)>>,
     pub struck: Option<Fault>,
+    /// The bytes on all wires.
+    pub traffic: u64,
 }
 
 impl Outcome {
@@ -154,7 +156,8 @@ pub(crate) fn run(
         }
     }
     let alive = |(result, process): (Option<_>, &Rc<Process>)| result.filter(|_| !process.is_dead());
-    Outcome { clients: results.take().into_iter().zip(&processes[1..]).map(alive).collect(), struck }
+    let traffic = wires.iter().map(|[near, _]| near.traffic()).map(|(there, back)| there + back).sum();
+    Outcome { traffic, clients: results.take().into_iter().zip(&processes[1..]).map(alive).collect(), struck }
 }
 
 fn drive(

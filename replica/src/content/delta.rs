@@ -17,38 +17,52 @@ pub struct Basis {
     pub chunks: Vec<u8>,
 }
 
-const RECORD: usize = 9;
-const SCALES: std::ops::RangeInclusive<u8> = 11..=20;
+pub(super) const RECORD: usize = 9;
+pub(super) const SCALES: std::ops::RangeInclusive<u8> = 11..=20;
 /// Of a larger file, only the first half terabyte or so is offered.
-const MAX_CHUNKS: usize = 500_000;
+pub(super) const MAX_CHUNKS: usize = 500_000;
 
 fn short_hash(chunk: &[u8]) -> u64 {
     Digest::of(chunk).short() >> 16
+}
+
+/// Chunks are near the square root of a file's size, which balances their list against the one chunk
+/// that a small edit costs.
+pub(super) fn scale_for(size: u64) -> u8 {
+    ((size.max(1).ilog2() as u8).div_ceil(2)).clamp(*SCALES.start(), *SCALES.end())
+}
+
+pub(super) fn add_record(records: &mut Vec<u8>, chunk: &[u8]) {
+    records.extend(&short_hash(chunk).to_be_bytes()[2..]);
+    records.extend(&(chunk.len() as u32).to_be_bytes()[1..]);
+}
+
+/// A chunk's hash and length.
+pub(super) fn parse_record(record: &[u8; RECORD]) -> (u64, u64) {
+    let number = |bytes: &[u8]| bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
+    (number(&record[..6]), number(&record[6..]))
 }
 
 impl Basis {
     /// Below this size a delta saves less than its round trip costs.
     pub const WORTHWHILE: u64 = 64 * 1024;
 
-    /// Lists the chunks of the old version. Their size is near the square root of the file's, which
-    /// balances this list against the one chunk that a small edit costs.
+    /// Lists the chunks of the old version.
     pub(crate) async fn add_chunks(&mut self, old: &Handle, size: u64) -> Result<(), Problem> {
-        self.scale = ((size.max(1).ilog2() as u8).div_ceil(2)).clamp(*SCALES.start(), *SCALES.end());
+        self.scale = scale_for(size);
         let mut chunks = Chunks::new(old, 0, size, self.scale);
         while let Some(chunk) = chunks.next().await?.filter(|_| self.chunks.len() < MAX_CHUNKS * RECORD) {
-            self.chunks.extend(&short_hash(chunk).to_be_bytes()[2..]);
-            self.chunks.extend(&(chunk.len() as u32).to_be_bytes()[1..]);
+            add_record(&mut self.chunks, chunk);
         }
         Ok(())
     }
 
     /// Where each chunk lies in the old version. `None` if there is nothing to look up.
     pub(crate) fn table(&self) -> Option<Table> {
-        let number = |bytes: &[u8]| bytes.iter().fold(0, |value, &byte| value << 8 | u64::from(byte));
         let (mut table, mut offset) = (HashMap::new(), 0);
         for record in self.chunks.as_chunks::<RECORD>().0.iter().take(MAX_CHUNKS) {
-            let length = number(&record[6..]);
-            table.entry(number(&record[..6])).or_insert(offset << 24 | length);
+            let (hash, length) = parse_record(record);
+            table.entry(hash).or_insert(offset << 24 | length);
             offset += length;
         }
         (SCALES.contains(&self.scale) && !table.is_empty()).then_some(Table(table))

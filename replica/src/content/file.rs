@@ -10,6 +10,7 @@ const SQLITE: &[u8; 16] = b"SQLite format 3\0";
 const GROWTH_PATIENCE: Duration = Duration::from_millis(30);
 
 /// An open file, and how it looked before the first read.
+#[derive(Clone)]
 pub(crate) struct OpenFile {
     pub handle: Handle,
     pub stat: Stat,

@@ -90,7 +90,7 @@ impl<'a> Filling<'a> {
         if self.handle.reflink(&source.handle).is_ok() {
             return self.adopt(self.file.size).await.map(|()| self.hasher.digest());
         }
-        pieces(source, &Basis::default(), &mut async |piece| self.add(&piece).await).await
+        pieces(source, &Basis::default(), &[], &mut async |piece| self.add(&piece).await).await
     }
 
     /// Takes the first bytes of the file as they are.

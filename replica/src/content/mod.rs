@@ -3,4 +3,5 @@
 pub(crate) mod delta;
 pub(crate) mod file;
 pub(crate) mod fill;
+pub(crate) mod outline;
 pub(crate) mod piece;

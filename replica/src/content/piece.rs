@@ -2,6 +2,7 @@
 
 use super::delta::{BLOCK, Basis, Chunks};
 use super::file::{OpenFile, hash};
+use super::outline::Overlap;
 use state::{Digest, Hasher, Problem};
 use std::borrow::Cow;
 
@@ -64,6 +65,7 @@ const PAGE: usize = 4096;
 pub(crate) async fn pieces(
     file: &OpenFile,
     basis: &Basis,
+    overlaps: &[Overlap],
     emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
 ) -> Result<Digest, Problem> {
     let (mut hasher, mut start) = (Hasher::default(), 0);
@@ -76,25 +78,26 @@ pub(crate) async fn pieces(
             hasher = Hasher::default();
         }
     }
-    let table = basis.table();
-    let mut chunks =
-        Chunks::new(&file.handle, start, file.stat.size, if table.is_some() { basis.scale } else { 0 });
-    let mut span = Span(None);
-    while let Some(chunk) = chunks.next().await? {
-        hasher.add(chunk);
-        let length = chunk.len() as u64;
-        match table.as_ref().and_then(|table| table.offset_of(chunk)) {
-            Some(offset) => span.push(Piece::Reuse { offset, length }, emit).await?,
-            None => {
-                for (is_hole, run) in runs(chunk, file.stat.has_holes) {
-                    span.push(
-                        if is_hole { Piece::Zeros(run.len() as u64) } else { Piece::Data(run.into()) },
-                        emit,
-                    )
-                    .await?;
-                }
-            }
+    let (table, size, mut span) = (basis.table(), file.stat.size, Span(None));
+    let scale = if table.is_some() { basis.scale } else { 0 };
+    for overlap in overlaps.iter().copied().chain([Overlap::new(size, 0, 0)]) {
+        // A peer's overlaps can be anything, and the partial file may cover some.
+        let end = overlap.offset.saturating_add(overlap.length).clamp(start, size);
+        let begin = overlap.offset.clamp(start, end);
+        let mut chunks = Chunks::new(&file.handle, start, begin, scale);
+        while let Some(chunk) = chunks.next().await? {
+            hasher.add(chunk);
+            span.push_chunk(chunk, table.as_ref().and_then(|table| table.offset_of(chunk)), file, emit)
+                .await?;
         }
+        let mut from = overlap.from.saturating_add(begin.saturating_sub(overlap.offset));
+        let mut blocks = Chunks::blocks(&file.handle, begin, end);
+        while let Some(block) = blocks.next().await? {
+            hasher.add(block);
+            span.push_chunk(block, Some(from), file, emit).await?;
+            from = from.saturating_add(block.len() as u64);
+        }
+        start = end;
     }
     span.flush(emit).await.map(|()| hasher.digest())
 }
@@ -113,6 +116,23 @@ pub(crate) fn runs(mut bytes: &[u8], find_holes: bool) -> impl Iterator<Item = (
 struct Span(Option<Piece<'static>>);
 
 impl Span {
+    /// Adds a `chunk` of `file`, which the receiver may have at an offset.
+    async fn push_chunk(
+        &mut self,
+        chunk: &[u8],
+        offset: Option<u64>,
+        file: &OpenFile,
+        emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
+    ) -> Result<(), Problem> {
+        if let Some(offset) = offset {
+            return self.push(Piece::Reuse { offset, length: chunk.len() as u64 }, emit).await;
+        }
+        for (is_hole, run) in runs(chunk, file.stat.has_holes) {
+            self.push(if is_hole { Piece::Zeros(run.len() as u64) } else { Piece::Data(run.into()) }, emit)
+                .await?;
+        }
+        Ok(())
+    }
     async fn push(
         &mut self,
         next: Piece<'_>,
@@ -121,7 +141,7 @@ impl Span {
         match (self.0.as_mut().filter(|span| span.length() + next.length() <= MAX_SPAN), &next) {
             (Some(Piece::Zeros(length)), Piece::Zeros(more)) => *length += more,
             (Some(Piece::Reuse { offset, length }), Piece::Reuse { offset: at, length: more })
-                if *offset + *length == *at =>
+                if offset.checked_add(*length) == Some(*at) =>
             {
                 *length += more;
             }

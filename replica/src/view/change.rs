@@ -35,6 +35,7 @@ impl View {
         next: impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
     ) -> Result<(), Problem> {
         self.pass_wish(&step);
+        let model = self.take_model();
         let writer =
             self.writer.as_mut().ok_or_else(|| Problem::failed("a step came before its run began"))?;
         let is_folder = match &step {
@@ -47,6 +48,7 @@ impl View {
             && step.path().lineage().any(|path| self.rules.matches(&path, path != *step.path() || is_folder));
         let allowed =
             if hidden { Err(Problem::failed("the ignore rules leave this path alone")) } else { Ok(()) };
+        let allowed = allowed.and_then(|()| model.transpose());
         writer.apply(&mut self.tree, step, allowed, next).await
     }
 

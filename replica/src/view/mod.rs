@@ -3,6 +3,7 @@
 mod change;
 mod history;
 mod lineage;
+mod models;
 mod properties;
 mod scan;
 
@@ -70,6 +71,7 @@ pub struct View {
     /// The paired client whose view this is.
     guest: Option<String>,
     writer: Option<Writer>,
+    models: models::Models,
     carrying: properties::Carrying,
     retention: Retention,
     subscription: Option<Subscription>,
@@ -99,6 +101,7 @@ impl View {
             gitignores: BTreeMap::new(),
             guest: None,
             writer: None,
+            models: Default::default(),
             carrying: Default::default(),
             retention: replica.options.retention,
             subscription: None,
@@ -260,6 +263,7 @@ impl View {
         if let Some(writer) = self.writer.take() {
             writer.finish(&mut Vec::new());
         }
+        self.models = Default::default();
         (self.root, self.marked_for, self.tracing) = (None, None, Tracing::default());
     }
 }

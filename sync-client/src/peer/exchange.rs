@@ -2,11 +2,11 @@
 
 use super::wishes::Wishes;
 use crate::event::progress::Progress;
-use replica::{Piece, View};
+use replica::{Overlap, Piece, View};
 use state::properties::Wish;
-use state::{Draft, Entry, Origin, Problem, RelPath, Side, Step};
+use state::{Draft, Entry, Origin, Problem, RelPath, Side, Sides, Step};
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 /// The steps that one side has still to take.
@@ -71,6 +71,16 @@ impl Outcome {
     }
 }
 
+/// What the receiver of a file has of it already.
+pub(crate) struct Patch {
+    /// The receiver's file that has it.
+    pub model: RelPath,
+    pub overlaps: Vec<Overlap>,
+}
+
+/// For each side, by the path that is written.
+pub(crate) type Patches = Sides<BTreeMap<RelPath, Patch>>;
+
 /// How the steps of a stretch are to be taken.
 #[derive(Clone, Copy)]
 pub(crate) struct Stretch<'a> {
@@ -80,12 +90,13 @@ pub(crate) struct Stretch<'a> {
     pub span: Duration,
     /// Send whole files, whatever the receiver has.
     pub whole_files: bool,
+    pub patches: Option<&'a Patches>,
 }
 
 impl<'a> Stretch<'a> {
     /// One that takes all its steps, however long that is.
     pub(crate) fn unbroken(run: &'a str) -> Self {
-        Self { run, span: Duration::MAX / 2, whole_files: false }
+        Self { run, span: Duration::MAX / 2, whole_files: false, patches: None }
     }
 }
 
@@ -122,6 +133,10 @@ impl<'a> Exchange<'a> {
         self.outcome.borrow().wishes.of(side, step)
     }
 
+    pub(super) fn patch(&self, side: Side, step: &Step) -> Option<&'a Patch> {
+        step.transfer().and(self.stretch.patches)?[side].get(step.path())
+    }
+
     pub(super) fn conclude(&self, side: Side, step: &Step, result: Result<(), Problem>) {
         let mut outcome = self.outcome.borrow_mut();
         outcome.has_unrecorded |= result.is_ok();
@@ -131,7 +146,9 @@ impl<'a> Exchange<'a> {
             Ok(()) => {}
             Err(problem) => {
                 let culprit = if self.aborted.borrow_mut().remove(step.path()) { side.other() } else { side };
-                outcome.failures.push(Failure::of(culprit, step, problem));
+                let mut failure = Failure::of(culprit, step, problem);
+                failure.reused |= self.patch(side, step).is_some();
+                outcome.failures.push(failure);
             }
         }
     }

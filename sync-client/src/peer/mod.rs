@@ -12,7 +12,7 @@ use crate::reach::greeting::{self, Answer};
 use exchange::{Exchange, Steps};
 use extended::Extended;
 use link::Channel;
-use replica::{Opened, Piece, Record, Run, Scope, Store, Terms, View};
+use replica::{Cut, Opened, Outline, Piece, Record, Run, Scope, Store, Terms, View};
 use state::lineage::{Excerpt, Head, Lesson, Query};
 use state::properties::{Classes, Past, Selection, Table};
 use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Source, Time};
@@ -43,6 +43,8 @@ pub(crate) struct Abilities {
     pub takes_times: bool,
     /// It keeps a lineage.
     pub lineage: bool,
+    /// It lists the chunks of its files, and makes a file from another and the difference.
+    pub patches: bool,
 }
 
 /// How a run begins.
@@ -94,6 +96,9 @@ pub(crate) struct Known<'a> {
 
 /// Hears the fingerprint of a file, or why there is none.
 pub(crate) type Learn<'a> = &'a mut dyn FnMut(&RelPath, Result<Digest, Problem>);
+
+/// Hears the chunks of a cut.
+pub(crate) type Outlined<'a> = &'a mut dyn FnMut(&Cut, Outline);
 
 /// A run is `begin`, `meet`, `root`, `scanned`, `tree`; then `exchange`s and `record`s; then `end`.
 /// A request and its answer are two calls wherever the local side has work to do in between.
@@ -150,6 +155,15 @@ pub(crate) trait Peer {
     }
     /// Gives times to the folders and links that this run has made there.
     fn set_times<'a>(&'a mut self, _times: &'a [(RelPath, Time)]) -> Reply<'a, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
+    /// Has the chunks of parts of its files listed, in the order of `cuts`.
+    fn outlines<'a>(&'a mut self, _cuts: &'a [Cut], _heard: Outlined<'a>) -> Reply<'a, ()> {
+        Box::pin(async { Ok(()) })
+    }
+    /// Has it keep these files open as models, in place of those before.
+    fn hold<'a>(&'a mut self, _paths: &'a [RelPath]) -> Reply<'a, ()> {
         Box::pin(async { Ok(()) })
     }
 

@@ -8,6 +8,7 @@ use super::parted::{self, Stuck};
 use super::prelude;
 use super::record::checkpoint;
 use super::schedule::Schedule;
+use super::shortcuts::Shortcuts;
 use super::survey::Survey;
 use super::{properties, times};
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
@@ -55,28 +56,37 @@ pub(super) async fn apply(
     let asides = Sides(Side::BOTH.map(|side| asides(&decision.plan, side, &survey.trees[side])));
     drop(survey);
 
-    ends.ui.progress.begin("copying", files, bytes);
     let id = base.run_id(number);
-    let stretch = Stretch { run: &id, span: CHECKPOINT, whole_files: decision.whole_files };
+    let stretch = Stretch { run: &id, span: CHECKPOINT, whole_files: decision.whole_files, patches: None };
     let mut worker =
         Worker { ends, base, outcome, stretch, changed: decision.changes_something().then_some(number) };
     worker.take_together(asides).await?;
     worker.forget_vacated(&decision.plan);
+    let shortcuts = &Shortcuts::find(worker.ends, decision, &mut worker.outcome).await?;
+    let mut worker = Worker { stretch: Stretch { patches: Some(&shortcuts.patches), ..stretch }, ..worker };
+    shortcuts.hold(worker.ends, true).await?;
+    worker.ends.ui.progress.begin("copying", files, bytes);
     let stuck = &Stuck::after(&decision.plan, &worker.outcome.failures);
     let (Sides([first_local, first_remote]), Sides([local, remote])) = (first, steps);
     let main = [(Side::Local, first_local, local), (Side::Remote, first_remote, remote)].map(
         |(side, first, rest)| {
-            let (schedule, steps) = (&schedules[side], first.into_iter().chain(rest));
+            let (schedule, steps) =
+                (&schedules[side], shortcuts.in_order(decision, side, first.into_iter().chain(rest)));
             Steps::new(
                 steps
                     .filter(|step| !stuck.holds(step.path()))
                     .filter_map(|step| schedule.admit(step))
+                    .filter_map(move |step| shortcuts.twins[side].admit(step))
                     .map(move |step| if reflinks[side] { reflinked(step) } else { step }),
             )
         },
     );
     worker.take(Sides(main)).await?;
+    worker
+        .take(Sides(shortcuts.twins.0.each_ref().map(|twins| Steps::new(twins.copies().into_iter()))))
+        .await?;
     worker.take_waiting(&schedules).await?;
+    shortcuts.hold(worker.ends, false).await?;
     // Last, since a change of mode would disturb the reading of the same file for the other side.
     worker.take(Sides(Side::BOTH.map(|side| Steps::new(decision.plan.adjustments(side))))).await?;
 
@@ -115,8 +125,7 @@ impl Worker<'_, '_> {
 
     /// No checkpoint comes between these, since it could part a database from its log.
     async fn take_together(&mut self, steps: Sides<Vec<Step>>) -> Result<(), Problem> {
-        let stretch =
-            Stretch { whole_files: self.stretch.whole_files, ..Stretch::unbroken(self.stretch.run) };
+        let stretch = Stretch { span: Stretch::unbroken(self.stretch.run).span, ..self.stretch };
         let mut steps = Sides(steps.0.map(|steps| Steps::new(steps.into_iter())));
         self.ends.exchange(&mut steps, &mut self.outcome, stretch).await.map(drop)
     }

@@ -26,6 +26,7 @@ pub(crate) mod review;
 mod rule_files;
 mod schedule;
 mod settle;
+mod shortcuts;
 pub(crate) mod survey;
 pub(crate) mod times;
 mod unseen_moves;

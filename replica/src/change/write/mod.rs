@@ -6,6 +6,7 @@ mod prepare;
 use super::commit::Committer;
 use super::quota;
 use super::stage::Staged;
+use crate::content::file::OpenFile;
 use crate::content::piece::Piece;
 use crate::disk::flush::{flush, flush_all};
 use crate::disk::{Handle, Lock, Stat};
@@ -51,6 +52,8 @@ pub(crate) struct Writer {
     new_folders: BTreeMap<RelPath, (usize, RelPath)>,
     /// What is being made inside such a folder. It is still set if that step was interrupted.
     unfinished: Option<(usize, Handle, Vec<u8>)>,
+    /// What the step at hand takes its `Reuse` pieces from.
+    reused: Option<OpenFile>,
     bytes: u64,
     weight: usize,
     began: Duration,
@@ -81,6 +84,7 @@ impl Writer {
             batch: Vec::new(),
             new_folders: BTreeMap::new(),
             unfinished: None,
+            reused: None,
             bytes: 0,
             weight: 0,
             began: turn::now(),
@@ -136,16 +140,18 @@ impl Writer {
         self.outcomes.push((step, result));
     }
 
+    /// `allowed` holds the file that `Reuse` pieces point into, unless that is the old version.
     pub(crate) async fn apply(
         &mut self,
         tree: &mut Draft,
         step: Step,
-        allowed: Result<(), Problem>,
+        allowed: Result<Option<OpenFile>, Problem>,
         mut next: impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
     ) -> Result<(), Problem> {
         self.drop_unfinished();
         turn::spend(30).await;
-        let allowed = allowed.and_then(|()| check_path(step.path()));
+        self.reused = allowed.clone().ok().flatten();
+        let allowed = allowed.and_then(|_| check_path(step.path()));
         let is_log = unit::database_of(step.path()).is_some();
         if let Step::Remove { path } = &step
             && is_log

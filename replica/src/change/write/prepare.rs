@@ -191,6 +191,7 @@ impl Writer {
         next: &mut impl AsyncFnMut() -> Result<Piece<'static>, Problem>,
     ) -> Result<(), Problem> {
         let root = self.committer.folders.root.clone();
+        filling.old = self.reused.take();
         let fingerprint = match origin {
             Origin::Own(source) => {
                 let mut reader = Reader::new(Some(&root), tree.only(&source.path));

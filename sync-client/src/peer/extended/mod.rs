@@ -1,16 +1,17 @@
 //! Our own server, over the extended protocol.
 
 mod listing;
+mod outlines;
 mod properties;
 mod transfer;
 
 use super::exchange::{Exchange, Steps};
-use super::{Abilities, Known, Learn, Peer, RemoteRoot, Reply, Request, Scan, Scanned};
+use super::{Abilities, Known, Learn, Outlined, Peer, RemoteRoot, Reply, Request, Scan, Scanned};
 use crate::event::Offer;
 use crate::job::Job;
 use link::Channel;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
-use replica::{Basis, Deed, Record, Run, Scope, Store, View};
+use replica::{Basis, Cut, Deed, Record, Run, Scope, Store, View};
 use state::lineage::{Excerpt, Head, Lesson, Query};
 use state::properties::{Past, Selection, Table};
 use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
@@ -57,7 +58,7 @@ impl<'a> Extended<'a> {
     pub(super) fn new(channel: &'a Channel, job: &'a Job, mut capabilities: Vec<String>) -> Self {
         capabilities.retain(|name| match &**name {
             capability::ZSTD => job.compress,
-            capability::DELTA => job.deltas,
+            capability::DELTA | capability::PATCH => job.deltas,
             other => capability::known().any(|known| known == other),
         });
         Self {
@@ -181,6 +182,7 @@ impl Peer for Extended<'_> {
             properties: self.carried_classes(),
             takes_times: self.can(capability::TIMES),
             lineage: self.can(capability::LINEAGE),
+            patches: self.can(capability::PATCH),
         }
     }
 
@@ -325,6 +327,14 @@ impl Peer for Extended<'_> {
 
     fn set_times<'a>(&'a mut self, times: &'a [(RelPath, Time)]) -> Reply<'a, ()> {
         Box::pin(self.send_times(times))
+    }
+
+    fn outlines<'a>(&'a mut self, cuts: &'a [Cut], heard: Outlined<'a>) -> Reply<'a, ()> {
+        Box::pin(self.ask_outlines(cuts, heard))
+    }
+
+    fn hold<'a>(&'a mut self, paths: &'a [RelPath]) -> Reply<'a, ()> {
+        Box::pin(async { Addition::Hold { paths: paths.into() }.send(self.channel).await })
     }
 
     fn exchange<'a>(

@@ -34,7 +34,7 @@ impl Extended<'_> {
         self.explain(sent).await
     }
 
-    async fn addition(&mut self) -> Result<Addition, Problem> {
+    pub(super) async fn addition(&mut self) -> Result<Addition, Problem> {
         loop {
             match self.next().await? {
                 Incoming::Addition(addition) => return Ok(addition),

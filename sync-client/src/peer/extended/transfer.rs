@@ -5,7 +5,7 @@
 //! to its task. `route` waits only for `import`, which waits only for the disk, so the server is
 //! always read and the two directions cannot block each other.
 
-use crate::peer::exchange::{Exchange, Steps};
+use crate::peer::exchange::{Exchange, Patch, Steps};
 use link::Channel;
 use protocol::{Addition, Incoming, Message, send_piece};
 use replica::{Basis, Piece, RESUMABLE, Reader, View};
@@ -31,10 +31,11 @@ pub(super) struct Savings {
 
 impl Savings {
     /// Whether the receiver of `step` should say what it has, and if so whether in chunks too.
-    fn worth_asking(self, step: &Step, receiver: &Entry) -> Option<bool> {
+    fn worth_asking(self, step: &Step, receiver: &Entry, patch: Option<&Patch>) -> Option<bool> {
         let (file, _) = step.transfer()?;
         let old = || receiver.at(step.path()).and_then(|old| old.file()).map_or(0, |old| old.size);
-        let delta = self.delta && file.size >= Basis::WORTHWHILE && old() >= Basis::WORTHWHILE;
+        let delta =
+            self.delta && patch.is_none() && file.size >= Basis::WORTHWHILE && old() >= Basis::WORTHWHILE;
         (delta || (self.resume && file.size >= RESUMABLE)).then_some(delta)
     }
 }
@@ -132,7 +133,8 @@ impl Exchange<'_> {
                 && asked < DESCRIBE_AHEAD.1
                 && let Some(step) = self.next(steps)
             {
-                let question = queues.savings.worth_asking(&step, &self.remote_tree);
+                let question =
+                    queues.savings.worth_asking(&step, &self.remote_tree, self.patch(Side::Remote, &step));
                 if let Some(delta) = question {
                     asked += 1;
                     queues.owed_bases.update(|owed| owed + 1);
@@ -160,13 +162,17 @@ impl Exchange<'_> {
             if let Some(wish) = self.wish(Side::Remote, &step) {
                 Addition::Wish { wish }.send(channel).await?;
             }
+            let patch = self.patch(Side::Remote, &step);
+            if let Some(Patch { model, .. }) = patch {
+                Addition::Model { path: model.clone() }.send(channel).await?;
+            }
             Message::Step { step: without_source(step.clone()) }.send(channel).await?;
             if let Some((file, source)) = step.transfer() {
                 let emit = async |piece: Piece<'_>| {
                     self.observe(step.path(), &piece, Some(file));
                     send_piece(channel, piece).await
                 };
-                reader.send(source, &basis, emit).await?;
+                reader.send_around(source, &basis, patch.map_or(&[], |patch| &patch.overlaps), emit).await?;
             }
         }
         // The server has to know before it commits that steps were left out.
@@ -187,12 +193,16 @@ impl Exchange<'_> {
     ) -> Result<(), Problem> {
         while let Some(step) = self.next(steps) {
             if let Some((_, source)) = step.transfer() {
-                let basis = match queues.savings.worth_asking(&step, reader.tree()) {
+                let (source, patch) = (source.clone(), self.patch(Side::Local, &step));
+                let basis = match queues.savings.worth_asking(&step, reader.tree(), patch) {
                     Some(delta) => reader.basis(step.path(), delta).await,
                     None => Basis::default(),
                 };
                 queues.owed_files.update(|owed| owed + 1);
-                Message::Get { source: source.clone(), basis }.send(channel).await?;
+                match patch.map(|patch| patch.overlaps.clone()) {
+                    Some(overlaps) => Addition::GetAround { source, basis, overlaps }.send(channel).await?,
+                    None => Message::Get { source, basis }.send(channel).await?,
+                }
             }
             queues.fetched.borrow_mut().push_back(Some(step));
             turn::until(|| queues.fetched.borrow().len() < FETCH_AHEAD).await;
@@ -214,6 +224,9 @@ impl Exchange<'_> {
                 Ok(piece)
             };
             local.wish(self.wish(Side::Local, &step));
+            if let Some(Patch { model, .. }) = self.patch(Side::Local, &step) {
+                local.set_model(model.clone());
+            }
             local.apply(step, next).await?;
             self.conclude_local(local);
         }

@@ -99,6 +99,7 @@ impl Peer for VaultPeer<'_> {
             // A commit reads them itself.
             takes_times: false,
             lineage: true,
+            patches: false,
         }
     }
 
