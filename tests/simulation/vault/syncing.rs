@@ -101,10 +101,10 @@ fn a_commit_whose_reply_is_lost_counts_and_is_made_once() {
             assert_eq!(run.has_succeeded(), has_committed);
             recovered += usize::from(has_committed && run.fate.struck().is_some());
             fleet.succeed(0, Errand::Sync);
-            assert_eq!(fleet.cloud.names(Section::Log).len(), commits + 1);
+            assert_eq!(fleet.cloud.names(Section::Log).len(), commits + 2, "the file's, and the lineage's");
             run.fate.struck().is_some()
         });
-        assert_eq!(recovered, 1);
+        assert_eq!(recovered, 2);
     });
 }
 
@@ -160,9 +160,9 @@ fn an_undo_and_a_restore_hold_while_another_device_commits() {
 #[test]
 fn a_run_with_no_change_makes_the_same_few_requests_at_any_length_of_history() {
     play(0, |fleet| {
-        let calls = [3, 300].map(|commits| {
+        let calls = [4, 300].map(|commits| {
             let missing = commits - fleet.cloud.names(Section::Log).len();
-            assert!(fleet.run_unchecked(0, Errand::Churn(missing), None).has_succeeded());
+            assert!(fleet.run_unchecked(0, Errand::Churn(missing / 2), None).has_succeeded());
             assert_eq!(fleet.cloud.names(Section::Log).len(), commits);
             let idle = fleet.run_unchecked(0, Errand::Sync, None);
             assert!(idle.has_succeeded());
