@@ -43,3 +43,139 @@ fn two_pairs_that_keep_both_end_with_one_copy() {
     sync(&p, "ac bd ab cd bc", &[], 0);
     assert_eq!([&p.a, &p.b, &c, &d].map(Tree::names), [&*earlier; 4]);
 }
+
+#[test]
+fn an_undone_merge_is_not_merged_away_by_another_pair() {
+    for (first, second) in [("ac", "bc"), ("cb", "ca")] {
+        let (p, _) = ring();
+        p.a.write("n.md", text("A23456789"));
+        p.b.write("n.md", text("12345678B"));
+        sync(&p, "ab bc ac", &[], 0);
+        sync(&p, "ab", &["--undo"], 0);
+        sync(&p, first, &[], 0);
+        sync(&p, &format!("{second} {second} ab"), &[], 1).says("no base");
+        assert_eq!([p.a.read("n.md"), p.b.read("n.md")], [text("A23456789"), text("12345678B")]);
+    }
+}
+
+/// `a` and `c` have had `1234X6789` only through `b`. One of them may have shared its next change with `b`.
+fn behind_a_third(change: impl Fn(&Tree, &Tree), check: impl Fn(&Tree)) {
+    for pairs in ["ac", "ca", "ab ac", "ab ca"] {
+        let (p, c) = ring();
+        p.a.write("n.md", text("1234X6789"));
+        sync(&p, "ab bc", &[], 0);
+        change(&p.a, &c);
+        sync(&p, &format!("{pairs} bc ab"), &[], 0);
+        [&p.a, &p.b, &c].into_iter().for_each(&check);
+    }
+}
+
+#[test]
+fn a_merge_starts_from_the_last_version_that_both_have_had() {
+    for own in ["A23456789", "123456789", "1234Y6789"] {
+        behind_a_third(
+            |a, c| {
+                a.write("n.md", text(own));
+                c.write("n.md", text("1234X678CC"));
+            },
+            |tree| assert_eq!(tree.read("n.md"), text(own).replace('9', "C\nC")),
+        );
+    }
+}
+
+#[test]
+fn a_base_that_this_machine_never_kept_is_rebuilt_or_else_nothing_is_merged() {
+    for (own, status, result) in [("A234X6789", 0, "A234X678C"), ("A23456789", 1, "A23456789")] {
+        let (p, c) = ring();
+        p.a.write("n.md", text("1234X6789"));
+        [["a", "b"], ["b", "c"]].iter().for_each(|pair| _ = p.run(CLIENT, pair).gives(0));
+        p.a.write("n.md", text(own));
+        c.write("n.md", text("1234X678C"));
+        sync(&p, "ac ac", &[], status);
+        assert_eq!(p.a.read("n.md"), text(result));
+    }
+}
+
+#[test]
+fn an_edit_follows_the_rename_of_a_version_that_came_through_a_third() {
+    behind_a_third(
+        |a, c| {
+            a.rename("n.md", "m.md");
+            c.write("n.md", "edited");
+        },
+        |tree| assert_eq!([tree.names(), tree.read("m.md")], ["m.md", "edited"]),
+    );
+}
+
+#[test]
+fn a_second_rename_is_followed_or_disputed_like_the_first() {
+    for pair in ["ac", "ca"] {
+        let (p, c) = ring();
+        p.a.write("d/1", "one");
+        sync(&p, "ab bc ac", &[], 0);
+        p.a.rename("d", "e");
+        p.a.rename("n.md", "m.md");
+        sync(&p, "ab bc", &[], 0);
+        p.a.rename("e", "f");
+        c.write("e/new", "later");
+        p.a.rename("m.md", "left.md");
+        c.rename("m.md", "right.md");
+        sync(&p, &format!("{pair} {pair}"), &[], 1).says("m.md").says("renamed to");
+        assert_eq!([p.a.names(), c.names()], ["f f/1 f/new left.md", "f f/1 f/new right.md"]);
+    }
+}
+
+#[test]
+fn two_renames_that_one_pair_has_settled_stay_settled() {
+    let (p, c) = ring();
+    p.a.rename("n.md", "left.md");
+    p.b.rename("n.md", "right.md");
+    sync(&p, "ac", &[], 0);
+    sync(&p, "ab bc", &[], 1);
+    sync(&p, "ab", &["--conflict", "remote"], 0);
+    sync(&p, "bc ac", &[], 0);
+    assert_eq!([&p.a, &p.b, &c].map(Tree::names), ["right.md"; 3]);
+}
+
+#[test]
+fn a_deleted_file_does_not_return_from_a_pair_that_once_held_it_back() {
+    let (p, c) = ring();
+    p.a.write("d/new", "short-lived");
+    sync(&p, "ac", &[], 0);
+    sync(&p, "bc bc", &["--direction", "push"], 0);
+    p.a.remove("d");
+    sync(&p, "ab bc ac", &[], 0);
+    assert_eq!([&p.a, &p.b, &c].map(Tree::names), ["n.md"; 3]);
+}
+
+#[test]
+fn a_run_on_another_part_hides_nothing_from_the_next() {
+    for pair in ["ac", "ca"] {
+        let (p, c) = ring();
+        p.a.write("other", "x");
+        p.a.remove("n.md");
+        p.a.write("brief", "short-lived");
+        sync(&p, "ab bc", &[], 0);
+        p.a.write("n.md", text("123456789"));
+        p.a.remove("brief");
+        sync(&p, "ab", &[], 0);
+        sync(&p, "ac ca", &["--only", "other"], 0);
+        sync(&p, &format!("{pair} ab bc"), &[], 0);
+        assert_eq!([&p.a, &p.b, &c].map(Tree::names), ["n.md other"; 3]);
+    }
+}
+
+#[test]
+fn a_restore_hides_nothing_from_the_next_sync() {
+    let (p, c) = ring();
+    for text in ["first", "the second"] {
+        p.a.write("other", text);
+        sync(&p, "ac ab bc", &[], 0);
+    }
+    p.a.remove("n.md");
+    sync(&p, "ab bc", &[], 0);
+    p.a.write("n.md", text("123456789"));
+    sync(&p, "ac", &["--restore", "other"], 0);
+    sync(&p, "ac ab bc", &[], 0);
+    assert_eq!([&p.a, &p.b, &c].map(Tree::names), ["n.md other"; 3]);
+}

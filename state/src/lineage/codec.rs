@@ -5,11 +5,12 @@
 use super::chain::{Chain, Chains, MAX_AUTHORS, MAX_TOKENS};
 use super::dot::{Dot, Vector};
 use super::excerpt::{Excerpt, Query};
+use super::former::{Former, MAX_FORMER};
 use super::knowledge::{Apart, Knowledge, MAX_PLACES};
 use super::learn::Lesson;
 use super::record::{Leaves, Look, Marks, Record, Shape, Trail, by_key, paired};
 use super::value::{Head, Lineage};
-use crate::RelPath;
+use crate::{Digest, RelPath};
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::rc::Rc;
@@ -282,6 +283,16 @@ impl<'a> Reader<'a> {
         Some(Record::root(0, self.records(&[], 0)?))
     }
 
+    fn former(&mut self) -> Option<Former> {
+        let length: usize = self.number()?;
+        Some(Former {
+            path: RelPath::parse(self.rest.split_off(..length)?).ok().filter(|path| !path.is_root())?,
+            fingerprint: Digest(self.array()?),
+            size: self.number()?,
+            mode: self.option(Self::number)?.filter(|mode: &u16| *mode <= 0o1777),
+        })
+    }
+
     fn option<T>(&mut self, take: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>> {
         if self.flag()? { take(self).map(Some) } else { Some(None) }
     }
@@ -324,6 +335,7 @@ impl Query {
         let mut writer = Writer::message(&self.chains, &self.knowledge);
         writer.list(self.noted, Writer::head);
         writer.number(self.starts_over);
+        writer.list(self.earliest, Writer::number);
         writer.out
     }
 
@@ -331,7 +343,13 @@ impl Query {
     pub fn decode(bytes: &[u8]) -> Option<Self> {
         let mut reader = Reader::new(bytes);
         let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
-        Some(Self { chains, knowledge, noted: reader.option(Reader::head)?, starts_over: reader.flag()? })
+        Some(Self {
+            chains,
+            knowledge,
+            noted: reader.option(Reader::head)?,
+            starts_over: reader.flag()?,
+            earliest: reader.option(Reader::number)?,
+        })
     }
 }
 
@@ -343,6 +361,12 @@ impl Excerpt {
         writer.list(&self.unseen.0, Writer::trail);
         writer.list(self.noted, Writer::number);
         writer.number(self.has_lost);
+        writer.list(&self.former, |writer, Former { path, size, fingerprint, mode }| {
+            writer.number(path.bytes().len() as u64);
+            writer.out.extend(path.bytes().iter().chain(&fingerprint.0));
+            writer.number(*size);
+            writer.list(*mode, Writer::number);
+        });
         writer.out
     }
 
@@ -358,6 +382,7 @@ impl Excerpt {
             unseen,
             noted: reader.option(Reader::number)?,
             has_lost: reader.flag()?,
+            former: reader.list(MAX_FORMER, Reader::former)?,
         })
     }
 }

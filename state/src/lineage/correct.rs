@@ -4,17 +4,23 @@
 //! version has left a path and come back, it is a change, though it looks like the base. Wherever the
 //! lineages cannot tell, the base stands.
 
+use super::arrears::Arrears;
 use super::excerpt::{Excerpt, Said};
+use super::former::without_old_names;
 use super::knowledge::Known;
-use super::record::{BORN, Key, MADE, MODE, TIME, key_of};
+use super::record::{BORN, Key, MADE, MODE, TIME, Trail, key_of};
 use super::value::{Head, Lineage};
 use crate::{Digest, Entry, File, Folder, Kind, Mode, Node, RelPath, Side, Sides, Stamp, align};
+use std::collections::BTreeSet;
 
 /// What the two sides of a run have told each other.
 pub struct Meeting {
     pub(super) excerpts: Sides<Excerpt>,
     /// The remote tree that its excerpt is about.
     pub(super) remote: Entry,
+    /// What the pair's last run has left.
+    pub(super) earlier: Arrears,
+    pub(super) parted: BTreeSet<Trail>,
 }
 
 /// The result of [`Meeting::correct`].
@@ -27,11 +33,26 @@ pub struct Corrected {
 }
 
 impl Lineage {
-    /// Meets the `remote` side's answer. `noted` is the state of this lineage at the pair's last base.
-    pub fn meet(&self, noted: Option<Head>, remote: Excerpt, trees: &Sides<Entry>) -> Meeting {
-        let query = Self { knowledge: remote.knowledge.clone(), ..self.clone() }.query(noted, false);
-        let local = self.answer(&trees[Side::Local], &query);
-        Meeting { excerpts: Sides([local, remote]), remote: trees[Side::Remote].clone() }
+    /// Meets the `remote` side's answer. `noted` is the state of this lineage at the pair's last base,
+    /// and `indexed` is the local tree as it was last recorded.
+    pub fn meet(
+        &self,
+        noted: Option<Head>,
+        remote: Excerpt,
+        trees: &Sides<Entry>,
+        indexed: &Entry,
+        earlier: Arrears,
+    ) -> Meeting {
+        let query = Self { knowledge: remote.knowledge.clone(), ..self.clone() }
+            .query(noted, false)
+            .with_arrears(&earlier, Side::Local, trees);
+        let local = self.answer_after(indexed, &trees[Side::Local], &query);
+        Meeting {
+            excerpts: Sides([local, remote]),
+            remote: trees[Side::Remote].clone(),
+            earlier,
+            parted: BTreeSet::new(),
+        }
     }
 }
 
@@ -54,8 +75,17 @@ impl<'a> Place<'a> {
     }
 
     /// Whether the other side has had this facet of `entry`, which is on `side`.
-    fn has_passed(&self, side: Side, entry: &Entry, facet: usize) -> bool {
+    pub(super) fn has_passed(&self, side: Side, entry: &Entry, facet: usize) -> bool {
         self.known[side.other()].knows(facet, self.said[side].dots(entry)[facet])
+    }
+
+    /// Whether one of two files has begun anew since the base, so that it is no edit of what the other comes from.
+    pub(super) fn is_parted(&self, now: Sides<&Entry>) -> bool {
+        Side::BOTH.into_iter().any(|side| {
+            self.said[side].is_new(now[side])
+                && self.said[side].dots(now[side])[BORN].is_real()
+                && !self.has_passed(side, now[side], BORN)
+        })
     }
 
     /// The side whose facet the other's has followed.
@@ -66,6 +96,12 @@ impl<'a> Place<'a> {
 }
 
 impl Meeting {
+    /// Has the files at `paths` begin anew on each side, as those do whose merge is undone. Against the merged
+    /// text each would look like the removal of the other's edits, in any pair that has it as its base.
+    pub fn part<'a>(&mut self, paths: impl IntoIterator<Item = &'a RelPath>) {
+        self.parted.extend(paths.into_iter().map(|path| path.parts().map(key_of).collect()));
+    }
+
     /// Corrects `base`, which is the `stored` one with what unrecorded runs have delivered. In a first
     /// sync, a deletion counts only if some other pair has recorded it, and so has put it to its guards.
     pub fn correct(
@@ -76,11 +112,13 @@ impl Meeting {
     ) -> Corrected {
         let may_delete =
             Sides(self.excerpts.0.each_ref().map(|excerpt| !(is_first_sync && excerpt.has_lost)));
-        let mut corrector = Corrector { may_delete, unread: Sides::default() };
+        let mut corrector = Corrector { may_delete, arrears: &self.earlier, unread: Sides::default() };
         let row = Row { stored: Some(stored), base: Some(base), now: Sides(trees.0.each_ref().map(Some)) };
         let top = Place::top(Sides(self.excerpts.0.each_ref()));
         let children = corrector.children(&RelPath::default(), row, &top);
-        Corrected { base: base.with_children(children), unread: corrector.unread }
+        let corrected =
+            self.with_former([stored, base, &base.with_children(children)], trees, &mut corrector.unread);
+        Corrected { base: without_old_names(base, &corrected, trees), unread: corrector.unread }
     }
     /// The files in the grafts called `name` of which one side's version has been replaced by the other's.
     /// Each comes with that side, and whether it has got it since the pair's last base.
@@ -129,19 +167,21 @@ impl Row<'_> {
     }
 }
 
-struct Corrector {
+struct Corrector<'a> {
     /// For each side, whether what it lacks may be taken for deleted.
     may_delete: Sides<bool>,
+    arrears: &'a Arrears,
     unread: Sides<Vec<RelPath>>,
 }
 
-impl Corrector {
+impl Corrector<'_> {
     fn children(&mut self, folder: &RelPath, row: Row<'_>, place: &Place<'_>) -> Vec<Entry> {
         let mut children = Vec::new();
         for (name, [stored, base, local, remote]) in align([row.stored, row.base, row.now.0[0], row.now.0[1]])
         {
             let row = Row { stored, base, now: Sides([local, remote]) };
-            let (path, place) = (|| folder.join(name), || place.child(key_of(name)));
+            let arrears = self.arrears;
+            let (path, place) = (|| folder.join(name), || arrears.child(place, folder, name));
             children.extend(match (local, remote) {
                 _ if local.into_iter().chain(remote).any(|entry| !entry.is_folder() && !entry.is_whole()) => {
                     base.cloned()
@@ -184,7 +224,9 @@ impl Corrector {
         self.note_unread(path, row, place);
         let (was_born, is_new) = (place.has_passed(side, entry, BORN), place.said[side].is_new(entry));
         // What was there at the last base, and is not in it, was left out for a reason: it was ignored, say.
-        let is_deleted = was_born && (row.base.is_some() || (is_new && self.may_delete[side.other()]));
+        let is_deleted = was_born
+            && (row.base.is_some()
+                || ((is_new || self.arrears.is_owed(path)) && self.may_delete[side.other()]));
         let is_stored = row.stored.zip(row.base).is_some_and(|(stored, base)| stored.same(base));
         match row.base {
             _ if is_deleted && place.has_passed(side, entry, MADE) => {
@@ -248,6 +290,7 @@ impl Corrector {
             // Two pairs have settled one conflict, each in its own way.
             None if place.has_passed(Side::Local, local, MADE) => None,
             None if Side::BOTH.into_iter().any(|side| row.is_remade(side, place)) => None,
+            None if place.is_parted(now) && now.0.iter().all(|now| is_edit(row.base, now)) => None,
             None => row.base.cloned(),
         };
         if local.file().is_none() || remote.file().is_none() {
@@ -261,6 +304,10 @@ impl Corrector {
         let clock = earlier_time.map(|side| now[side]).or(like_now.filter(|_| local.same_content(remote)));
         Some(with_attributes(content, mode, clock))
     }
+}
+
+fn is_edit(base: Option<&Entry>, now: &Entry) -> bool {
+    now.file().is_some() && base.is_some_and(|base| base.file().is_some() && !base.same_content(now))
 }
 
 /// The file `entry` with `mode`, and with the time of `clock` if that is a file.

@@ -1,14 +1,16 @@
 //! The part of a lineage that is news to another replica. All that it leaves out, the other knows.
 
+use super::arrears::Arrears;
 use super::chain::Chains;
 use super::dot::Dot;
+use super::former::Former;
 use super::knowledge::{Apart, Knowledge, Known};
 use super::record::{
     Detail, Dots, Key, Look, MADE, Marks, Record, Shape, Trail, by_key, find, keyed, paired,
 };
 use super::value::{Head, Lineage};
 
-use crate::{Entry, Side};
+use crate::{Entry, Side, Sides};
 use std::rc::Rc;
 
 /// What the client knows, from which the other side makes an [`Excerpt`].
@@ -19,9 +21,20 @@ pub struct Query {
     /// The state of the other side's lineage when the pair last recorded its base.
     pub(super) noted: Option<Head>,
     pub(super) starts_over: bool,
+    /// An earlier serial, if the base is that old in some places.
+    pub(super) earliest: Option<u32>,
 }
 
 impl Query {
+    /// Also asks `side` for what has come to the places that `trees` show again.
+    pub fn with_arrears(self, arrears: &Arrears, side: Side, trees: &Sides<Entry>) -> Self {
+        Self { earliest: arrears.earliest(side, trees), ..self }
+    }
+
+    /// The serial after which a record is news.
+    pub(super) fn reach(&self, noted: Option<u32>) -> Option<u32> {
+        noted.map(|noted| self.earliest.map_or(noted, |earliest| earliest.min(noted)))
+    }
     /// Whether the other side has to give up its lineage first.
     pub fn starts_over(&self) -> bool {
         self.starts_over
@@ -40,12 +53,19 @@ pub struct Excerpt {
     pub(super) noted: Option<u32>,
     /// Whether something is gone that no run has recorded as gone.
     pub(super) has_lost: bool,
+    pub(super) former: Vec<Former>,
 }
 
 impl Lineage {
     /// Asks for what this lineage does not know. The default for `noted` is for a pair that has never met.
     pub fn query(&self, noted: Option<Head>, starts_over: bool) -> Query {
-        Query { chains: self.chains.ends(), knowledge: self.knowledge.clone(), noted, starts_over }
+        Query {
+            chains: self.chains.ends(),
+            knowledge: self.knowledge.clone(),
+            noted,
+            starts_over,
+            earliest: None,
+        }
     }
 
     /// The news in `tree`, which was scanned after this lineage was read.
@@ -58,7 +78,8 @@ impl Lineage {
         Excerpt {
             chains: self.chains.beyond(&query.chains),
             has_lost: observed.has_lost,
-            ..observed.lineage.excerpt(tree, &query.knowledge, noted)
+            noted,
+            ..observed.lineage.excerpt(tree, &query.knowledge, query.reach(noted))
         }
     }
 
@@ -71,7 +92,7 @@ impl Lineage {
         let mut sieve = Sieve { noted, trail: Trail::new(), unseen: Apart::default() };
         let root = Record::root(0, sieve.children(&self.root, Some(tree), &asker.top()));
         let (chains, knowledge) = (Chains::default(), self.knowledge.clone());
-        Excerpt { chains, knowledge, root, unseen: sieve.unseen, noted, has_lost: false }
+        Excerpt { chains, knowledge, root, unseen: sieve.unseen, noted, has_lost: false, former: Vec::new() }
     }
 }
 
@@ -144,7 +165,7 @@ impl Sieve {
 pub(super) struct Said<'a> {
     /// That of the path, or of an unshared folder above it.
     pub record: Option<&'a Record>,
-    noted: Option<u32>,
+    pub noted: Option<u32>,
 }
 
 impl Excerpt {

@@ -8,11 +8,13 @@
 //! A run [asks](Lineage::query) for an [`Excerpt`], which makes a [`Meeting`]. That corrects the base. At
 //! the end each side [observes](Lineage::observe) its tree, and [learns](Lineage::learn) a [`Lesson`].
 
+mod arrears;
 mod chain;
 mod codec;
 mod correct;
 mod dot;
 mod excerpt;
+mod former;
 mod knowledge;
 mod learn;
 mod observe;
@@ -20,6 +22,7 @@ mod record;
 mod teach;
 mod value;
 
+pub use arrears::Arrears;
 pub use correct::{Corrected, Meeting};
 pub use excerpt::{Excerpt, Query};
 pub use learn::Lesson;

@@ -10,6 +10,7 @@ use super::record::{
 };
 use super::value::Lineage;
 use crate::{Entry, Side, Sides, align};
+use std::collections::BTreeSet;
 use std::rc::Rc;
 
 impl Lineage {
@@ -30,8 +31,14 @@ impl Lineage {
         let known = self.chains.joined(&remote.chains)?;
         let mut extended = known.clone();
         let fresh = extended.extend(self.authored, random);
-        let mut teacher =
-            Teacher { apart: &apart, fresh, is_used: false, trail: Trail::new(), leaves: Leaves::default() };
+        let mut teacher = Teacher {
+            apart: &apart,
+            parted: &meeting.parted,
+            fresh,
+            is_used: false,
+            trail: Trail::new(),
+            leaves: Leaves::default(),
+        };
         let top = Place::top(Sides([&local, remote]));
         let Sides([own, others]) = teacher.children(Sides(trees.0.each_ref()), Some(&meeting.remote), &top);
         let (chains, fresh) = if teacher.is_used { (extended, fresh) } else { (known, Dot::UNSHARED) };
@@ -82,6 +89,7 @@ fn find_apart(trail: &mut Trail, Sides([local, remote]): Sides<&Entry>, apart: &
 
 struct Teacher<'a> {
     apart: &'a Apart,
+    parted: &'a BTreeSet<Trail>,
     fresh: Dot,
     /// Whether anything has been given that dot.
     is_used: bool,
@@ -113,6 +121,13 @@ impl Teacher<'_> {
             if !self.apart.holds(&self.trail) {
                 let records = self.entry(key, Sides([local, remote]), before, &place.child(key));
                 lessons.0.iter_mut().zip(records.0).for_each(|(lesson, record)| lesson.extend(record));
+            } else if self.parted.contains(&self.trail) {
+                // The sides are apart here, so neither gets to know the dot that the other's file has.
+                let mut marks = Marks::default();
+                (marks.dots[BORN], self.is_used) = (self.fresh, true);
+                for (lesson, entry) in lessons.0.iter_mut().zip([local, remote]) {
+                    lesson.push(self.leaves.make(key, Look::of(entry), marks));
+                }
             }
             self.trail.pop();
         }

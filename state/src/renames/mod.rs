@@ -11,6 +11,7 @@ mod traces;
 mod twins;
 
 pub use dispute::Dispute;
+pub(crate) use shift::insert;
 pub use shift::{Shift, Shifted, shifted};
 pub use twins::with_twin_copies;
 
@@ -156,7 +157,7 @@ impl Work<'_> {
 }
 
 /// Whether `tree` is known to have nothing at `path`, nor anything but folders on the way there.
-fn is_vacant(tree: &Entry, path: &RelPath) -> bool {
+pub(crate) fn is_vacant(tree: &Entry, path: &RelPath) -> bool {
     let mut entry = tree;
     for name in path.parts() {
         match entry.child(name) {

@@ -68,7 +68,7 @@ pub fn shifted(base: &Entry, trees: &Sides<Entry>, shifts: &[Shift], disputed: &
 }
 
 /// Sets `path`, with folders of no known mode above it where there are none.
-pub(super) fn insert(draft: &mut Draft, path: &RelPath, entry: Entry) {
+pub(crate) fn insert(draft: &mut Draft, path: &RelPath, entry: Entry) {
     let missing: Vec<_> = path.parent().lineage().take_while(|above| draft.get(above).is_none()).collect();
     for above in missing.iter().rev() {
         draft.set(above, Some(Node::new(above.name(), Kind::Folder(Folder::default()))));

@@ -46,7 +46,8 @@ impl Mesh {
             self.lineages[pair[side as usize]] = Lineage::default();
             return self.sync(pair, policy);
         }
-        let meeting = self.lineages[local].meet(Some(noted[0]), excerpt, &trees);
+        let meeting =
+            self.lineages[local].meet(Some(noted[0]), excerpt, &trees, &trees[Side::Local], <_>::default());
         let base = meeting.correct([&base, &base], &trees, false).base;
         let plan = plan(&base, &trees, policy, Direction::Both);
         let after = carry_out(&plan, &trees);

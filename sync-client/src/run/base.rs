@@ -140,6 +140,11 @@ impl Base {
         self.trusted && [0, self.generation()].contains(&self.number(WITH_PROPERTIES))
     }
 
+    /// The tree as it was last saved.
+    pub(super) fn stored(&self) -> Option<&Entry> {
+        self.ledger.as_ref().map(Ledger::tree)
+    }
+
     pub(super) fn note(&self, key: &str) -> Option<&str> {
         self.ledger.as_ref()?.note(key)
     }

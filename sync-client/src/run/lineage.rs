@@ -1,13 +1,14 @@
 //! A pair's use of its replicas' lineages: the base is corrected by them before a run, and each side
 //! learns from the other after it. With a peer that has none, the base alone decides.
 
+use super::arrears;
 use super::base::Base;
 use super::ends::Ends;
 use super::properties;
 use super::survey::Survey;
 use crate::job::Task;
 use serde_json::json;
-use state::lineage::{Head, Lineage, Meeting};
+use state::lineage::{Arrears, Head, Lineage, Meeting};
 use state::{Entry, Problem, Side, Sides};
 
 const NOTE: &str = "lineage";
@@ -70,7 +71,8 @@ pub(super) async fn consult(
     survey: &mut Survey,
 ) -> Result<(), Problem> {
     let (noted, trees, is_sync) = (Noted::load(base), &survey.trees, matches!(ends.job.task, Task::Sync));
-    let is_idle = noted.is_complete
+    let is_idle = is_sync
+        && noted.is_complete
         && !base.has_advanced()
         && survey.properties.as_mut().is_none_or(|seen| seen.is_as_agreed(base))
         && trees.0.iter().all(|tree| tree.digest().is_some() && tree.digest() == base.tree.digest())
@@ -82,13 +84,20 @@ pub(super) async fn consult(
     }
     let traced =
         survey.properties.as_mut().map_or_else(|| trees.clone(), |seen| seen.grafted(&ends.carried, trees));
-    let Some(meeting) = meet(ends, noted, &traced).await? else { return Ok(()) };
+    let is_noted = base.is_trusted() && Noted::stored(base).is_some();
+    let arrears = if is_noted { arrears::load(base) } else { Arrears::default() };
+    let Some(meeting) = meet(ends, noted, arrears, &traced).await? else { return Ok(()) };
     // A pair that starts over was told to, or has a side that has gone back. Then nothing is overwritten.
     if is_sync && !survey.scope.merge && (base.is_trusted() || base.is_new()) {
         let mut corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
         if corrected.unread.0.iter().any(|paths| !paths.is_empty()) {
             ends.fingerprint(trees, corrected.unread).await?;
             corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
+        }
+        if !corrected.base.same(&base.tree) {
+            // What the base has gained may have been renamed.
+            let unread = Side::BOTH.map(|side| state::files_to_read(&corrected.base, trees, side, true));
+            ends.fingerprint(trees, Sides(unread)).await?;
         }
         base.correct(corrected.base);
         survey.properties.iter_mut().for_each(|seen| seen.correct(&ends.carried, &meeting, base));
@@ -97,17 +106,34 @@ pub(super) async fn consult(
     Ok(())
 }
 
-async fn meet(ends: &mut Ends<'_>, noted: Noted, trees: &Sides<Entry>) -> Result<Option<Meeting>, Problem> {
+async fn meet(
+    ends: &mut Ends<'_>,
+    noted: Noted,
+    arrears: Arrears,
+    trees: &Sides<Entry>,
+) -> Result<Option<Meeting>, Problem> {
     let mut remote_starts_over = false;
     // A side that has started over fits any other.
     for _ in 0..2 {
         let local = ends.local.lineage()?;
-        let query = local.query(noted.heads[Side::Remote], remote_starts_over);
+        let query = local.query(noted.heads[Side::Remote], remote_starts_over).with_arrears(
+            &arrears,
+            Side::Remote,
+            trees,
+        );
         let Some(excerpt) = ends.remote.trace(&query, &trees[Side::Remote]).await? else { break };
         match local.must_start_over(&excerpt) {
             Some(Side::Local) => ends.local.forget_lineage(),
             Some(Side::Remote) => remote_starts_over = true,
-            None => return Ok(Some(local.meet(noted.heads[Side::Local], excerpt, trees))),
+            None => {
+                return Ok(Some(local.meet(
+                    noted.heads[Side::Local],
+                    excerpt,
+                    trees,
+                    &ends.local.indexed(),
+                    arrears,
+                )));
+            }
         }
     }
     Ok(None)

@@ -4,6 +4,7 @@
 pub(crate) mod agreed_properties;
 mod answers;
 mod apply;
+mod arrears;
 pub(crate) mod base;
 mod confirm;
 mod decide;

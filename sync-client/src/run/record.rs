@@ -3,7 +3,8 @@
 
 use super::base::Base;
 use super::ends::Ends;
-use super::{intent, lineage};
+use super::{arrears, intent, lineage};
+use crate::job::Task;
 use crate::peer::exchange::{Failure, Outcome};
 use state::{Plan, Problem, RelPath, Side, Sides};
 
@@ -87,9 +88,15 @@ async fn save(
     let noted = lineage::noted(ends, taught).await?;
     let on = |side| move |problem| Failure::at(side, RelPath::default(), problem);
     Ok(local.map_err(on(Side::Local)).and(remote.map_err(on(Side::Remote))).and_then(|()| {
+        let is_sync = matches!(ends.job.task, Task::Sync);
+        let left = ends.meeting.as_ref().map(|meeting| meeting.arrears(&agreed, &trees, is_sync));
+        left.iter().for_each(|left| arrears::add(base, left));
         noted.into_iter().for_each(|noted| noted.store(base, generation));
-        let Some(generation) = generation else { return Ok(()) };
-        base.save(agreed, generation, changed, |key| intent::is_about_unseen_path(key, &trees))
-            .map_err(on(Side::Local))
+        if let Some(generation) = generation {
+            base.save(agreed, generation, changed, |key| intent::is_about_unseen_path(key, &trees))
+                .map_err(on(Side::Local))?;
+        }
+        left.iter().for_each(|left| arrears::store(base, left));
+        Ok(())
     }))
 }

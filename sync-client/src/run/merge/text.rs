@@ -66,6 +66,28 @@ fn without_bom(text: &[u8]) -> &[u8] {
     text.strip_prefix(BOM).unwrap_or(text)
 }
 
+/// The stretches of three texts: what became of each, and its lines in the base and in the two versions.
+fn regions(texts: [&[u8]; 3]) -> Vec<(MergeResolution, [Vec<u8>; 3])> {
+    // The library takes strings, so each byte stands as the character of its number.
+    let [base, local, remote] =
+        texts.map(|text| text.iter().map(|&byte| char::from(byte)).collect::<String>());
+    let merge = TextMergeConfig::new().algorithm(Algorithm::Patience).merge_lines(&*base, &*local, &*remote);
+    let bytes = |line: &str| line.chars().map(|letter| letter as u8).collect::<Vec<_>>();
+    let stretches = merge.regions().iter().map(|region| {
+        let base = region.base_range().filter_map(|index| merge.base_line(index)).flat_map(bytes);
+        let local = region.ours_range().filter_map(|index| merge.ours_line(index)).flat_map(bytes);
+        let remote = region.theirs_range().filter_map(|index| merge.theirs_line(index)).flat_map(bytes);
+        (region.resolution(), [base.collect(), local.collect(), remote.collect()])
+    });
+    stretches.collect()
+}
+
+/// `older` with the edits that both versions have. That is a guess at a later version that both come from.
+pub(super) fn with_shared_edits(older: &[u8], Sides([local, remote]): &Sides<Vec<u8>>) -> Vec<u8> {
+    let pick = |(_, [old, local, remote]): (_, [Vec<u8>; 3])| if local == remote { local } else { old };
+    regions([older, local, remote]).into_iter().flat_map(pick).collect()
+}
+
 /// Two versions in one text. Unless it is clean, markers show where they disagree.
 pub(crate) struct Combined {
     pub text: Vec<u8>,
@@ -93,22 +115,13 @@ impl Combined {
     }
 
     fn add_three_ways(&mut self, base: &[u8], [local, remote]: [&[u8]; 2]) {
-        // The library takes strings, so each byte stands as the character of its number.
-        let [base, local, remote] =
-            [base, local, remote].map(|text| text.iter().map(|&byte| char::from(byte)).collect::<String>());
-        let merge =
-            TextMergeConfig::new().algorithm(Algorithm::Patience).merge_lines(&*base, &*local, &*remote);
-        let bytes = |line: &str| line.chars().map(|letter| letter as u8).collect::<Vec<_>>();
-        for region in merge.regions() {
-            let local = || region.ours_range().filter_map(|index| merge.ours_line(index)).flat_map(bytes);
-            let remote =
-                || region.theirs_range().filter_map(|index| merge.theirs_line(index)).flat_map(bytes);
-            match region.resolution() {
+        for (resolution, [_, local, remote]) in regions([base, local, remote]) {
+            match resolution {
                 MergeResolution::Unchanged | MergeResolution::Ours | MergeResolution::Both => {
-                    self.text.extend(local())
+                    self.text.extend(local)
                 }
-                MergeResolution::Theirs => self.text.extend(remote()),
-                _ => self.add_disagreement([local().collect(), remote().collect()]),
+                MergeResolution::Theirs => self.text.extend(remote),
+                _ => self.add_disagreement([local, remote]),
             }
         }
     }

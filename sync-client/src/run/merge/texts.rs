@@ -85,9 +85,17 @@ impl Texts {
             }
         }
         let bases = Bases::of(base);
+        // A base that both sides have had through others may never have been kept on this machine.
+        let rebuilt = |fingerprint: Digest| {
+            let stored = places.0.iter().find_map(|place| base.stored()?.at(place))?;
+            let older = bases.text(&ends.home, super::fingerprint_of(stored)?).ok()?;
+            Some(text::with_shared_edits(&older, &versions)).filter(|text| Digest::of(text) == fingerprint)
+        };
         let base = match conflict.base.as_ref().and_then(super::fingerprint_of) {
-            Some(fingerprint) => bases.text(&ends.home, fingerprint),
-            None => Err("they have no base, as they were never in sync"),
+            Some(fingerprint) => {
+                bases.text(&ends.home, fingerprint).or_else(|why| rebuilt(fingerprint).ok_or(why))
+            }
+            None => Err("they have no base, as no version is known that both come from"),
         };
         Ok(Ok(Self {
             path: conflict.path.clone(),

@@ -122,7 +122,8 @@ pub(super) async fn catch_up(
 
 /// For an undo that gives each side its own version back. Against the merged text, each would look
 /// like the removal of the other's edits, and the next merge would drop both.
-pub(crate) fn forget_bases(base: &mut Base, paths: &BTreeSet<&RelPath>) {
+pub(crate) fn forget_bases(ends: &mut Ends<'_>, base: &mut Base, paths: &BTreeSet<&RelPath>) {
+    ends.meeting.iter_mut().for_each(|meeting| meeting.part(paths.iter().copied()));
     let (bases, mut agreed) = (Bases::of(base), Draft::new(base.tree.clone()));
     for path in paths {
         agreed.get(path).and_then(fingerprint_of).into_iter().for_each(|merged| bases.drop_text(merged));

@@ -203,7 +203,7 @@ impl PutBack {
         let written =
             steps.0.iter().flatten().filter(|step| matches!(step, Step::Write { .. })).map(Step::path);
         let parted: BTreeSet<_> = written.filter(|path| parted.contains(path)).collect();
-        forget_bases(base, &parted);
+        forget_bases(ends, base, &parted);
         if !parted.is_empty() {
             ends.ui.remark("each side gets its own version of a merged file back, so the next sync reports a conflict there");
         }
