@@ -69,6 +69,9 @@ pub mod capability {
     /// `Cut`, `Hold`, `Model` and `GetAround`.
     pub const PATCH: &str = "patch";
 
+    /// `Settle`, `Leave`, and a `Trace` without an answer.
+    pub const BRIEF: &str = "brief";
+
     /// The calls of a storage. A client that chooses it is served those, and no tree.
     pub const VAULT: &str = "vault";
 
@@ -84,7 +87,7 @@ pub mod capability {
     /// All that this release can do with a tree.
     pub fn known() -> impl Iterator<Item = &'static str> {
         ALL.into_iter()
-            .chain([PATCH])
+            .chain([PATCH, BRIEF])
             .chain([XATTRS, ACLS, OWNERS, TIMES])
             .chain([TERMS, STICKY, RECORDS, LINEAGE])
     }

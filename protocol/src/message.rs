@@ -155,6 +155,12 @@ messages! {
     60 Model { path: RelPath },
     /// Like `Get`, with what the client has of the file already.
     61 GetAround { source: Source, basis: Basis, overlaps: Vec<Overlap> },
+    /// After a `Scan`: asks for `Settled`, if that is so.
+    62 Settle,
+    /// In place of `Record` and `End` after `Settled`. It has no answer.
+    63 Leave,
+    /// The scan has found nothing new and is recorded, and an `End` would have nothing to do or say.
+    107 Settled,
     /// The chunks of one cut.
     106 Outlined { outline: Outline },
 

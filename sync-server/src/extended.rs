@@ -42,6 +42,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
         may_notify: false,
         tabled: Tabled::default(),
         watching: false,
+        unsaved: None,
     };
     let result = turn::race(turn::race(requests.answer_all(), sender), visit.interruption()).await;
     if let Some(guard) = view.take_guard().filter(|_| chosen(capability::TERMS)) {
@@ -66,6 +67,8 @@ struct Requests<'a> {
     /// Between runs, until the client has been told of a change.
     may_notify: bool,
     tabled: Tabled,
+    /// Why a `Settle` could not save. A disk may report that only once, so the next `Record` fails with it.
+    unsaved: Option<Problem>,
 }
 
 impl Requests<'_> {
@@ -122,6 +125,18 @@ impl Requests<'_> {
                 Err(Problem::refused("this client has read-only access"))
             }
             Addition::Learn { size } => lineage::learn(channel, self.view, &self.peer, size).await,
+            Addition::Settle => match self.view.settle().await {
+                Ok(true) => Addition::Settled.send(channel).await,
+                settled => {
+                    self.unsaved = settled.err().or(self.unsaved.take());
+                    Ok(())
+                }
+            },
+            Addition::Leave if !self.view.is_changing() => {
+                self.view.abort();
+                self.end_run().await;
+                Ok(())
+            }
             Addition::Hold { paths } => {
                 self.view.hold(&paths);
                 Ok(())
@@ -195,6 +210,7 @@ impl Requests<'_> {
             }
             Message::Record { generation } => {
                 let result = self.view.save(generation.map(|generation| (&*self.peer, generation))).await;
+                let result = self.unsaved.take().map_or(result, Err);
                 self.report().await?;
                 if let Some(head) = self.view.observed_lineage().filter(|_| self.tells_lineage) {
                     Addition::Lineage { head, has_learned: false }.send(channel).await?;
@@ -203,9 +219,7 @@ impl Requests<'_> {
             }
             Message::End => {
                 let notices = self.view.finish().await;
-                self.refresh_reader().await;
-                self.visit.log_run(!self.watching && !self.peer.is_empty());
-                self.may_notify = self.watching;
+                self.end_run().await;
                 Message::Ended { notices }
             }
             Message::Gitignores { digest } => Message::Gitignored {
@@ -227,6 +241,12 @@ impl Requests<'_> {
             other => return Err(other.unexpected()),
         };
         self.send(reply).await
+    }
+
+    async fn end_run(&mut self) {
+        self.refresh_reader().await;
+        self.visit.log_run(!self.watching && !self.peer.is_empty());
+        self.may_notify = self.watching;
     }
 
     async fn refresh_reader(&mut self) {

@@ -24,6 +24,10 @@ pub(crate) async fn trace(
     size: u64,
     writable: bool,
 ) -> Result<(), Problem> {
+    // The client has worked the answer out. The run still has to be recorded in the lineage.
+    if size == 0 {
+        return view.lineage().map(drop);
+    }
     let query = Query::decode(&receive_bytes(channel, size, MAX_QUERY).await?).ok_or(malformed(GARBLED))?;
     if query.starts_over() && writable {
         view.forget_lineage();

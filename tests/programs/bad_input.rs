@@ -122,6 +122,75 @@ fn the_server_outlives_any_client() {
 }
 
 #[test]
+fn chunks_and_models_reach_only_what_the_scan_lists() {
+    use protocol::Addition;
+    use state::{File, Kind, Node, Origin, RelPath, Step};
+    let mut p = Pair::new(true);
+    p.b.write(".syncignore", "secret\n");
+    ["open", "secret"].iter().for_each(|name| p.b.write(name, "12345678"));
+    p.serve();
+    let path = |name: &str| RelPath::parse(name.as_bytes()).unwrap();
+    let added = |addition: Addition| {
+        let (mut value, mut bytes) = (Vec::new(), Vec::new());
+        tlv::Frame { kind: addition.encode(&mut value), value: &value }.write(&mut bytes);
+        bytes
+    };
+    let cut = |name, scale, parts: &[(u64, u64)]| {
+        added(Addition::Cut { cut: replica::Cut::new(path(name), scale, parts.into()) })
+    };
+    let copy = |model: &str| {
+        let entry = Node::new(b"x", Kind::File(File { size: 8, ..File::default() }));
+        let step = Step::Write {
+            path: path(&format!("of {model}")),
+            entry,
+            origin: Origin::Peer(Default::default()),
+            replace: false,
+        };
+        let pieces = [
+            replica::Piece::Reuse { offset: 0, length: 8 },
+            replica::Piece::End(state::Digest::of(b"12345678")),
+        ];
+        let [reuse, end] = pieces.map(|piece| frame(Message::Piece { piece }));
+        [added(Addition::Model { path: path(model) }), frame(Message::Step { step }), reuse, end].concat()
+    };
+    let mut requests = tlv::GREETING.to_vec();
+    tlv::Message::FileRequest { name: protocol::PROBE.into() }.encode(&mut requests);
+    let capabilities = ["tree", state::Digest::ALGORITHM, "patch"].map(String::from).into();
+    requests.extend(
+        [
+            frame(Message::Choose { capabilities, share: String::new() }),
+            frame(Message::Begin { scope: Default::default(), retention: None, watch: false }),
+            frame(Message::Scan { places: None }),
+            cut("open", 11, &[(0, 8), (0, 8)]),
+            cut("secret", 11, &[(0, 8)]),
+            cut("open", 64, &[(0, 8)]),
+            cut("open", 11, &[(4, u64::MAX)]),
+            frame(Message::Change { run: "1".into() }),
+            added(Addition::Hold { paths: vec![path("secret")] }),
+            copy("secret"),
+            copy("open"),
+            frame(Message::Commit),
+        ]
+        .concat(),
+    );
+    let mut socket = TcpStream::connect(("127.0.0.1", p.port)).unwrap();
+    socket.write_all(&requests).unwrap();
+    let (mut outlines, mut is_done) = (Vec::new(), false);
+    while outlines.len() < 4 || !is_done {
+        let mut head = [0; 3];
+        socket.read_exact(&mut head).unwrap();
+        let mut value = vec![0; usize::from(u16::from_be_bytes([head[1], head[2]])) - 3];
+        socket.read_exact(&mut value).unwrap();
+        is_done |= matches!(Message::decode(head[0], &value), Ok(Some(Message::Done { .. })));
+        if let Ok(Some(Addition::Outlined { outline })) = Addition::decode(head[0], &value) {
+            outlines.push(outline.0.len());
+        }
+    }
+    assert_eq!(outlines, [9, 0, 0, 0]);
+    assert!(p.b.has("of open") && !p.b.has("of secret"));
+}
+
+#[test]
 fn a_server_out_of_descriptors_rests_and_recovers() {
     let mut p = Pair::new(true);
     p.adopt_server(p.spawn(p.command("sh").args([

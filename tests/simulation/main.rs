@@ -11,6 +11,7 @@ mod related;
 mod renames;
 mod rings;
 mod roots;
+mod round_trips;
 mod run;
 mod times;
 mod unseen;

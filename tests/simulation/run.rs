@@ -28,6 +28,8 @@ pub(crate) struct Trouble {
     pub intrusion: Option<(usize, u64)>,
     /// The chance in 256, after each turn, that some user makes an edit.
     pub meddling: u8,
+    /// Bytes arrive only once every process has been waiting for a while.
+    pub is_far: bool,
 }
 
 impl Trouble {
@@ -60,6 +62,8 @@ pub(crate) struct Outcome {
     pub struck: Option<Fault>,
     /// The bytes on all wires.
     pub traffic: u64,
+    /// How often they had to cross, in a run that is far.
+    pub flights: u64,
 }
 
 impl Outcome {
@@ -147,7 +151,7 @@ pub(crate) fn run(
         tasks.push(Task { process: index + 1, channel: near, peer: far, logic: Some(Box::pin(sync)) });
     }
     turn::set_slice(1 << random.u8(..12));
-    drive(&mut tasks, machines, &processes, trouble, random);
+    let flights = drive(&mut tasks, machines, &processes, trouble, random);
     drop(tasks);
     let struck = processes.iter().find_map(|process| process.struck());
     for (machine, process) in machines.iter().zip(&processes) {
@@ -157,7 +161,12 @@ pub(crate) fn run(
     }
     let alive = |(result, process): (Option<_>, &Rc<Process>)| result.filter(|_| !process.is_dead());
     let traffic = wires.iter().map(|[near, _]| near.traffic()).map(|(there, back)| there + back).sum();
-    Outcome { traffic, clients: results.take().into_iter().zip(&processes[1..]).map(alive).collect(), struck }
+    Outcome {
+        traffic,
+        flights,
+        clients: results.take().into_iter().zip(&processes[1..]).map(alive).collect(),
+        struck,
+    }
 }
 
 fn drive(
@@ -166,7 +175,8 @@ fn drive(
     processes: &[Rc<Process>],
     trouble: Trouble,
     random: &mut Rng,
-) {
+) -> u64 {
+    let mut flights = 0;
     let (mut now, mut bytes_left, largest) =
         (Duration::ZERO, trouble.cut.unwrap_or(u64::MAX), 1 << random.u8(6..18));
     for turns in 0.. {
@@ -185,7 +195,7 @@ fn drive(
                 None => {}
             }
             let is_broken = bytes_left == 0 || processes[task.process].is_dead();
-            if !is_broken && task.channel.has_output() && task.peer.wants_input() {
+            if !trouble.is_far && !is_broken && task.channel.has_output() && task.peer.wants_input() {
                 let most = random.u64(1..=largest).min(bytes_left);
                 bytes_left -=
                     task.channel.output(|bytes| task.peer.input(|room| bytes.take(most).read(room))).unwrap()
@@ -204,7 +214,16 @@ fn drive(
         }
         turn::set_stopping(false);
         if tasks.iter().all(|task| task.logic.is_none()) {
-            return;
+            return flights;
+        }
+        let is_waiting = !moved && alarm.is_none_or(|alarm| alarm > now + Duration::from_millis(2500));
+        if trouble.is_far && is_waiting && tasks.iter().any(|task| task.channel.has_output()) {
+            for task in tasks.iter() {
+                while task.channel.has_output() && task.peer.wants_input() {
+                    task.channel.output(|mut bytes| task.peer.input(|room| bytes.read(room))).unwrap();
+                }
+            }
+            (moved, flights) = (true, flights + 1);
         }
         if random.u8(..) < trouble.meddling && turns < 300 {
             let machine = machines[random.usize(..machines.len())];
@@ -217,4 +236,5 @@ fn drive(
         machines.iter().for_each(|machine| machine.disk.borrow_mut().clock += passed);
         assert!(now < Duration::from_secs(600), "the run does not end");
     }
+    flights
 }

@@ -10,6 +10,7 @@ use crate::retention::Retention;
 use crate::root::Root;
 use crate::root::stores::{drop_partials, is_quiet, stores};
 use state::{Cause, Problem, Time};
+use std::cell::Cell;
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
@@ -38,16 +39,40 @@ pub(crate) async fn tidy(
     Some(format!("the history of {} was not pruned: {problem}", root.replica.name()))
 }
 
+/// Whether [`tidy`] would find nothing to do after a sync that has changed nothing.
+pub(crate) fn is_tidy(root: &Rc<Root>, stated: Retention) -> Result<bool, Problem> {
+    let (limits, has_partials) = (limits::in_force(root, stated)?, Cell::new(false));
+    for store in stores(root)? {
+        drop_partials(&store, |_| {
+            has_partials.set(true);
+            false
+        });
+    }
+    Ok(!limits.1
+        && !has_partials.get()
+        && !is_due(root, limits, &Head::read(root)?, root.replica.disk().now())?)
+}
+
+fn is_due(
+    root: &Rc<Root>,
+    (limits, are_new): (Retention, bool),
+    head: &Head,
+    now: Time,
+) -> Result<bool, Problem> {
+    let size = head.sizes.total();
+    let is_due = are_new
+        || size.saturating_sub(head.excused) > limits.bytes
+        || now.seconds.abs_diff(head.pruned) >= INTERVAL.min(i64::from(limits.days) * DAY).unsigned_abs()
+        || !budget::shortfalls(&list::histories(root)?, &head.sizes).is_empty();
+    Ok(is_due && limits.enabled && (head.last > 0 || size > 0))
+}
+
 async fn apply_limits(root: &Rc<Root>, stated: Retention, is_sync: bool, now: Time) -> Result<(), Problem> {
     let ((limits, are_new), head) = (limits::in_force(root, stated)?, Head::read(root)?);
     let size = head.sizes.total();
     // On a full disk, pruning is what makes room to remember them.
     let is_remembered = !are_new || limits::remember(root, limits).is_ok();
-    let is_due = are_new
-        || size.saturating_sub(head.excused) > limits.bytes
-        || now.seconds.abs_diff(head.pruned) >= INTERVAL.min(i64::from(limits.days) * DAY).unsigned_abs()
-        || !budget::shortfalls(&list::histories(root)?, &head.sizes).is_empty();
-    if is_due && is_sync && limits.enabled && (head.last > 0 || size > 0) {
+    if is_sync && is_due(root, (limits, are_new), &head, now)? {
         prune(root, limits, now, head.pruned).await?;
     }
     // A read-only root has no history to limit.

@@ -148,6 +148,20 @@ impl KeptProperties {
 /// Tells, once, of versions that a program has written to since the last runs took them. That is a
 /// program which had the file open, and which this user could not see.
 pub(crate) async fn late_writes(root: &Rc<Root>) -> Result<Vec<String>, Problem> {
+    let (notices, told) = find_late_writes(root).await?;
+    if !told.is_empty() {
+        Head::edit(root, |head| head.recent.retain(|name| !told.contains(name)))?;
+    }
+    Ok(notices)
+}
+
+/// Whether [`late_writes`] may have something to say.
+pub(crate) async fn has_late_writes(root: &Rc<Root>) -> bool {
+    !find_late_writes(root).await.is_ok_and(|(notices, _)| notices.is_empty())
+}
+
+/// The notices, and the runs that they are about.
+async fn find_late_writes(root: &Rc<Root>) -> Result<(Vec<String>, Vec<String>), Problem> {
     let (mut notices, mut told) = (Vec::new(), Vec::new());
     let recent = Head::read(root)?.recent;
     let histories = stores(root)?
@@ -175,8 +189,5 @@ pub(crate) async fn late_writes(root: &Rc<Root>) -> Result<Vec<String>, Problem>
             folder.each_version(tell).await;
         }
     }
-    if !told.is_empty() {
-        Head::edit(root, |head| head.recent.retain(|name| !told.contains(name)))?;
-    }
-    Ok(notices)
+    Ok((notices, told))
 }

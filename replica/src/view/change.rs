@@ -4,6 +4,8 @@ use super::View;
 use crate::change::write::{Outcome, Writer};
 use crate::content::piece::Piece;
 use crate::disk::abilities::tick_past;
+use crate::history::prune::is_tidy;
+use crate::history::read::has_late_writes;
 use crate::root::{index, unlock};
 use state::{Problem, Step};
 
@@ -67,6 +69,23 @@ impl View {
     /// The results of the steps that have finished since the last call, in the order given.
     pub fn outcomes(&mut self) -> Vec<Outcome> {
         self.writer.as_mut().map(Writer::outcomes).unwrap_or_default()
+    }
+
+    /// Saves a scan that has found nothing new. True if [`Self::finish`] then has nothing to do or say
+    /// either, so that a run which asks for nothing more can just be aborted.
+    pub async fn settle(&mut self) -> Result<bool, Problem> {
+        let Some(root) = self.root.clone().filter(|root| !root.dry_run && root.doubt.is_none()) else {
+            return Ok(false);
+        };
+        let is_as_saved = !self.generations.is_empty()
+            && self.mounts.is_none()
+            && self.writer.is_none()
+            && !self.is_half_scanned
+            && self.saved.same(&index::known(&self.tree.tree(), Some(&self.saved)));
+        if !is_as_saved || !is_tidy(&root, self.retention).unwrap_or(false) || has_late_writes(&root).await {
+            return Ok(false);
+        }
+        self.save(None).await.map(|()| true)
     }
 
     /// Makes all that the view has seen and done durable, and notes a peer's new generation.

@@ -191,6 +191,16 @@ pub(crate) trait Peer {
         None
     }
 
+    /// After the scan: whether its tree is news that takes round trips to list.
+    fn needs_listing(&self, _known: Known<'_>) -> bool {
+        false
+    }
+
+    /// Right before `tree`: sends the query that `trace` will probably have, so that both wait together.
+    fn trace_ahead<'a>(&'a mut self, _query: &'a Query) -> Reply<'a, ()> {
+        Box::pin(async { Ok(()) })
+    }
+
     /// The news in its lineage, if it has one. `tree` is what it has listed.
     fn trace<'a>(&'a mut self, _query: &'a Query, _tree: &'a Entry) -> Reply<'a, Option<Excerpt>> {
         Box::pin(async { Ok(None) })

@@ -63,6 +63,16 @@ pub(super) fn goes_on_from(ends: &Ends<'_>, base: &Base) -> bool {
         && Noted::stored(base).is_some_and(|noted| noted.heads.0.into_iter().zip(now).all(goes_on))
 }
 
+/// Asks now what [`consult`] will, for a run that is known not to be idle. With properties, the answer
+/// depends on what is yet to be read.
+pub(super) async fn ask_ahead(ends: &mut Ends<'_>, base: &Base) -> Result<(), Problem> {
+    if !ends.remote.abilities().lineage || !matches!(ends.job.task, Task::Sync) || !ends.carried.is_empty() {
+        return Ok(());
+    }
+    let query = ends.local.lineage()?.query(Noted::load(base).heads[Side::Remote], false);
+    ends.remote.trace_ahead(&query).await
+}
+
 /// Corrects `base`, which was `stored` before this run caught up with unrecorded ones.
 pub(super) async fn consult(
     ends: &mut Ends<'_>,

@@ -115,7 +115,11 @@ async fn list(
     let syncignore =
         RuleFile::if_different(b".syncignore", Sides(sides.0.each_ref().map(|root| root.rules.clone())));
     let (local, with_hidden) = (ends.local.tree(), syncignore.is_some() || !scope.unshared.is_empty());
-    let remote = ends.remote.tree(Known { base: &base.tree, local: &local, with_hidden }).await?;
+    let known = Known { base: &base.tree, local: &local, with_hidden };
+    if ends.remote.needs_listing(known) {
+        lineage::ask_ahead(ends, base).await?;
+    }
+    let remote = ends.remote.tree(known).await?;
     Ok(Survey {
         trees: Sides([local, remote]),
         properties: None,

@@ -66,20 +66,23 @@ fn index(tree: &Entry) -> HashMap<Digest, Entry> {
     found
 }
 
-/// Lists one level of the tree at a time, with all its requests in flight together.
+/// Lists one level of the tree at a time, with all its requests in flight together. `first` takes what
+/// the server sends before its answers.
 pub(super) async fn fetch(
     channel: &Channel,
     root: Listed,
     Known { base, local, with_hidden }: Known<'_>,
     merkle: bool,
     of: Of,
+    first: impl Future<Output = Result<(), Problem>>,
 ) -> Result<Entry, Problem> {
     let (known, top) =
         (Lender { base, local, by_digest: OnceCell::new(), merkle, with_hidden }, RelPath::default());
     if let Some(tree) = known.folder(&top, &Listed { entry: Node::empty(), ..root }) {
-        return Ok(tree);
+        return first.await.map(|()| tree);
     }
     let (mut tree, mut level, mut entries) = (Draft::default(), vec![(top, None)], 0u64);
+    let mut first = Some(first);
     while !level.is_empty() {
         let ask = async {
             for (path, _) in &level {
@@ -96,6 +99,9 @@ pub(super) async fn fetch(
             Ok(())
         };
         let hear = async {
+            if let Some(first) = first.take() {
+                first.await?;
+            }
             let mut next = Vec::new();
             for (path, mode) in &level {
                 let children = children(channel, &known, path, &mut next, &mut entries).await?;

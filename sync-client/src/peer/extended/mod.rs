@@ -1,5 +1,6 @@
 //! Our own server, over the extended protocol.
 
+mod lineage;
 mod listing;
 mod outlines;
 mod properties;
@@ -8,7 +9,7 @@ mod transfer;
 use super::exchange::{Exchange, Steps};
 use super::{Abilities, Known, Learn, Outlined, Peer, RemoteRoot, Reply, Request, Scan, Scanned};
 use crate::event::Offer;
-use crate::job::Job;
+use crate::job::{Job, Task};
 use link::Channel;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
 use replica::{Basis, Cut, Deed, Record, Run, Scope, Store, View};
@@ -42,6 +43,10 @@ pub(super) struct Extended<'a> {
     /// What it has last said of its lineage, and whether it has yet to answer a lesson.
     lineage: (Option<Head>, bool),
     is_learning: bool,
+    /// It is dropped once the server reads a file, which can change the answer.
+    ahead: Option<lineage::Ahead>,
+    /// Whether it has nothing to record or to report, and nothing has been asked of it that could change that.
+    is_settled: bool,
 }
 
 /// Takes the next message, which must have the shape given.
@@ -58,7 +63,8 @@ impl<'a> Extended<'a> {
     pub(super) fn new(channel: &'a Channel, job: &'a Job, mut capabilities: Vec<String>) -> Self {
         capabilities.retain(|name| match &**name {
             capability::ZSTD => job.compress,
-            capability::DELTA | capability::PATCH => job.deltas,
+            // These spare a network, and only cost work between local folders.
+            capability::DELTA | capability::PATCH | capability::BRIEF => job.deltas,
             other => capability::known().any(|known| known == other),
         });
         Self {
@@ -77,6 +83,8 @@ impl<'a> Extended<'a> {
             selection: Selection::default(),
             lineage: (None, false),
             is_learning: false,
+            ahead: None,
+            is_settled: false,
         }
     }
 
@@ -102,6 +110,7 @@ impl<'a> Extended<'a> {
         let incoming = Incoming::receive(self.channel).await;
         match &incoming {
             Ok(Incoming::Message(Message::Changed)) => self.has_changed = true,
+            Ok(Incoming::Addition(Addition::Settled)) => self.is_settled = true,
             Ok(Incoming::Addition(Addition::Guarded { guard })) => self.guard = Some(*guard),
             Ok(Incoming::Addition(Addition::Facts { mode, last_run })) => {
                 (self.root.mode, self.root.last_run) = (mode.map(|mode| mode as u16), *last_run);
@@ -135,16 +144,6 @@ impl<'a> Extended<'a> {
             self.channel.compress();
         }
         Ok(())
-    }
-
-    /// Sends `bytes` behind the message that announces their size.
-    async fn send_with(&mut self, announce: fn(u64) -> Addition, bytes: &[u8]) -> Result<(), Problem> {
-        let channel = self.channel;
-        let sent = async {
-            announce(bytes.len() as u64).send(channel).await?;
-            protocol::send_object(channel, bytes).await
-        };
-        self.explain(sent.await).await
     }
 
     /// Collects what `pick` makes of each answer, up to `Finished`.
@@ -206,11 +205,17 @@ impl Peer for Extended<'_> {
             let watch = self.job.watch && self.job.poll.is_none() && self.can(capability::WATCH);
             self.send(Message::Begin { scope: scope.clone(), retention: Some(self.job.retention), watch })
                 .await?;
+            (self.ahead, self.is_settled) = (None, false);
             (self.is_open, self.is_scanning, self.has_changed) =
                 (false, !matches!(scan, Scan::Nothing), false);
             if self.is_scanning {
                 self.send(Message::Scan { places: scan.places().filter(|places| places.len() <= MAX_PATHS) })
                     .await?;
+            }
+            let is_one_sync = matches!(self.job.task, Task::Sync) && !self.job.watch && !scope.dry_run;
+            if is_one_sync && self.is_scanning && carried.is_empty() && self.can(capability::BRIEF) {
+                let sent = Addition::Settle.send(self.channel).await;
+                self.explain(sent).await?;
             }
             Ok(())
         })
@@ -243,13 +248,7 @@ impl Peer for Extended<'_> {
     }
 
     fn tree<'a>(&'a mut self, known: Known<'a>) -> Reply<'a, Entry> {
-        Box::pin(listing::fetch(
-            self.channel,
-            self.top.clone(),
-            known,
-            self.can(capability::MERKLE),
-            listing::Of::Tree,
-        ))
+        Box::pin(self.list(known))
     }
 
     fn gitignores<'a>(&'a mut self, local: &'a [RuleSource]) -> Reply<'a, Vec<RuleSource>> {
@@ -265,6 +264,9 @@ impl Peer for Extended<'_> {
         paths: &'a [RelPath],
         learn: Learn<'a>,
     ) -> Reply<'a, ()> {
+        if !paths.is_empty() {
+            (self.ahead, self.is_settled) = (None, false);
+        }
         let channel = self.channel;
         let ask = async move {
             for batch in paths.chunks(MAX_PATHS) {
@@ -292,6 +294,7 @@ impl Peer for Extended<'_> {
 
     fn read_kept<'a>(&'a mut self, source: &'a state::Source) -> Reply<'a, Vec<u8>> {
         Box::pin(async move {
+            (self.ahead, self.is_settled) = (None, false);
             self.send(Message::Get { source: source.clone(), basis: Basis::default() }).await?;
             let mut bytes = Vec::new();
             loop {
@@ -343,6 +346,7 @@ impl Peer for Extended<'_> {
         local: &'a mut View,
         steps: &'a mut Sides<Steps<'_>>,
     ) -> Reply<'a, ()> {
+        self.is_settled = false;
         let [delta, resume] =
             [capability::DELTA, capability::RESUME].map(|way| self.can(way) && !exchange.stretch.whole_files);
         Box::pin(exchange.transfer(self.channel, local, steps, Savings { delta, resume }))
@@ -350,19 +354,36 @@ impl Peer for Extended<'_> {
 
     fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()> {
         self.lineage = (None, false);
-        Box::pin(self.send(Message::Record { generation }))
+        self.is_settled &= generation.is_none();
+        Box::pin(async move {
+            if self.is_settled { Ok(()) } else { self.send(Message::Record { generation }).await }
+        })
     }
 
     fn recorded(&mut self) -> Reply<'_, Result<(), Problem>> {
-        Box::pin(async { Ok(expect!(self, Message::Recorded { result } => result)) })
+        Box::pin(async {
+            Ok(if self.is_settled { Ok(()) } else { expect!(self, Message::Recorded { result } => result) })
+        })
     }
 
     fn end(&mut self) -> Reply<'_, ()> {
-        Box::pin(self.send(Message::End))
+        Box::pin(async {
+            if self.is_settled {
+                Addition::Leave.send(self.channel).await
+            } else {
+                self.send(Message::End).await
+            }
+        })
     }
 
     fn ended(&mut self) -> Reply<'_, Vec<String>> {
-        Box::pin(async { Ok(expect!(self, Message::Ended { notices } => notices)) })
+        Box::pin(async {
+            Ok(if self.is_settled {
+                Vec::new()
+            } else {
+                expect!(self, Message::Ended { notices } => notices)
+            })
+        })
     }
 
     fn take_guard(&mut self) -> Option<Guard> {
@@ -373,21 +394,21 @@ impl Peer for Extended<'_> {
         self.lineage.0
     }
 
-    fn trace<'a>(&'a mut self, query: &'a Query, _: &'a Entry) -> Reply<'a, Option<Excerpt>> {
-        Box::pin(async {
-            self.send_with(|size| Addition::Trace { size }, &query.encode()).await?;
-            let size = loop {
-                match self.next().await? {
-                    Incoming::Addition(Addition::Excerpt { size }) => break size,
-                    Incoming::Message(other) => return Err(other.unexpected()),
-                    _ => {}
-                }
-            };
-            let bytes = protocol::receive_bytes(self.channel, size, protocol::MAX_LINEAGE).await?;
-            Excerpt::decode(&bytes)
-                .map(Some)
-                .ok_or(protocol::malformed(tlv::Malformed("its lineage cannot be read")))
-        })
+    fn needs_listing(&self, known: Known<'_>) -> bool {
+        let is_like = |tree: &Entry| self.top.digest.is_some() && self.top.digest == tree.digest();
+        self.can(capability::BRIEF)
+            && self.is_scanning
+            && !is_like(known.base)
+            && !is_like(known.local)
+            && self.top.digest != Node::empty().digest()
+    }
+
+    fn trace_ahead<'a>(&'a mut self, query: &'a Query) -> Reply<'a, ()> {
+        Box::pin(self.ask_ahead(query))
+    }
+
+    fn trace<'a>(&'a mut self, query: &'a Query, tree: &'a Entry) -> Reply<'a, Option<Excerpt>> {
+        Box::pin(async { self.excerpt(query, tree).await.map(Some) })
     }
 
     fn learn<'a>(&'a mut self, lesson: Lesson, _: &'a Entry) -> Reply<'a, ()> {

@@ -54,9 +54,15 @@ impl Extended<'_> {
         Addition::Tabulate.send(self.channel).await?;
         let Addition::Tabulated { root, terms } = self.addition().await? else { return Err(unanswered()) };
         let known = Known { base: &base.tree(), local: &local.tree(), with_hidden: false };
-        let rows =
-            listing::fetch(self.channel, root, known, self.can(capability::MERKLE), listing::Of::Properties)
-                .await?;
+        let rows = listing::fetch(
+            self.channel,
+            root,
+            known,
+            self.can(capability::MERKLE),
+            listing::Of::Properties,
+            async { Ok(()) },
+        )
+        .await?;
         let (mut table, missing) = Table::from_tree(rows, &[base, local]);
         for digests in missing.chunks(MAX_DIGESTS) {
             Addition::Define { digests: digests.into() }.send(self.channel).await?;
