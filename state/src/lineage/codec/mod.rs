@@ -1,16 +1,15 @@
-//! The bytes of a lineage's changes, and of the three messages. See `docs/lineage.md`.
+//! The bytes of a lineage's changes. See `docs/lineage.md`.
 //!
 //! Authors, modes and marks are written in full once, and then by their place in a table.
 
+mod messages;
+
 use super::chain::{Chain, Chains, MAX_AUTHORS, MAX_TOKENS};
 use super::dot::{Dot, Vector};
-use super::excerpt::{Excerpt, Query};
-use super::former::{Former, MAX_FORMER};
-use super::knowledge::{Apart, Knowledge, MAX_PLACES};
-use super::learn::Lesson;
+use super::knowledge::{Knowledge, MAX_PLACES};
 use super::record::{Leaves, Look, Marks, Record, Shape, Trail, by_key, paired};
 use super::value::{Head, Lineage};
-use crate::{Digest, RelPath};
+use crate::RelPath;
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::rc::Rc;
@@ -139,14 +138,6 @@ impl Writer {
             self.records(old.map_or(&[], Record::children), new.children());
         }
     }
-
-    /// What a query, an excerpt and a lesson all start with.
-    fn message(chains: &Chains, knowledge: &Knowledge) -> Self {
-        let mut writer = Self::default();
-        writer.chains(&chains.0);
-        writer.knowledge(&Knowledge::default(), knowledge);
-        writer
-    }
 }
 
 #[derive(Default)]
@@ -209,10 +200,6 @@ impl<'a> Reader<'a> {
 
     fn trail(&mut self) -> Option<Trail> {
         self.list(MAX_DEPTH, Self::array)
-    }
-
-    fn apart(&mut self) -> Option<Apart> {
-        self.list(MAX_PLACES, Self::trail).map(Apart)
     }
 
     fn chains(&mut self) -> Option<Chains> {
@@ -278,28 +265,6 @@ impl<'a> Reader<'a> {
         records.extend_from_slice(old);
         Some(records)
     }
-
-    fn root(&mut self) -> Option<Record> {
-        Some(Record::root(0, self.records(&[], 0)?))
-    }
-
-    fn former(&mut self) -> Option<Former> {
-        let length: usize = self.number()?;
-        Some(Former {
-            path: RelPath::parse(self.rest.split_off(..length)?).ok().filter(|path| !path.is_root())?,
-            fingerprint: Digest(self.array()?),
-            size: self.number()?,
-            mode: self.option(Self::number)?.filter(|mode: &u16| *mode <= 0o1777),
-        })
-    }
-
-    fn option<T>(&mut self, take: impl FnOnce(&mut Self) -> Option<T>) -> Option<Option<T>> {
-        if self.flag()? { take(self).map(Some) } else { Some(None) }
-    }
-
-    fn flag(&mut self) -> Option<bool> {
-        self.number::<u64>().map(|flag| flag != 0)
-    }
 }
 
 impl Lineage {
@@ -326,81 +291,5 @@ impl Lineage {
             knowledge: reader.knowledge(Knowledge::clone(&self.knowledge))?,
             root: Record::root(reader.number()?, reader.records(self.root.children(), 0)?),
         })
-    }
-}
-
-impl Query {
-    /// For the wire.
-    pub fn encode(&self) -> Vec<u8> {
-        let mut writer = Writer::message(&self.chains, &self.knowledge);
-        writer.list(self.noted, Writer::head);
-        writer.number(self.starts_over);
-        writer.list(self.earliest, Writer::number);
-        writer.out
-    }
-
-    /// `None` if `bytes` are none.
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut reader = Reader::new(bytes);
-        let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
-        Some(Self {
-            chains,
-            knowledge,
-            noted: reader.option(Reader::head)?,
-            starts_over: reader.flag()?,
-            earliest: reader.option(Reader::number)?,
-        })
-    }
-}
-
-impl Excerpt {
-    /// For the wire.
-    pub fn encode(&self) -> Vec<u8> {
-        let mut writer = Writer::message(&self.chains, &self.knowledge);
-        writer.records(&[], self.root.children());
-        writer.list(&self.unseen.0, Writer::trail);
-        writer.list(self.noted, Writer::number);
-        writer.number(self.has_lost);
-        writer.list(&self.former, |writer, Former { path, size, fingerprint, mode }| {
-            writer.number(path.bytes().len() as u64);
-            writer.out.extend(path.bytes().iter().chain(&fingerprint.0));
-            writer.number(*size);
-            writer.list(*mode, Writer::number);
-        });
-        writer.out
-    }
-
-    /// `None` if `bytes` are none.
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut reader = Reader::new(bytes);
-        let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
-        let (root, unseen) = (reader.root()?, reader.apart()?);
-        Some(Self {
-            chains,
-            knowledge,
-            root,
-            unseen,
-            noted: reader.option(Reader::number)?,
-            has_lost: reader.flag()?,
-            former: reader.list(MAX_FORMER, Reader::former)?,
-        })
-    }
-}
-
-impl Lesson {
-    /// For the wire.
-    pub fn encode(&self) -> Vec<u8> {
-        let mut writer = Writer::message(&self.chains, &self.knowledge);
-        writer.records(&[], self.root.children());
-        writer.list(&self.apart.0, Writer::trail);
-        writer.dot(self.fresh);
-        writer.out
-    }
-
-    /// `None` if `bytes` are none.
-    pub fn decode(bytes: &[u8]) -> Option<Self> {
-        let mut reader = Reader::new(bytes);
-        let (chains, knowledge) = (reader.chains()?, reader.knowledge(Knowledge::default())?);
-        Some(Self { chains, knowledge, root: reader.root()?, apart: reader.apart()?, fresh: reader.dot()? })
     }
 }
