@@ -115,3 +115,19 @@ fn lost_listings_are_made_again_from_a_tree_that_is_unchanged() {
     one.tree.remove("ignored.o");
     store.assert_restores(&one);
 }
+
+#[test]
+fn lost_listings_are_made_again_though_the_times_of_folders_have_moved() {
+    let store = Store::folder();
+    let one = store.device("one");
+    ["d/e/f", "g"].iter().for_each(|name| one.tree.write(name, name));
+    let pack = one.sync_one_pack(&[]);
+    store.disk().remove(&pack);
+    let cache = one.home.entries().into_keys().find(|path| path.ends_with("cache-1")).unwrap();
+    one.home.remove(cache.to_str().unwrap());
+    one.tree.date("d/e", 1_500_000_000);
+    one.sync(&["--repair"]).gives(2).says("The present files are whole");
+    one.sync(&["--repair", "--history-days", "0"]).gives(0);
+    one.sync(&["--verify"]).gives(0);
+    store.assert_restores(&one);
+}

@@ -93,8 +93,12 @@ impl Vault<'_> {
         let is_old =
             |number: &u64| days == 0 || self.log.commit(*number).time.unix() <= now - i64::from(days) * DAY;
         let horizon = self.log.last().horizon;
-        let runs =
-            (horizon + 1..=self.log.number()).filter(|number| !self.log.commit(*number).run.is_empty());
+        // A repair changes the tree's listings without being a run.
+        let is_change = |number: &u64| {
+            let commit = self.log.commit(*number);
+            !commit.run.is_empty() || commit.root != self.log.commit(number - 1).root
+        };
+        let runs = (horizon + 1..=self.log.number()).filter(is_change);
         runs.take_while(is_old).last().unwrap_or(horizon)
     }
 

@@ -1,11 +1,13 @@
 //! Making a lost listing again from the folder that it stands for.
 //!
 //! A listing follows from the folder's entries alone, and its ids tell whether it has come out the same.
-//! So nothing is stored unless it is what was lost.
+//! If only its digest does, the times of folders or the properties were others. Then a commit puts the new
+//! listing in its place, with this device's times and with no properties, which the devices send again.
 
 use super::retire::sound;
 use crate::content::chunks::Chunks;
 use crate::format::chunker::Class;
+use crate::format::commit::Commit;
 use crate::format::keys::ChunkId;
 use crate::format::node::{Body, Child, Content, Item, Listing, NodeRef, StoredFile};
 use crate::tree::read::listing;
@@ -26,29 +28,68 @@ impl Vault<'_> {
         reader: &mut Reader,
         table: Option<&Table>,
     ) -> Result<(), Problem> {
-        let mut pending = vec![(RelPath::default(), self.log.last().root.clone())];
-        while let Some((path, node)) = pending.pop() {
-            if let Some(Listing { children, .. }) = sound(listing(&mut self.chunks, &node).await)? {
-                let folder = |child: &Child| Some((path.join(&child.name), child.item.node()?.clone()));
-                pending.extend(children.iter().filter_map(folder));
-                continue;
-            }
-            let Some(folder) = reader.tree().at(&path).cloned() else { continue };
-            // What the extras held depends on the release and the options of the devices that wrote them.
-            for (has_times, table) in
-                [(true, None), (false, None)].into_iter().chain(table.map(|table| (true, Some(table))))
-            {
-                let mut lister =
-                    Lister { chunks: &mut self.chunks, reader, made: Vec::new(), has_times, table };
-                if lister.folder(&path, &folder).await?.0 == node {
-                    for (id, chunk) in lister.made {
-                        self.chunks.put_anew(Class::Outline, id, &chunk).await?;
-                    }
-                    break;
-                }
-            }
+        let old = self.log.last().root.clone();
+        let root = self.relist(RelPath::default(), old.clone(), reader, table).await?;
+        if root != old {
+            // If another device is first, it could read the listings.
+            self.publish(Commit { root, ..self.log.next()? }).await?;
         }
         self.publish_chunks().await
+    }
+
+    /// Mends the listings at and below `node`, and gives what is to stand for it.
+    async fn relist(
+        &mut self,
+        path: RelPath,
+        node: NodeRef,
+        reader: &mut Reader,
+        table: Option<&Table>,
+    ) -> Result<NodeRef, Problem> {
+        let Some(mut listing) = sound(listing(&mut self.chunks, &node).await)? else {
+            return self.make_again(&path, node, reader, table).await;
+        };
+        let mut has_changed = false;
+        for child in &mut listing.children {
+            if let Body::Folder(inner) = &mut child.item.body {
+                let new = Box::pin(self.relist(path.join(&child.name), inner.clone(), reader, table)).await?;
+                has_changed |= new != *inner;
+                *inner = new;
+            }
+        }
+        if !has_changed {
+            return Ok(node);
+        }
+        Ok(NodeRef { content: self.chunks.put_outline(&listing.encode()).await?, ..node })
+    }
+
+    async fn make_again(
+        &mut self,
+        path: &RelPath,
+        lost: NodeRef,
+        reader: &mut Reader,
+        table: Option<&Table>,
+    ) -> Result<NodeRef, Problem> {
+        let Some(folder) = reader.tree().at(path).cloned() else { return Ok(lost) };
+        let mut best = None;
+        // What the extras held depends on the release and the options of the devices that wrote them.
+        for (has_times, table) in
+            [(true, None), (false, None)].into_iter().chain(table.map(|table| (true, Some(table))))
+        {
+            let mut lister = Lister { chunks: &mut self.chunks, reader, made: Vec::new(), has_times, table };
+            let (node, _) = lister.folder(path, &folder).await?;
+            let is_exact = node == lost;
+            if is_exact || (best.is_none() && node.digest == lost.digest) {
+                best = Some((node, lister.made));
+            }
+            if is_exact || best.is_none() {
+                break;
+            }
+        }
+        let Some((node, made)) = best else { return Ok(lost) };
+        for (id, chunk) in made {
+            self.chunks.put_anew(Class::Outline, id, &chunk).await?;
+        }
+        Ok(node)
     }
 }
 
