@@ -23,4 +23,6 @@ pub struct Terms {
     pub visiting: bool,
     /// The properties that the operator of a server does not let clients set.
     pub withheld: Classes,
+    /// The client wants to hear what new entries have inherited from their folders.
+    pub tells_inheritance: bool,
 }

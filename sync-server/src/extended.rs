@@ -29,6 +29,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
     }
     let mut terms = visit.share.terms.clone();
     (terms.sticky, terms.undoes_moves) = (chosen(capability::STICKY), chosen(capability::RECORDS));
+    terms.tells_inheritance = chosen(capability::ACLS);
     view.set_terms(terms.clone());
     let sender = outbox.send(visit, view.reader());
     let mut requests = Requests {
@@ -119,7 +120,10 @@ impl Requests<'_> {
             Addition::Trace { size } => {
                 lineage::trace(channel, self.view, size, self.visit.is_writable()).await
             }
-            Addition::Learn { .. } | Addition::Hold { .. } | Addition::Model { .. }
+            Addition::Learn { .. }
+            | Addition::SetTimes { .. }
+            | Addition::Hold { .. }
+            | Addition::Model { .. }
                 if !self.visit.is_writable() =>
             {
                 Err(Problem::refused("this client has read-only access"))

@@ -50,7 +50,7 @@ impl Tabled {
             Addition::Times { sources } => {
                 Addition::Timed { times: view.times(&sources).await }.send(channel).await?
             }
-            // Only a view that has begun to take steps does this, so no read-only client can.
+
             Addition::SetTimes { times } => view.set_times(&times).await,
             _ => {}
         }

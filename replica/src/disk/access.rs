@@ -94,6 +94,17 @@ pub(crate) fn inherit(new: &Handle, old: &Handle, old_mode: Mode, mode: u16) -> 
     take_over_rights(new, old, old_mode, mode, has_group)
 }
 
+/// Gives the link `new` the owner and the group of the link `old` beside it, each if we may.
+pub(crate) fn inherit_link(folder: &Handle, new: &[u8], old: &[u8]) {
+    let (Ok(wanted), Ok(present)) = (folder.ownership(old), folder.ownership(new)) else { return };
+    if wanted.group != present.group {
+        let _ = folder.set_owner_at(new, None, Some(wanted.group));
+    }
+    if wanted.owner != present.owner {
+        let _ = folder.set_owner_at(new, Some(wanted.owner), None);
+    }
+}
+
 pub(crate) fn copy_attributes(new: &Handle, old: &Handle) -> Result<()> {
     for key in old.attributes()?.iter().filter(|key| *key != ACL && !TIED_TO_CONTENT.contains(&&key[..])) {
         if let Ok(Some(value)) = old.attribute(b"", key) {

@@ -2,28 +2,32 @@
 //! was or will be. What cannot be stored is told, and fails no step.
 //!
 //! A change of owner clears the set-id bits and `security.capability`, so it comes first, and the
-//! bits come last.
+//! bits come last. Neither comes back unless it is wished.
 
 use super::{Carrier, Subject, acl};
 use crate::disk::access::{change_mode, copy_attributes, take_over_rights};
-use crate::disk::{Handle, Type};
+use crate::disk::{Handle, Stat, Type};
 use crate::root::unlock::{self, writable};
 use crate::root::{Place, Root};
 use rustix::io::Errno;
 use state::properties::{Acl, Classes, Granted, Properties, Property, Value};
-use state::{Mode, Problem, RelPath};
+use state::{Mode, Problem, RelPath, STICKY};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
-pub(super) const SET_ID: u16 = 0o6000;
+const SET_ID: u16 = 0o6000;
 const SET_USER: u16 = 0o4000;
-const SET_GROUP: u16 = 0o2000;
+pub(super) const SET_GROUP: u16 = 0o2000;
 /// A quota does not count attributes, so they must not be a way around it.
 const MAX_UNDER_QUOTA: usize = 4096;
 /// With less room than the largest attribute takes, a disk may really be full.
 const NEARLY_FULL: u64 = 64 * 1024;
-const CAPABILITY: &[u8] = b"security.capability";
+
+/// The bits that travel as a property. Only a folder's mode has room for the sticky bit.
+pub(super) fn special_bits(kind: Type) -> u16 {
+    if kind == Type::File { SET_ID | STICKY } else { SET_ID }
+}
 
 /// How an entry came by the rights that it has.
 #[derive(Clone, Copy)]
@@ -53,14 +57,20 @@ impl Gift<'_> {
     /// `mode` is `None` for a link, and where the filesystem has no modes.
     pub(crate) fn give(&self, subject: &Subject, standing: Standing<'_>, mode: Mode) -> io::Result<Granted> {
         let mut errors = Errors::new();
-        match (subject, mode) {
+        let tags = match (subject, mode) {
             (Subject::Open(handle), Some(mode)) => self.give_open(handle, standing, mode, &mut errors)?,
-            _ => _ = self.set_owners(subject, None, &mut errors)?,
-        }
+            _ => self.set_owners(subject, None, &mut errors).map(|_| None)?,
+        };
         if let Some((_, error)) = errors.extract_if(.., |_, error| self.may_pass(error)).next() {
             return Err(error);
         }
-        let now = self.carrier.read(&self.place.volume, subject)?;
+        let now = match tags {
+            Some(tags) => self
+                .carrier
+                .read_classes(self.carrier.visible(&self.place.volume) - Classes::USER, subject)?
+                .overlaid(&tags),
+            None => self.carrier.read(&self.place.volume, subject)?,
+        };
         let missing = now.differences(self.target).filter(|property| self.carrier.selection.covers(property));
         let refused = missing
             .filter_map(|property| Some((property.clone(), self.reason(property, &mut errors)?.into())));
@@ -111,15 +121,16 @@ impl Gift<'_> {
         })
     }
 
+    /// Gives the attributes `user.*` if `mode` keeps even the owner from reading them afterwards.
     fn give_open(
         &self,
         handle: &Handle,
         standing: Standing<'_>,
         mode: u16,
         errors: &mut Errors,
-    ) -> io::Result<()> {
+    ) -> io::Result<Option<Properties>> {
         let (subject, mut standing) = (Subject::Open(handle.clone()), standing);
-        let mut capability = None;
+
         if let Standing::InPlace(old) = standing
             && self.changes_hands(handle)?
         {
@@ -127,25 +138,23 @@ impl Gift<'_> {
             let common = old.map_or(mode, |old| old & mode & 0o777 | (old | mode) & !0o777);
             self.set_rights(handle, standing, common, true, &mut Errors::new())?;
             standing = Standing::InPlace(Some(common));
-            if !self.carrier.withheld.contains(Classes::SYSTEM) {
-                capability = handle.attribute(b"", CAPABILITY)?;
-            }
         }
         let old = if let Standing::Successor(old, _) = standing { Some(old) } else { None };
         let has_group = self.set_owners(&subject, old, errors)?;
-        if let Some(capability) = capability {
-            let _ = handle.set_attribute(CAPABILITY, Some(&capability));
-        }
+
         if let Some(old) = old {
             copy_attributes(handle, old)?;
         }
         self.set_attributes(handle, errors)?;
+        let read_tags =
+            || self.carrier.read_classes(self.carrier.visible(&self.place.volume) & Classes::USER, &subject);
+        let tags = (mode & 0o400 == 0).then(read_tags).transpose()?;
         if matches!(standing, Standing::InPlace(old) if old != Some(mode)) {
             // After a crash the new mode must not pass for one that we had opened up.
             unlock::release(self.root).map_err(io::Error::other)?;
         }
         self.set_rights(handle, standing, mode, has_group, errors)?;
-        self.set_id_bits(handle, errors)
+        self.set_id_bits(handle, errors).map(|()| tags)
     }
 
     /// The number that the owner or the group is to have.
@@ -235,15 +244,16 @@ impl Gift<'_> {
         errors: &mut Errors,
     ) -> io::Result<()> {
         let stat = handle.stat()?;
+        let special = special_bits(stat.kind);
         let is_new_mode = !matches!(standing, Standing::InPlace(old) if old == Some(mode));
         let bits = match self.target.get(&Property::SetId) {
-            Some(Value::Bits(bits)) if self.is_wished(Classes::SET_ID) => stat.mode & bits,
+            Some(Value::Bits(bits)) if self.is_wished(Classes::SET_ID) => stat.mode & special & bits,
             _ if self.is_wished(Classes::SET_ID) => 0,
             _ if is_new_mode && stat.kind == Type::File => 0,
-            _ => stat.mode & SET_ID,
+            _ => stat.mode & special,
         };
-        if stat.mode & SET_ID != bits {
-            let dropped = handle.set_mode(stat.mode & !SET_ID | bits);
+        if stat.mode & special != bits {
+            let dropped = handle.set_mode(stat.mode & !special | bits);
             errors.extend(dropped.err().map(|error| (Property::SetId, error)));
         }
         if self.is_wished(Classes::ACLS) {
@@ -280,10 +290,12 @@ impl Gift<'_> {
     fn set_id_bits(&self, handle: &Handle, errors: &mut Errors) -> io::Result<()> {
         let wished = self.target.get(&Property::SetId).filter(|_| self.is_wished(Classes::SET_ID));
         let Some(&Value::Bits(wished)) = wished else { return Ok(()) };
-        let (mode, now) = (handle.stat()?.mode, handle.ownership(b"")?);
+        let (Stat { mode, kind, .. }, now) = (handle.stat()?, handle.ownership(b"")?);
         let lent = |property, now, bit: u16| if self.number(&property) == Some(now) { bit } else { 0 };
         let bits = wished
-            & (lent(Property::Owner, now.owner, SET_USER) | lent(Property::Group, now.group, SET_GROUP));
+            & (special_bits(kind) & STICKY
+                | lent(Property::Owner, now.owner, SET_USER)
+                | lent(Property::Group, now.group, SET_GROUP));
         let result = match mode & bits == bits {
             true => Ok(()),
             false => handle.set_mode(mode | bits),

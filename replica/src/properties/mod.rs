@@ -3,6 +3,7 @@
 mod acl;
 pub(crate) mod give;
 pub(crate) mod index;
+pub(crate) mod inherited;
 
 use crate::disk::{Accounts, Database, Handle, Open, Type};
 use crate::root::{Place, Volume};
@@ -104,7 +105,11 @@ impl Carrier {
     }
 
     pub(crate) fn read(&self, volume: &Volume, subject: &Subject) -> io::Result<Properties> {
-        let (mut known, mut values) = (self.visible(volume), Values::new());
+        self.read_classes(self.visible(volume), subject)
+    }
+
+    fn read_classes(&self, mut known: Classes, subject: &Subject) -> io::Result<Properties> {
+        let mut values = Values::new();
         if known.contains(Classes::OWNERS) {
             let (handle, name) = subject.address();
             let ownership = handle.ownership(name)?;
@@ -125,7 +130,8 @@ impl Carrier {
 
     fn read_open(&self, handle: &Handle, known: Classes, values: &mut Values) -> io::Result<()> {
         if known.contains(Classes::SET_ID) {
-            let bits = handle.stat()?.mode & give::SET_ID;
+            let stat = handle.stat()?;
+            let bits = stat.mode & give::special_bits(stat.kind);
             values.extend((bits != 0).then_some((Property::SetId, Value::Bits(bits))));
         }
         if (known & (Classes::ATTRIBUTES | Classes::ACLS)).is_empty() {

@@ -134,10 +134,10 @@ impl View {
         times
     }
 
-    /// Gives folders and links that this run has made their times. Nothing depends on those, so a
+    /// Gives folders and links that a run has made their times. Nothing depends on those, so a
     /// failure is no error.
     pub async fn set_times(&mut self, times: &[(RelPath, Time)]) {
-        let (Some(root), Some(writer)) = (&self.root, &mut self.writer) else { return };
+        let Some(root) = self.root.as_ref().filter(|root| !root.dry_run) else { return };
         let mut folders = Folders::new(root);
         for (path, time) in times.iter().filter(|(path, _)| !path.is_root()) {
             turn::spend(10).await;
@@ -153,6 +153,6 @@ impl View {
             }
             self.carrying.index.iter_mut().for_each(|index| index.doubt(path));
         }
-        writer.last_change = root.replica.disk().now();
+        self.writer.iter_mut().for_each(|writer| writer.last_change = root.replica.disk().now());
     }
 }

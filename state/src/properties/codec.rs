@@ -102,9 +102,7 @@ impl<'a> Input<'a> {
     fn value(&mut self, property: &Property) -> Option<Value> {
         Some(match property {
             Property::Owner | Property::Group => Value::Id(self.id()?),
-            Property::SetId => {
-                Value::Bits(u16::from(self.byte().filter(|bits| matches!(bits, 2 | 4 | 6))?) << 9)
-            }
+            Property::SetId => Value::Bits(u16::from(self.byte().filter(|bits| (1..8).contains(bits))?) << 9),
             Property::Acl | Property::DefaultAcl => Value::Acl(self.acl()?),
             Property::Attribute(_) => Value::Bytes(self.bytes(MAX_VALUE)?.into()),
         })

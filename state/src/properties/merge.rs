@@ -3,7 +3,7 @@
 //! Each side has a base of its own: what it showed when the two were last in sync. A side that
 //! maps a name to another number, or cannot store a value, then has not changed anything.
 
-use super::{Acl, Granted, Properties, Property, Selection, Value, Values};
+use super::{Acl, Classes, Granted, Properties, Property, Selection, Value, Values};
 use crate::{Direction, Policy, Side, Sides};
 use std::collections::BTreeSet;
 
@@ -13,7 +13,8 @@ use std::collections::BTreeSet;
 pub struct Rows {
     /// What each side has.
     pub now: Sides<Properties>,
-    /// What each had when they were last in sync.
+    /// What each had when they were last in sync. A value of a class that the row does not know is one
+    /// that a copy has inherited from its folder.
     pub base: Sides<Properties>,
     /// What each could not be given then. Only the names count.
     pub owed: Sides<Properties>,
@@ -61,7 +62,7 @@ pub struct Merged {
     pub deferred: Vec<(Side, Property)>,
 }
 
-enum Verdict {
+pub(super) enum Verdict {
     Stays,
     /// This side's value goes to the other.
     From(Side),
@@ -105,6 +106,12 @@ impl Rows {
         self.owed[side].get(property).is_some()
     }
 
+    /// Whether `side` lacks `property` by nobody's choice.
+    pub fn goes_without(&self, side: Side, property: &Property) -> bool {
+        !self.now[side].knows(property)
+            || (self.owes(side, property) && self.now[side].get(property).is_none())
+    }
+
     fn verdict(&self, property: &Property, settling: &Settling<'_>) -> Verdict {
         let values = Sides(self.now.0.each_ref().map(|now| now.get(property)));
         if Value::same(values[Side::Local], values[Side::Remote]) {
@@ -115,6 +122,21 @@ impl Rows {
                 || !Value::same(values[side], self.base[side].get(property))
         };
         let which = |holds: &dyn Fn(Side) -> bool| Side::BOTH.into_iter().find(|&side| holds(side));
+        let can_tell = |side: Side| self.now[side].knows(property);
+        if let Some(copy) = which(&|side| is_inherited(property, &self.base[side], &self.now[side])) {
+            if can_tell(copy.other()) {
+                return Verdict::From(copy.other());
+            } else if *property != Property::Group {
+                return Verdict::Stays;
+            }
+        }
+        // What is edited where it could not have a privilege is not for us to give one.
+        if let Some(author) = settling.receiver.map(Side::other)
+            && property.is_tied_to_content()
+            && self.goes_without(author, property)
+        {
+            return Verdict::From(author);
+        }
         let is_new = !self.base.0.iter().all(|base| base.knows(property))
             || Side::BOTH
                 .into_iter()
@@ -128,7 +150,8 @@ impl Rows {
         };
         let is_spoilt = |side: Side| self.owes(side, property) && has_changed(side) && is_side_effect(side);
         if let Some(side) = which(&is_spoilt) {
-            return Verdict::From(side.other());
+            let is_only_holder = values[side].is_some() && self.goes_without(side.other(), property);
+            return Verdict::From(if is_only_holder { side } else { side.other() });
         }
         if which(&has_changed).is_none() {
             match which(&|side| self.owes(side, property)) {
@@ -141,7 +164,7 @@ impl Rows {
             }
         }
         let mirror = if let Direction::Mirror(side) = settling.direction { Some(side) } else { None };
-        if let Some(receiver) = which(&|side| !self.now[side].knows(property)).or(mirror) {
+        if let Some(receiver) = which(&|side| !can_tell(side)).or(mirror) {
             return Verdict::From(receiver.other());
         }
         if is_new {
@@ -185,11 +208,22 @@ impl Rows {
                 granted[side].map_or(&merged.targets[side], |granted| &granted.properties),
                 &self.base[side],
             );
-            let stays = |property: &Property| !selection.covers(property) || merged.is_open(property);
+            // What is inherited stays so until the other side can say what the original has.
+            let undecided = old.values().keys().filter(|property| {
+                **property != Property::Group
+                    && !merged.targets[side.other()].knows(property)
+                    && is_inherited(property, old, now)
+            });
+            let undecided = undecided.fold(Classes::NONE, |all, property| all | property.class());
+            let stays = |property: &Property| {
+                !selection.covers(property)
+                    || merged.is_open(property)
+                    || undecided.contains(property.class())
+            };
             let kept = old.values().iter().filter(|(property, _)| stays(property));
             let values = now.values().iter().filter(|(property, _)| !stays(property)).chain(kept);
             next.base[side] = Properties::new(
-                now.known() | (old.known() - selection.classes),
+                (now.known() - undecided) | (old.known() - selection.classes),
                 values.map(|(property, value)| (property.clone(), value.clone())).collect(),
             );
 
@@ -205,6 +239,19 @@ impl Rows {
     }
 }
 
+/// Whether a copy still has the value of `property` that its folder gave it.
+fn is_inherited(property: &Property, base: &Properties, now: &Properties) -> bool {
+    property.is_hereditary()
+        && !base.knows(property)
+        && match (base.get(property), now.get(property)) {
+            (None, _) => false,
+            (Some(Value::Acl(old)), Some(Value::Acl(now))) if *property == Property::Acl => {
+                now.names_same(old)
+            }
+            (old, now) => Value::same(old, now),
+        }
+}
+
 /// A row that only lists `properties`.
 fn names<'a>(properties: impl Iterator<Item = &'a Property>) -> Properties {
     let blank = |property: &Property| match property {
@@ -214,7 +261,7 @@ fn names<'a>(properties: impl Iterator<Item = &'a Property>) -> Properties {
         Property::Attribute(_) => Value::Bytes(Box::default()),
     };
     let values: Values = properties.map(|property| (property.clone(), blank(property))).collect();
-    Properties::new(super::Classes::NONE, values)
+    Properties::new(Classes::NONE, values)
 }
 
 impl Merged {
@@ -224,7 +271,7 @@ impl Merged {
         Self { targets: Sides([source.clone(), source.clone()]), ..Self::default() }
     }
 
-    fn give(&mut self, side: Side, property: &Property, value: Option<&Value>) {
+    pub(super) fn give(&mut self, side: Side, property: &Property, value: Option<&Value>) {
         self.targets[side] = self.targets[side].with([(property, value)]);
     }
 
@@ -249,84 +296,4 @@ impl Merged {
     fn is_open(&self, property: &Property) -> bool {
         self.conflicts.contains(property) || self.held.iter().any(|(_, held)| held == property)
     }
-
-    /// Settles a conflict by the policy, if that can.
-    fn settle(&mut self, rows: &Rows, property: &Property, settling: &Settling<'_>) -> Verdict {
-        let winner = match settling.policy {
-            Policy::Skip => return Verdict::Conflict,
-            Policy::Prefer(side) => Some(side),
-            // Rights have no time, and the age of the content is no reason to grant any.
-            Policy::Newer => settling.newer.filter(|_| property.class() == super::Classes::USER),
-            Policy::KeepBoth => None,
-        };
-        if let Some(winner) = winner {
-            return if settling.direction.changes(winner.other()) {
-                Verdict::From(winner)
-            } else {
-                Verdict::Conflict
-            };
-        }
-        let values = rows.now.0.each_ref().map(|now| now.get(property));
-        let Some(both) = keep_both(property, values, &self.targets, settling) else {
-            return Verdict::Conflict;
-        };
-        let is_allowed = |side: Side| {
-            let has = |(property, value): &(Property, Option<Value>)| {
-                Value::same(rows.now[side].get(property), value.as_ref())
-            };
-            settling.direction.changes(side) || has(&both[0])
-        };
-        if !Side::BOTH.into_iter().all(is_allowed) {
-            return Verdict::Conflict;
-        }
-        for side in Side::BOTH {
-            for (property, value) in &both {
-                match settling.direction.changes(side) {
-                    true => self.give(side, property, value.as_ref()),
-                    false if rows.now[side].get(property).is_none() && value.is_some() => {
-                        self.held.push((side.other(), property.clone()));
-                    }
-                    false => {}
-                }
-            }
-        }
-        Verdict::Stays
-    }
-}
-
-/// What both sides get so that no value is lost and nobody gains a right; `property` itself first.
-/// One entry cannot have two owners, or two labels.
-fn keep_both(
-    property: &Property,
-    values: [Option<&Value>; 2],
-    taken: &Sides<Properties>,
-    settling: &Settling<'_>,
-) -> Option<Vec<(Property, Option<Value>)>> {
-    let bits = |value| if let Some(&Value::Bits(bits)) = value { bits } else { 0 };
-    let [one, other] = values.map(|value| if let Some(Value::Acl(acl)) = value { Some(acl) } else { None });
-    let value = match (property, values) {
-        (Property::SetId, [one, other]) => {
-            Some(bits(one) & bits(other)).filter(|bits| *bits != 0).map(Value::Bits)
-        }
-        (Property::Acl | Property::DefaultAcl, _) => Some(Value::Acl(Acl::narrowest(one, other))),
-        _ if property.class() != super::Classes::USER => return None,
-        (
-            Property::Attribute(name),
-            [Some(local @ Value::Bytes(own)), Some(remote @ Value::Bytes(others))],
-        ) => {
-            let local_wins = match settling.direction {
-                Direction::Toward(receiver) => receiver == Side::Remote,
-                _ => settling.newer.map_or(own > others, |newer| newer == Side::Local),
-            };
-            let (winner, loser) = if local_wins { (local, remote) } else { (remote, local) };
-            let mark = format!(".conflict-{}", settling.date);
-            let mut names = (1..)
-                .map(|attempt| Property::Attribute(crate::text::numbered(name, &mark, attempt, b"").into()));
-            let aside = names.find(|name| taken.0.iter().all(|row| row.get(name).is_none()));
-            let aside = aside.filter(|name| settling.selection.covers(name))?;
-            return Some(vec![(property.clone(), Some(winner.clone())), (aside, Some(loser.clone()))]);
-        }
-        (_, [one, other]) => one.or(other).cloned(),
-    };
-    Some(vec![(property.clone(), value)])
 }

@@ -6,6 +6,7 @@ mod acl;
 mod codec;
 mod graft;
 mod merge;
+mod policy;
 mod selection;
 mod table;
 
@@ -28,7 +29,7 @@ pub enum Property {
     Owner,
     /// The group that owns it.
     Group,
-    /// The set-user-id and set-group-id bits.
+    /// The set-user-id and set-group-id bits, and the sticky bit of a file.
     SetId,
     /// What its access list says beyond the mode.
     Acl,
@@ -49,6 +50,11 @@ impl Property {
             Self::Attribute(name) if name.starts_with(b"trusted.") => Classes::TRUSTED,
             Self::Attribute(_) => Classes::SYSTEM,
         }
+    }
+
+    /// Whether a new entry can get it from its folder.
+    pub fn is_hereditary(&self) -> bool {
+        matches!(self, Self::Group | Self::SetId | Self::Acl | Self::DefaultAcl)
     }
 
     /// Whether it vouches for one content, or gives rights to it, so that new content goes without.
@@ -108,7 +114,7 @@ impl Id {
 pub enum Value {
     /// Of an owner or a group.
     Id(Id),
-    /// Some of 0o6000, and never none.
+    /// Some of 0o7000, and never none.
     Bits(u16),
     /// Of either list.
     Acl(Acl),
@@ -267,6 +273,11 @@ impl Granted {
     /// The account of one step.
     pub fn new(path: RelPath, properties: Properties, refused: Vec<(Property, Box<str>)>) -> Self {
         Self { path, properties, refused }
+    }
+
+    /// Whether it only lists what a new entry has inherited from its folder. Such a row knows no class.
+    pub fn is_inheritance(&self) -> bool {
+        self.properties.known().is_empty() && !self.properties.values().is_empty()
     }
 }
 

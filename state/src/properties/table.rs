@@ -4,7 +4,7 @@
 //! empty file whose fingerprint is the digest of its properties, and equal properties are held
 //! once. The row of a folder lies in it, under the name `=`. Other names that start so get one more.
 
-use super::Properties;
+use super::{Properties, Property};
 use crate::ledger::{Contents, escape, unescape};
 use crate::text::unhex;
 use crate::{Digest, Draft, Entry, File, Folder, Kind, Node, RelPath, Stamp, changes};
@@ -89,6 +89,13 @@ impl Table {
     /// The properties at `path`.
     pub fn get(&self, path: &RelPath) -> Option<&Properties> {
         self.meaning(self.row(path, None)?.fingerprint.get()?)
+    }
+
+    /// Whether any row has a property that `suits`.
+    pub fn any(&mut self, suits: impl Fn(&Property) -> bool) -> bool {
+        crate::walk(RelPath::default(), &self.tree())
+            .filter_map(|(_, row)| self.meaning(row.file()?.fingerprint.get()?))
+            .any(|row| row.values().keys().any(&suits))
     }
 
     /// How the entry at `path` looked when its row was read, if it was of this kind.

@@ -6,7 +6,11 @@ use std::collections::BTreeMap;
 
 /// By the path of the step. Each goes with whatever step writes, moves or adjusts that path.
 #[derive(Default)]
-pub(crate) struct Wishes(Sides<BTreeMap<RelPath, Errand>>);
+pub(crate) struct Wishes {
+    errands: Sides<BTreeMap<RelPath, Errand>>,
+    /// What new entries have got from their folders instead, until the base has noted it.
+    pub inherited: Vec<(Side, Granted)>,
+}
 
 pub(crate) struct Errand {
     pub wish: Wish,
@@ -18,11 +22,11 @@ pub(crate) struct Errand {
 
 impl Wishes {
     pub(crate) fn add(&mut self, side: Side, path: RelPath, wish: Wish) {
-        self.0[side].insert(path, Errand { wish, has_succeeded: None, granted: None });
+        self.errands[side].insert(path, Errand { wish, has_succeeded: None, granted: None });
     }
 
     pub(crate) fn get(&self, side: Side, path: &RelPath) -> Option<&Errand> {
-        self.0[side].get(path)
+        self.errands[side].get(path)
     }
 
     /// What goes with `step`.
@@ -35,14 +39,16 @@ impl Wishes {
     }
 
     pub(crate) fn hear(&mut self, side: Side, granted: Granted) {
-        if let Some(errand) = self.0[side].get_mut(&granted.path) {
+        if granted.is_inheritance() {
+            self.inherited.push((side, granted));
+        } else if let Some(errand) = self.errands[side].get_mut(&granted.path) {
             errand.granted = Some(granted);
         }
     }
 
     pub(crate) fn conclude(&mut self, side: Side, step: &Step, has_succeeded: bool) {
         if let Some(errand) =
-            self.0[side].get_mut(step.path()).filter(|_| !matches!(step, Step::Remove { .. }))
+            self.errands[side].get_mut(step.path()).filter(|_| !matches!(step, Step::Remove { .. }))
         {
             errand.has_succeeded = Some(has_succeeded);
         }

@@ -6,11 +6,11 @@ use super::ends::Ends;
 use super::intent;
 use super::parted::{self, Stuck};
 use super::prelude;
+use super::properties;
 use super::record::checkpoint;
 use super::schedule::Schedule;
 use super::shortcuts::Shortcuts;
 use super::survey::Survey;
-use super::{properties, times};
 use crate::peer::exchange::{Failure, Outcome, Steps, Stretch};
 use state::{Action, Cause, Draft, Effect, Entry, Origin, Plan, Problem, RelPath, Reuse, Side, Sides, Step};
 use std::time::Duration;
@@ -34,6 +34,7 @@ pub(super) async fn apply(
     outcome.wishes = decision.properties.wishes();
     properties::forget_touched(ends, base, decision.ground().touched());
     properties::note_new_owners(base, &decision.properties);
+
     // New steps could spoil the marks by which an earlier run's deliveries were just recognized.
     if base.has_advanced() && (!decision.plan.actions.is_empty() || decision.changes_something()) {
         checkpoint(ends, base, &mut outcome, None).await?;
@@ -92,7 +93,7 @@ pub(super) async fn apply(
 
     let steps = decision.properties.steps(worker.ends, &mut worker.outcome);
     worker.take(Sides(steps.0.map(|steps| Steps::new(steps.into_iter())))).await?;
-    times::copy_new(worker.ends, decision, &mut worker.outcome).await?;
+
     Ok(concluded(worker.outcome))
 }
 

@@ -49,7 +49,7 @@ impl Ends<'_> {
         terms.partner_mode = partner_mode;
         terms.sticky = self.remote.abilities().sticky;
         terms.restoring = !matches!(self.job.task, Task::Sync);
-        terms.undoes_moves = true;
+        (terms.undoes_moves, terms.tells_inheritance) = (true, true);
         terms
     }
 

@@ -188,7 +188,9 @@ impl<'a> Pair<'a> {
             let changing = survey.changing.clone();
 
             merge::gather(&mut self.ends, &self.base, &decision.plan).await;
+            let undated = times::Undated::note(&self.ends, &mut self.base, &decision);
             let mut outcome = apply(&mut self.ends, &mut self.base, survey, &decision, number).await?;
+            undated.give(&mut self.ends, &self.base, &decision, &mut outcome).await?;
             if decision.changes_something() {
                 merge::gather(&mut self.ends, &self.base, &decision.plan).await;
             }
@@ -197,10 +199,16 @@ impl<'a> Pair<'a> {
             decision.properties.settle(&mut self.ends, &mut self.base, &mut outcome);
             if record(&mut self.ends, &mut self.base, &mut outcome, changed).await? {
                 self.has_recorded = true;
+                undated.forget(&self.ends, &mut self.base, &outcome);
                 merge::tidy(&self.ends, &self.base);
             }
             self.deletions.add(&decision, number);
-            properties::report::outcome(ui, &decision.properties, &outcome.wishes);
+            properties::report::outcome(
+                &self.ends,
+                &mut self.base.properties,
+                &decision.properties,
+                &outcome.wishes,
+            );
             report::changes(ui, &decision, Some(&Sides([self.ends.local.tree(), outcome.remote.tree()])));
 
             let retry = worth_another_look(changing, &outcome.failures);

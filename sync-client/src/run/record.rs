@@ -3,6 +3,7 @@
 
 use super::base::Base;
 use super::ends::Ends;
+use super::properties;
 use super::{arrears, intent, lineage};
 use crate::job::Task;
 use crate::peer::exchange::{Failure, Outcome};
@@ -67,6 +68,7 @@ async fn save(
     is_last: bool,
 ) -> Result<Result<(), Failure>, Problem> {
     let trees = Sides([ends.local.tree(), outcome.remote.tree()]);
+    properties::note_inherited(base, &trees, &mut outcome.wishes);
     let agreed = state::agree(&base.tree, &trees);
     // A mirror changes a tree and not the base, and still has to use up its run's number.
     let changed = changed.filter(|_| std::mem::take(&mut outcome.has_unrecorded));

@@ -217,10 +217,10 @@ fn a_stick_removes_nothing_either() {
     p.a.furnish();
     let (flags, before) = (with(ALL, &["--no-links"]), p.a.metadata());
     p.sync(&flags).gives(0).says("cannot set the owner");
-    p.b.write("team/tool", "edited");
+    p.b.write("team/plan", "edited");
     assert!(!p.sync(&flags).gives(0).said.contains("warning"));
     p.sync(&flags).gives(0).says("nothing changed");
-    assert_eq!((p.a.read("team/tool"), p.a.metadata()), ("edited".into(), before));
+    assert_eq!((p.a.read("team/plan"), p.a.metadata()), ("edited".into(), before));
 }
 
 #[test]

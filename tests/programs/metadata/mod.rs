@@ -1,7 +1,9 @@
 //! Attributes, access lists, owners, and the times of folders and links.
 
+mod later;
 mod merging;
 mod past;
+mod privileges;
 mod rights;
 mod untouched;
 

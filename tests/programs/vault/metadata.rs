@@ -18,7 +18,7 @@ fn everything_reaches_a_new_device_and_one_without_the_flags_removes_nothing() {
     plain.sync(&[]).gives(0);
     assert_eq!(["team", "team/latest"].map(|name| plain.tree.stat(name).mtime()), [WHEN; 2]);
     plain.tree.write("team/plan", "edited");
-    plain.tree.write("team/tool", "edited too");
+
     plain.tree.rename("team/fixed", "moved");
     plain.sync(&[]).gives(0);
     plain.tree.rename("moved", "team/fixed");
@@ -94,4 +94,43 @@ fn a_watch_hears_of_a_commit_that_only_changes_an_attribute() {
     one.tree.tag("f", "user.a", "1");
     one.sync(XATTRS).gives(0);
     wait_for("the attribute", || two.tree.tags("f") == "a=1");
+}
+
+#[test]
+fn an_edit_on_a_device_without_the_flags_gets_no_set_id_bit() {
+    if !has_rights() {
+        return;
+    }
+    let store = Store::folder();
+    let [one, plain] = ["one", "plain"].map(|name| store.device(name));
+    one.tree.furnish();
+    one.sync(ALL).gives(0);
+    one.tree.write("team/tool", "its owner's new version");
+    one.sync(&[]).gives(0);
+    one.sync(ALL).gives(0);
+    assert_eq!(one.tree.rights("team/tool"), "1234:4321 6755");
+    plain.sync(&[]).gives(0);
+    plain.tree.write("team/tool", "anybody's");
+    plain.sync(&[]).gives(0);
+    one.sync(ALL).gives(0);
+    assert_eq!(one.tree.rights("team/tool"), "1234:4321 755");
+}
+
+#[test]
+fn an_inherited_list_does_not_reach_the_original_through_a_vault() {
+    if !has_rights() {
+        return;
+    }
+    for first in [&[], ALL] {
+        let store = Store::folder();
+        let (one, two) = (store.seeded(&["d/f"]), store.device("two"));
+        let before = one.tree.metadata();
+        two.tree.folder("").acl("", "d:u:99:rwx");
+        two.sync(first).gives(0);
+        two.tree.tag("d/f", "user.a", "1");
+        two.sync(ALL).gives(0);
+        two.tree.untag("d/f", "user.a");
+        [&two, &one, &two, &one].iter().for_each(|device| _ = device.sync(ALL).gives(0));
+        assert_eq!(one.tree.metadata(), before);
+    }
 }

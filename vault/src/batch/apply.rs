@@ -163,6 +163,7 @@ impl Work<'_, '_> {
                     restored.time().into_iter().for_each(|time| item.set_time(time));
                 } else if let Some(old) = self.item(path).await? {
                     item.inherit(old);
+                    item.drop_privileges(old);
                 }
                 self.extras.grant(path, &mut item);
                 let is_new = !self.keep(path, Deed::Replaced, Some(entry)).await?;

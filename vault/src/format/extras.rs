@@ -56,6 +56,17 @@ impl Item {
         }
     }
 
+    /// Drops what vouched for the content of `old`, unless that is the same.
+    pub(crate) fn drop_privileges(&mut self, old: &Self) {
+        if self.file().zip(old.file()).is_some_and(|(new, old)| new.fingerprint != old.fingerprint) {
+            let had = self.properties();
+            let tied: Vec<_> = had.values().keys().filter(|property| property.is_tied_to_content()).collect();
+            if !tied.is_empty() {
+                self.set_properties(&had.with(tied.into_iter().map(|property| (property, None))));
+            }
+        }
+    }
+
     /// A new version keeps the properties of the `old` one, which its device may not carry.
     pub(crate) fn inherit(&mut self, old: &Self) {
         let is_like = std::mem::discriminant(&self.body) == std::mem::discriminant(&old.body);

@@ -5,9 +5,10 @@ use super::check::verify;
 use crate::disk::{Type, changed_if_gone};
 use crate::history::Deed;
 use crate::properties::give::{Gift, Standing};
+use crate::properties::inherited::Inheritance;
 use crate::properties::{Carrier, Subject};
 use crate::root::{Place, unlock};
-use state::properties::{Granted, Properties, Wish};
+use state::properties::{Classes, Granted, Properties, Wish};
 use state::{Draft, Entry, File, Kind, Mode, Node, Problem, RelPath};
 use std::collections::BTreeMap;
 use std::io;
@@ -18,6 +19,7 @@ use std::rc::Rc;
 pub(crate) struct Wishes {
     pub open: BTreeMap<RelPath, (Rc<Carrier>, Wish)>,
     pub granted: Vec<Granted>,
+    inheritance: Inheritance,
 }
 
 impl Committer {
@@ -44,6 +46,20 @@ impl Committer {
             self.wishes.granted.push(granted);
         }
         Ok(Some(properties))
+    }
+
+    /// Tells what the new entry `name`, which is meant for `path`, has inherited from `place`.
+    pub(crate) fn note_inheritance(&mut self, place: &Place, name: &[u8], kind: Type, path: &RelPath) {
+        if !self.folders.root.terms.tells_inheritance {
+            return;
+        }
+        let wished = self.wishes.open.get(path).map_or(Classes::NONE, |(carrier, wish)| {
+            wish.target.known() | (carrier.selection.classes & Classes::OWNERS)
+        });
+        let inherited = self.wishes.inheritance.of(place, name, kind, wished);
+        self.wishes
+            .granted
+            .extend(inherited.map(|inherited| Granted::new(path.clone(), inherited, Vec::new())));
     }
 
     /// Fails if the file or link that a write is about to replace has other properties than the run saw.

@@ -6,7 +6,7 @@ use crate::change::stage::{RESUMABLE, Staged, open_in_sibling};
 use crate::content::file::OpenFile;
 use crate::content::fill::Filling;
 use crate::content::piece::Piece;
-use crate::disk::access::inherit;
+use crate::disk::access::{inherit, inherit_link};
 use crate::disk::flush::flush;
 use crate::disk::{Handle, Open, Stat, changed_if_gone, destroy, try_set_time};
 use crate::history::read::open_parent;
@@ -66,6 +66,7 @@ impl Writer {
         self.bytes = self.bytes.saturating_add(size);
         let top = within.as_ref().map(|(top, _)| *top);
         let model = self.model(tree, &place, path, entry, origin, replace)?;
+        let is_fresh = model.is_none();
         let making =
             Making { inside: top.is_some(), private: model.is_some() || self.committer.has_wish(path) };
         let mut attempt = self.create(&place, path, entry, origin, making);
@@ -88,7 +89,10 @@ impl Writer {
                 }
             }
             _ if entry.is_folder() => inherit_folder(&place, &name, model).map_err(Problem::from),
-            _ => self.finish_link(&place, path, &name).map_err(Problem::from),
+            _ => {
+                let replaces_link = tree.get(path).is_some_and(|old| matches!(old.kind, Kind::Link(_)));
+                self.finish_link(&place, path, &name, replaces_link).map_err(Problem::from)
+            }
         };
         let stat = match stat {
             Ok(stat) => stat,
@@ -103,6 +107,9 @@ impl Writer {
             }
         };
         self.unfinished = None;
+        if is_fresh {
+            self.committer.note_inheritance(&place, &name, stat.kind, path);
+        }
         if entry.is_folder() {
             self.new_folders.insert(path.clone(), (top.unwrap_or(self.batch.len()), place.path.join(&name)));
         }
@@ -225,7 +232,16 @@ impl Writer {
         filling.add(&Piece::End(fingerprint)).await
     }
 
-    fn finish_link(&mut self, place: &Place, path: &RelPath, name: &[u8]) -> io::Result<Stat> {
+    fn finish_link(
+        &mut self,
+        place: &Place,
+        path: &RelPath,
+        name: &[u8],
+        replaces_link: bool,
+    ) -> io::Result<Stat> {
+        if replaces_link && place.volume.abilities.modes {
+            inherit_link(&place.handle, name, path.name());
+        }
         if self.committer.has_wish(path) {
             let subject = Subject::Link(place.handle.clone(), name.into());
             self.committer.grant(place, [path; 2], &subject, Standing::Fresh, None)?;

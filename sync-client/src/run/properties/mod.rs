@@ -9,7 +9,7 @@ mod uncarried;
 
 pub(super) use plan::{Ground, plan};
 pub(crate) use uncarried::forget_touched;
-pub(super) use uncarried::{follow_moves, note_new_owners};
+pub(super) use uncarried::{follow_moves, note_inherited, note_new_owners};
 
 use super::base::Base;
 use super::ends::Ends;
@@ -238,7 +238,8 @@ impl Changes {
             let is_done = errands.0.iter().flatten().all(|errand| errand.has_succeeded == Some(true));
             if is_done && trees.0.iter().all(|tree| tree.at(path).is_some()) {
                 let granted = Sides(errands.0.map(|errand| errand?.granted.as_ref()));
-                agreed.set(path, visit.is_folder, &visit.rows.settled(&visit.merged, granted, &ends.carried));
+                let rows = uncarried::with_notes(agreed, &ends.carried, path, visit);
+                agreed.set(path, visit.is_folder, &rows.settled(&visit.merged, granted, &ends.carried));
             }
         }
         agreed.has_news |= agreed.selection != ends.carried;

@@ -4,6 +4,8 @@ use super::{Changes, Touch};
 use crate::event::line::{Line, Op};
 use crate::event::ui::Ui;
 use crate::peer::wishes::Wishes;
+use crate::run::agreed_properties::AgreedProperties;
+use crate::run::ends::Ends;
 use state::properties::{Classes, Property};
 use state::text::count;
 use state::{Conflict, RelPath, Side};
@@ -65,13 +67,62 @@ pub(in crate::run) fn adjustments(ui: &Ui, changes: &Changes, wishes: Option<&Wi
 }
 
 /// Tells what a sync has done.
-pub(in crate::run) fn outcome(ui: &Ui, changes: &Changes, wishes: &Wishes) {
-    adjustments(ui, changes, Some(wishes));
-    refusals(ui, changes, wishes);
+pub(in crate::run) fn outcome(
+    ends: &Ends<'_>,
+    agreed: &mut AgreedProperties,
+    changes: &Changes,
+    wishes: &Wishes,
+) {
+    adjustments(ends.ui, changes, Some(wishes));
+    lost_privileges(ends.ui, changes, wishes);
+    if name_refusals(ends.ui, changes, wishes, ends.job.scope.verify) || ends.carried.is_empty() {
+        return;
+    }
+    for side in Side::BOTH.into_iter().filter(|&side| ends.job.direction.changes(side)) {
+        if agreed.tables.owed[side].any(|property| ends.carried.covers(property)) {
+            ends.ui.remark(&format!(
+                "the {side} side still lacks some properties that it could not store; --verify names them"
+            ));
+        }
+    }
+}
+
+/// Names the files that an edit on a side without their privileges has cost those.
+fn lost_privileges(ui: &Ui, changes: &Changes, wishes: &Wishes) {
+    for side in Side::BOTH {
+        let mut lost = BTreeMap::<&Property, Vec<&RelPath>>::new();
+        for (path, visit) in changes.visits.iter().filter(|(path, visit)| {
+            visit.touches[side] == Touch::Replaced
+                && wishes.get(side, path).is_some_and(|errand| errand.has_succeeded == Some(true))
+        }) {
+            let is_lost = |property: &&Property| {
+                property.is_tied_to_content()
+                    && visit.merged.targets[side].get(property).is_none()
+                    && visit.rows.goes_without(side.other(), property)
+            };
+            visit.rows.now[side]
+                .values()
+                .keys()
+                .filter(is_lost)
+                .for_each(|property| lost.entry(property).or_default().push(path));
+        }
+        for (property, paths) in lost {
+            ui.alert(&format!(
+                "warning: the new content of {} comes without the {property}, which the {} side did not have",
+                listed(paths.iter()),
+                side.other()
+            ));
+        }
+    }
 }
 
 /// Names what could not be stored, unless an earlier run has.
 pub(crate) fn refusals(ui: &Ui, changes: &Changes, wishes: &Wishes) {
+    name_refusals(ui, changes, wishes, false);
+}
+
+/// With `again`, also what an earlier run has named. True if there was anything.
+fn name_refusals(ui: &Ui, changes: &Changes, wishes: &Wishes, again: bool) -> bool {
     let mut refused = BTreeMap::<(Side, &Property, &str), Vec<&RelPath>>::new();
     for (side, (path, visit)) in
         Side::BOTH.into_iter().flat_map(|side| changes.visits.iter().map(move |visit| (side, visit)))
@@ -80,7 +131,7 @@ pub(crate) fn refusals(ui: &Ui, changes: &Changes, wishes: &Wishes) {
         for (property, reason) in
             errand.iter().flat_map(|errand| &errand.granted).flat_map(|granted| &granted.refused)
         {
-            if visit.touches[side] == Touch::Made || !visit.rows.owes(side, property) {
+            if again || visit.touches[side] == Touch::Made || !visit.rows.owes(side, property) {
                 refused.entry((side, property, reason)).or_default().push(path);
             }
         }
@@ -94,4 +145,5 @@ pub(crate) fn refusals(ui: &Ui, changes: &Changes, wishes: &Wishes) {
     if let Some(more) = refused.len().checked_sub(MAX_WARNINGS).filter(|more| *more > 0) {
         ui.alert(&format!("warning: {} could not be set either", count(more as u64, "other attribute")));
     }
+    !refused.is_empty()
 }

@@ -3,11 +3,12 @@
 
 use super::{Changes, Ground, Touch, Visit, is_gone};
 use crate::peer::exchange::Outcome;
+use crate::peer::wishes::Wishes;
 use crate::run::agreed_properties::AgreedProperties;
 use crate::run::base::Base;
 use crate::run::ends::Ends;
-use state::properties::{Classes, Properties, Property, Selection};
-use state::{Effect, RelPath, Side, Sides, Stamp, Step};
+use state::properties::{Classes, Granted, Properties, Property, Rows, Selection};
+use state::{Effect, Entry, RelPath, Side, Sides, Stamp, Step};
 use std::collections::BTreeSet;
 use std::iter::once;
 
@@ -43,6 +44,55 @@ pub(crate) fn forget_touched(
     let _ = agreed.save(&base.remote_id);
 }
 
+/// Notes in the base what copies have inherited from their folders, so that it never travels back.
+pub(in crate::run) fn note_inherited(base: &mut Base, trees: &Sides<Entry>, wishes: &mut Wishes) {
+    let agreed = &mut base.properties;
+    for (side, Granted { path, properties, .. }) in std::mem::take(&mut wishes.inherited) {
+        let Some(entry) = trees[side].at(&path) else { continue };
+        let row = agreed.tables.base[side].get(&path).map_or(properties.clone(), |row| {
+            let (mut known, mut values) = (row.known(), row.values().clone());
+            values.extend(properties.values().clone());
+            properties.values().keys().for_each(|property| known = known - property.class());
+            Properties::new(known, values)
+        });
+        agreed.tables.base[side].set(&path, entry.is_folder(), &row, Stamp::NONE);
+        agreed.has_news = true;
+    }
+}
+
+/// The rows of `visit`, with what the run has noted since its plan about properties that it does not carry.
+pub(super) fn with_notes(
+    agreed: &AgreedProperties,
+    carried: &Selection,
+    path: &RelPath,
+    visit: &Visit,
+) -> Rows {
+    let mut rows = visit.rows.clone();
+    for side in Side::BOTH {
+        let mut debts =
+            agreed.tables.owed[side].get(path).map(|owed| owed.values().clone()).unwrap_or_default();
+        match visit.touches[side] {
+            Touch::Made => {
+                let inherited = agreed.tables.base[side].get(path).filter(|row| row.known().is_empty());
+                rows.base[side] = inherited.cloned().unwrap_or_default();
+                continue;
+            }
+            // After a rename, the tables had nothing at this path yet.
+            Touch::Replaced => {
+                let had = rows.base[side].values().clone().into_iter();
+                debts.extend(had.filter(|(property, _)| property.is_tied_to_content()));
+            }
+            _ => {}
+        }
+        debts.retain(|property, _| !carried.covers(property));
+        if !debts.is_empty() {
+            debts.extend(rows.owed[side].values().clone());
+            rows.owed[side] = Properties::new(Classes::NONE, debts);
+        }
+    }
+    rows
+}
+
 /// A new owner costs a file its set-id bits and capabilities until they are set again. If the run dies
 /// in between, the next one has to know that nobody removed them.
 pub(in crate::run) fn note_new_owners(base: &mut Base, changes: &Changes) {
@@ -51,7 +101,6 @@ pub(in crate::run) fn note_new_owners(base: &mut Base, changes: &Changes) {
         if rows.now[side]
             .differences(&merged.targets[side])
             .any(|property| property.class() == Classes::OWNERS)
-            && rows.now[side].values().keys().any(Property::is_tied_to_content)
         {
             owe(&mut base.properties, &Selection::default(), side, path, Touch::Replaced);
         }
