@@ -128,3 +128,21 @@ fn no_work_follows_into_a_trash() {
         assert_eq!([other.read("draft/new"), other.read("single")], ["later"; 2]);
     });
 }
+
+#[test]
+fn a_read_only_client_follows_and_settles_only_on_its_own_side() {
+    let mut p = Pair::new(true);
+    ["d/1", "single", "both"].iter().for_each(|name| p.b.write(name, name));
+    let token = p.run(SERVER, &["--invite", "laptop", "--read-only", "b"]).gives(0).out;
+    p.converge(&["--pair", token.trim()]);
+    p.b.rename("d", "e");
+    p.a.write("d/1", "later");
+    p.a.rename("single", "this");
+    p.b.rename("single", "that");
+    p.a.write("both", "one edit");
+    p.b.write("both", "another edit");
+    p.sync(&[]).says("changed on both sides");
+    p.sync(&["--conflict", "local"]).says("renamed to this");
+    p.sync(&["--conflict", "remote", "--direction", "pull"]).gives(0);
+    assert_eq!([p.a.names(), p.a.read("e/1")], ["both e e/1 that", "later"]);
+}

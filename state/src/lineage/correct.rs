@@ -5,6 +5,7 @@
 //! lineages cannot tell, the base stands.
 
 use super::arrears::Arrears;
+use super::dot::Dot;
 use super::excerpt::{Excerpt, Said};
 use super::former::without_old_names;
 use super::knowledge::Known;
@@ -21,6 +22,8 @@ pub struct Meeting {
     /// What the pair's last run has left.
     pub(super) earlier: Arrears,
     pub(super) parted: BTreeSet<Trail>,
+    /// For each side, whether it takes lessons. If not, it knows nothing even of what it has sent.
+    learns: Sides<bool>,
 }
 
 /// The result of [`Meeting::correct`].
@@ -52,6 +55,7 @@ impl Lineage {
             remote: trees[Side::Remote].clone(),
             earlier,
             parted: BTreeSet::new(),
+            learns: Sides([true; 2]),
         }
     }
 }
@@ -81,9 +85,12 @@ impl<'a> Place<'a> {
 
     /// Whether one of two files has begun anew since the base, so that it is no edit of what the other comes from.
     pub(super) fn is_parted(&self, now: Sides<&Entry>) -> bool {
+        let born = |side: Side| self.said[side].dots(now[side])[BORN];
+        // A side whose own file has no dot has missed its lesson, and so knows too little to tell.
         Side::BOTH.into_iter().any(|side| {
             self.said[side].is_new(now[side])
-                && self.said[side].dots(now[side])[BORN].is_real()
+                && born(side).is_real()
+                && born(side.other()) != Dot::UNSHARED
                 && !self.has_passed(side, now[side], BORN)
         })
     }
@@ -96,6 +103,11 @@ impl<'a> Place<'a> {
 }
 
 impl Meeting {
+    /// Hears that the remote side takes no lessons from this client.
+    pub fn set_read_only(&mut self) {
+        self.learns[Side::Remote] = false;
+    }
+
     /// Has the files at `paths` begin anew on each side, as those do whose merge is undone. Against the merged
     /// text each would look like the removal of the other's edits, in any pair that has it as its base.
     pub fn part<'a>(&mut self, paths: impl IntoIterator<Item = &'a RelPath>) {
@@ -112,7 +124,8 @@ impl Meeting {
     ) -> Corrected {
         let may_delete =
             Sides(self.excerpts.0.each_ref().map(|excerpt| !(is_first_sync && excerpt.has_lost)));
-        let mut corrector = Corrector { may_delete, arrears: &self.earlier, unread: Sides::default() };
+        let mut corrector =
+            Corrector { may_delete, learns: self.learns, arrears: &self.earlier, unread: Sides::default() };
         let row = Row { stored: Some(stored), base: Some(base), now: Sides(trees.0.each_ref().map(Some)) };
         let top = Place::top(Sides(self.excerpts.0.each_ref()));
         let children = corrector.children(&RelPath::default(), row, &top);
@@ -170,6 +183,7 @@ impl Row<'_> {
 struct Corrector<'a> {
     /// For each side, whether what it lacks may be taken for deleted.
     may_delete: Sides<bool>,
+    learns: Sides<bool>,
     arrears: &'a Arrears,
     unread: Sides<Vec<RelPath>>,
 }
@@ -228,11 +242,12 @@ impl Corrector<'_> {
             && (row.base.is_some()
                 || ((is_new || self.arrears.is_owed(path)) && self.may_delete[side.other()]));
         let is_stored = row.stored.zip(row.base).is_some_and(|(stored, base)| stored.same(base));
+        let is_reborn = is_new && is_stored && !was_born && self.learns[side.other()];
         match row.base {
             _ if is_deleted && place.has_passed(side, entry, MADE) => {
                 Some(self.passed(path, row, side, entry, place))
             }
-            _ if row.is_remade(side, place) || (is_new && is_stored && !was_born) => None,
+            _ if row.is_remade(side, place) || is_reborn => None,
             Some(base) if base.is_folder() && entry.is_folder() => {
                 Some(base.with_children(self.children(path, row, place)))
             }

@@ -149,7 +149,8 @@ impl Work<'_> {
 
     /// Gives what `side` has renamed the other side's names. Gives back the disputes where it cannot.
     fn give_way(&mut self, side: Side, disputes: Vec<Dispute>) -> Vec<Dispute> {
-        if disputes.is_empty() || !self.settings.direction.changes(side) {
+        if disputes.is_empty() || !self.settings.direction.changes(side) || !self.surroundings.can_write(side)
+        {
             return disputes;
         }
         let group = |Dispute { names, .. }: &Dispute| {

@@ -25,6 +25,10 @@ const PASSES: usize = 8;
 pub trait Surroundings {
     /// Whether `side` can be told to rename.
     fn can_move(&self, side: Side) -> bool;
+    /// Whether `side` can be changed at all.
+    fn can_write(&self, _side: Side) -> bool {
+        true
+    }
     /// Whether a rule or a limit of the run would keep `path` out of it.
     fn leaves_out(&self, path: &RelPath, is_folder: bool) -> bool;
     /// The renamed folders that the last run began to follow.

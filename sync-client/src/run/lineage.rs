@@ -96,7 +96,10 @@ pub(super) async fn consult(
         survey.properties.as_mut().map_or_else(|| trees.clone(), |seen| seen.grafted(&ends.carried, trees));
     let is_noted = base.is_trusted() && Noted::stored(base).is_some();
     let arrears = if is_noted { arrears::load(base) } else { Arrears::default() };
-    let Some(meeting) = meet(ends, noted, arrears, &traced).await? else { return Ok(()) };
+    let Some(mut meeting) = meet(ends, noted, arrears, &traced).await? else { return Ok(()) };
+    if !ends.remote.abilities().writes {
+        meeting.set_read_only();
+    }
     // A pair that starts over was told to, or has a side that has gone back. Then nothing is overwritten.
     if is_sync && !survey.scope.merge && (base.is_trusted() || base.is_new()) {
         let mut corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());

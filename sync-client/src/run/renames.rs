@@ -140,6 +140,10 @@ impl Surroundings for Circumstances<'_, '_> {
         self.may_move && (side == Side::Local || (remote.moves && remote.writes))
     }
 
+    fn can_write(&self, side: Side) -> bool {
+        side == Side::Local || self.ends.remote.abilities().writes
+    }
+
     fn leaves_out(&self, path: &RelPath, is_folder: bool) -> bool {
         let Survey { scope, rule_files, .. } = self.survey;
         let exclusions = || Exclusions::new(scope, self.ends.local.gitignores(), rule_files);
