@@ -105,6 +105,10 @@ fn histories_that_once_failed_pass() {
     play(91_699, false, random_history);
     // A power cut took back a version that a run on a full disk had delivered.
     play(99_578, false, random_history);
+    // A second round scanned too little, and its client learned of a version that it had not been given.
+    [4314, 6207, 6286, 9834].into_iter().for_each(|seed| play(seed, false, random_history));
+    // A restored client was just one run behind, which passed for a crash.
+    play(9908, false, random_history);
 }
 
 #[test]

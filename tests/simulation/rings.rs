@@ -59,34 +59,46 @@ impl Mesh {
     }
 }
 
-fn play_meshes(one_in: u64, keeps_apart: bool, history: fn(&mut World, &Mesh)) {
-    for_each_seed(one_in, |seed| {
-        play_with(World::of(seed, keeps_apart, 3 + seed as usize % 3), seed, |world| {
-            let mesh = Mesh::new(world);
-            history(world, &mesh);
-        });
+fn play_mesh(seed: u64, keeps_apart: bool, history: fn(&mut World, &Mesh)) {
+    play_with(World::of(seed, keeps_apart, 3 + seed as usize % 3), seed, |world| {
+        let mesh = Mesh::new(world);
+        history(world, &mesh);
     });
+}
+
+fn play_meshes(one_in: u64, keeps_apart: bool, history: fn(&mut World, &Mesh)) {
+    for_each_seed(one_in, |seed| play_mesh(seed, keeps_apart, history));
+}
+
+fn troubled(world: &mut World, mesh: &Mesh) {
+    world.edit(6);
+    for _ in 0..world.random.usize(4..16) {
+        if world.random.bool() {
+            world.edit(2);
+        }
+        if world.random.u8(..8) == 0 {
+            world.back_up_or_restore();
+        }
+        let pair = mesh.any(world);
+        let trouble =
+            if world.random.bool() { Trouble::random(2, &mut world.random) } else { Trouble::default() };
+        let policy = if world.random.bool() { Policy::Skip } else { Policy::KeepBoth };
+        world.sync(&pair, policy, trouble);
+    }
+    mesh.rest(world, Policy::KeepBoth);
 }
 
 #[test]
 fn a_troubled_mesh_loses_nothing_and_comes_to_rest() {
-    play_meshes(8, false, |world, mesh| {
-        world.edit(6);
-        for _ in 0..world.random.usize(4..16) {
-            if world.random.bool() {
-                world.edit(2);
-            }
-            if world.random.u8(..8) == 0 {
-                world.back_up_or_restore();
-            }
-            let pair = mesh.any(world);
-            let trouble =
-                if world.random.bool() { Trouble::random(2, &mut world.random) } else { Trouble::default() };
-            let policy = if world.random.bool() { Policy::Skip } else { Policy::KeepBoth };
-            world.sync(&pair, policy, trouble);
-        }
-        mesh.rest(world, Policy::KeepBoth);
-    });
+    play_meshes(8, false, troubled);
+}
+
+#[test]
+fn meshes_that_once_failed_pass() {
+    // Two modes chased each other.
+    [176, 704, 1109, 1319].into_iter().for_each(|seed| play_mesh(seed, false, troubled));
+    // A server was restored, and then was the client. The other's base was ahead of it.
+    play_mesh(2463, false, troubled);
 }
 
 /// One user at a time, who moves on to another machine only after syncing it with the last.

@@ -122,6 +122,9 @@ impl View {
         let has_changed = !self.saved.same(&known);
         let renew = number.is_some() && (number != self.marked_for || has_changed);
         index::save(&root, [&self.saved, &known], renew, |notes| {
+            if self.has_gone_back {
+                index::forget_peers(notes);
+            }
             if let Some(mounts) = &self.mounts {
                 mounts.annotate(notes);
             }
@@ -133,7 +136,7 @@ impl View {
             );
         })
         .await?;
-        (self.saved, self.mounts, self.marked_for) = (known, None, number);
+        (self.saved, self.mounts, self.marked_for, self.has_gone_back) = (known, None, number, false);
         self.observe(&root, has_changed)
     }
 }

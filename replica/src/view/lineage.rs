@@ -38,8 +38,14 @@ impl Tracing {
     }
 }
 
-/// How the index and the lineage stood at a view's last scan.
-pub(super) type LastScan = Option<(Entry, Head)>;
+/// How things stood at a view's last scan.
+#[derive(Default)]
+pub(super) struct LastScan {
+    index: Option<Entry>,
+    head: Head,
+    /// The lineage as the view's tree has last matched it, if it has been read.
+    basis: Option<Lineage>,
+}
 
 fn teacher(peer: &str) -> u32 {
     (Digest::of(peer.as_bytes()).short() as u32).max(1)
@@ -65,6 +71,16 @@ impl View {
     /// Has the lineage start over at the next save.
     pub fn forget_lineage(&mut self) {
         (self.tracing.basis, self.tracing.is_void) = (Some(Lineage::default()), self.tracing.file.is_some());
+    }
+
+    /// Says that the machine has been restored with its state. From the next run on, each pair starts over.
+    pub fn distrust(&mut self) {
+        self.has_gone_back = true;
+    }
+
+    /// Whether it has been told so since its last save.
+    pub fn has_gone_back(&self) -> bool {
+        self.has_gone_back
     }
 
     /// The state of the lineage that holds all that the last save has seen, if there is one.
@@ -99,12 +115,13 @@ impl View {
                 self.forget_lineage();
             }
         }
+        self.last_scan.basis.clone_from(&self.tracing.basis);
         Ok(self.tracing.basis.clone().unwrap_or_default())
     }
 
     /// Whether the tree may have gone back to a state that the lineage is ahead of.
     fn is_distrusted(&self, root: &Root) -> bool {
-        root.doubt.is_some() || self.mounts.as_ref().is_some_and(|mounts| mounts.distrusts_peers)
+        root.doubt.is_some() || self.distrusts_peers()
     }
 
     /// Comes before the index is saved, which would hide that the lineage cannot be trusted.
@@ -141,6 +158,7 @@ impl View {
         self.tracing.observed = Some(lineage.head()).filter(|_| !is_contested);
         self.tracing.basis =
             Some(if self.tracing.is_disturbed { basis.observe(&basis, &tree).lineage } else { lineage });
+        self.last_scan.basis.clone_from(&self.tracing.basis);
         Ok(())
     }
 
@@ -154,14 +172,10 @@ impl View {
         if places.is_some() {
             root.index.borrow_mut().refresh()?;
         }
-        let (index, head) = (root.index.borrow().tree().clone(), self.lineage_head());
-        let last = self.last_scan.replace((index.clone(), head));
-        let (Some((indexed, last_head)), Some(mut places)) = (last, places) else { return Ok(None) };
-        // Another state folder has an index of its own, which tells nothing.
-        let is_carried = self.tracing.whereabouts == Whereabouts::Carried;
-        if is_carried && head != last_head && head != root.replica.lineage.borrow().lineage.head() {
+        let index = root.index.borrow().tree().clone();
+        let Some((indexed, mut places)) = self.last_scan.index.replace(index.clone()).zip(places) else {
             return Ok(None);
-        }
+        };
         let listed = changes(&indexed, &index, false, &mut |change| {
             let path = change.folder.join(change.name);
             let is_alike = match (change.new, self.tree.get(&path)) {
@@ -177,5 +191,17 @@ impl View {
             if places.len() > MAX_PATHS { Err(()) } else { Ok(()) }
         });
         Ok(listed.ok().map(|()| places))
+    }
+
+    /// After a scan: whether another run has recorded something that the view does not have. That can be so
+    /// after a scan that `is_partial`, since the index is only a hint: a slower run may have put back what it saw.
+    pub(super) fn is_behind_lineage(&mut self, is_partial: bool) -> Result<bool, Problem> {
+        let head = self.lineage_head();
+        if std::mem::replace(&mut self.last_scan.head, head) == head {
+            return Ok(false);
+        }
+        let Some(earlier) = self.last_scan.basis.take().filter(|_| is_partial) else { return Ok(is_partial) };
+        let basis = self.basis()?;
+        Ok(basis.is_ahead_of(&earlier, &self.traced_tree()))
     }
 }

@@ -21,6 +21,7 @@ use crate::root::{Root, index, open, unlock};
 use crate::scope::Scope;
 use crate::terms::Terms;
 use lineage::{LastScan, Tracing};
+
 use state::{Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -63,6 +64,9 @@ pub struct View {
     mounts: Option<Mounts>,
     tracing: Tracing,
     last_scan: LastScan,
+
+    /// Set until the index has heard that the whole machine has been restored.
+    has_gone_back: bool,
     terms: Terms,
     /// The guard behind the last refusal.
     guard: Cell<Option<Guard>>,
@@ -95,7 +99,8 @@ impl View {
             marked_for: None,
             mounts: None,
             tracing: Tracing::default(),
-            last_scan: None,
+            last_scan: LastScan::default(),
+            has_gone_back: false,
             terms: Terms::default(),
             guard: Cell::default(),
             gitignores: BTreeMap::new(),
@@ -215,10 +220,14 @@ impl View {
 
     /// How many bases this replica had shared with `peer` when the run began; 0 if it knows of none.
     pub fn generation(&self, peer: &str) -> u64 {
-        if self.mounts.as_ref().is_some_and(|mounts| mounts.distrusts_peers) {
+        if self.distrusts_peers() {
             return 0;
         }
         self.generations.get(peer).copied().unwrap_or(0)
+    }
+
+    fn distrusts_peers(&self) -> bool {
+        self.has_gone_back || self.mounts.as_ref().is_some_and(|mounts| mounts.distrusts_peers)
     }
 
     fn root(&self) -> Result<&Rc<Root>, Problem> {

@@ -35,7 +35,9 @@ impl View {
         let mut scanner =
             Scanner::new(&root, &self.scope, &self.rules, self.subscription.as_ref(), &self.seen);
 
-        match places.filter(|places| !places.first().is_some_and(RelPath::is_root)) {
+        let places = places.filter(|places| !places.first().is_some_and(RelPath::is_root));
+        let is_partial = places.is_some();
+        match places {
             Some(places) => {
                 if let Some(unsaved) = self.mounts.take() {
                     scanner.mounts = unsaved;
@@ -66,7 +68,11 @@ impl View {
         }
         scanner.notices.extend(self.subscription.as_ref().and_then(Subscription::take_warning));
         let notices = scanner.notices;
-        Ok([notices, self.scan_properties().await?].concat())
+        let notices = [notices, self.scan_properties().await?].concat();
+        if self.is_behind_lineage(is_partial)? {
+            return Ok([notices, Box::pin(self.scan(None)).await?].concat());
+        }
+        Ok(notices)
     }
 
     /// From the next whole scan on, follows changes through inotify.

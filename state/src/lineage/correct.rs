@@ -9,7 +9,7 @@ use super::dot::Dot;
 use super::excerpt::{Excerpt, Said};
 use super::former::without_old_names;
 use super::knowledge::Known;
-use super::record::{BORN, Key, MADE, MODE, TIME, Trail, key_of};
+use super::record::{BORN, Key, Look, MADE, MODE, TIME, Trail, key_of};
 use super::value::{Head, Lineage};
 use crate::{Digest, Entry, File, Folder, Kind, Mode, Node, RelPath, Side, Sides, Stamp, align};
 use std::collections::BTreeSet;
@@ -24,6 +24,7 @@ pub struct Meeting {
     pub(super) parted: BTreeSet<Trail>,
     /// For each side, whether it takes lessons. If not, it knows nothing even of what it has sent.
     learns: Sides<bool>,
+    doubts_base: bool,
 }
 
 /// The result of [`Meeting::correct`].
@@ -56,6 +57,7 @@ impl Lineage {
             earlier,
             parted: BTreeSet::new(),
             learns: Sides([true; 2]),
+            doubts_base: false,
         }
     }
 }
@@ -95,6 +97,16 @@ impl<'a> Place<'a> {
         })
     }
 
+    /// Whether each side has had the other's facet, as when two pairs have settled one conflict in two ways.
+    /// Going by the base, the two values could then chase each other for ever.
+    fn is_crossed(&self, now: Sides<&Entry>, facet: usize) -> bool {
+        let [local, remote] = now.0.map(|entry| Look::of(entry).attribute(facet));
+        let is_known = |side: Side| {
+            self.said[side].dots(now[side])[facet] != Dot::GUESSED && self.has_passed(side, now[side], facet)
+        };
+        local != remote && Side::BOTH.into_iter().all(is_known)
+    }
+
     /// The side whose facet the other's has followed.
     fn earlier(&self, now: Sides<&Entry>, facet: usize) -> Option<Side> {
         let has_passed = |side| self.has_passed(side, now[side], facet);
@@ -114,6 +126,11 @@ impl Meeting {
         self.parted.extend(paths.into_iter().map(|path| path.parts().map(key_of).collect()));
     }
 
+    /// Says that a side may have gone back to before the base. That then counts only as far as the lineages confirm it.
+    pub fn doubt_base(&mut self) {
+        self.doubts_base = true;
+    }
+
     /// Corrects `base`, which is the `stored` one with what unrecorded runs have delivered. In a first
     /// sync, a deletion counts only if some other pair has recorded it, and so has put it to its guards.
     pub fn correct(
@@ -126,7 +143,9 @@ impl Meeting {
             Sides(self.excerpts.0.each_ref().map(|excerpt| !(is_first_sync && excerpt.has_lost)));
         let mut corrector =
             Corrector { may_delete, learns: self.learns, arrears: &self.earlier, unread: Sides::default() };
-        let row = Row { stored: Some(stored), base: Some(base), now: Sides(trees.0.each_ref().map(Some)) };
+
+        let now = Sides(trees.0.each_ref().map(Some));
+        let row = Row { stored: Some(stored), base: Some(base), now, is_doubted: self.doubts_base };
         let top = Place::top(Sides(self.excerpts.0.each_ref()));
         let children = corrector.children(&RelPath::default(), row, &top);
         let corrected =
@@ -167,6 +186,7 @@ struct Row<'a> {
     stored: Option<&'a Entry>,
     base: Option<&'a Entry>,
     now: Sides<Option<&'a Entry>>,
+    is_doubted: bool,
 }
 
 impl Row<'_> {
@@ -175,7 +195,7 @@ impl Row<'_> {
         let Some(now) = self.now[side] else { return false };
         let is_like = |old: &Entry| old.same_content(now) || (old.is_folder() && now.is_folder());
         [self.stored, self.base].iter().all(|old| old.is_some_and(is_like))
-            && place.said[side].is_new(now)
+            && (self.is_doubted || place.said[side].is_new(now))
             && !place.has_passed(side, now, MADE)
     }
 }
@@ -193,7 +213,7 @@ impl Corrector<'_> {
         let mut children = Vec::new();
         for (name, [stored, base, local, remote]) in align([row.stored, row.base, row.now.0[0], row.now.0[1]])
         {
-            let row = Row { stored, base, now: Sides([local, remote]) };
+            let row = Row { stored, base, now: Sides([local, remote]), ..row };
             let arrears = self.arrears;
             let (path, place) = (|| folder.join(name), || arrears.child(place, folder, name));
             children.extend(match (local, remote) {
@@ -284,6 +304,7 @@ impl Corrector<'_> {
         let earlier_mode = place.earlier(now, MODE).filter(|_| local.mode() != remote.mode());
         let like_now = row.base.filter(|base| base.is_folder() == local.is_folder());
         let mode = earlier_mode.and_then(|side| now[side].mode()).or(like_now.and_then(|base| base.mode()));
+        let mode = mode.filter(|_| !place.is_crossed(now, MODE));
         if local.is_folder() && remote.is_folder() {
             let children = self.children(path, row, place);
             return match like_now {
@@ -296,7 +317,8 @@ impl Corrector<'_> {
             _ if local.same_content(remote) => row.base.cloned(),
             // It has gone back to an old version, and the lineage has missed that it ever left it.
             Some(side)
-                if !place.said[side].is_new(now[side])
+                if !row.is_doubted
+                    && !place.said[side].is_new(now[side])
                     && row.base.is_some_and(|base| base.same_content(now[side.other()])) =>
             {
                 row.base.cloned()
@@ -311,7 +333,11 @@ impl Corrector<'_> {
         if local.file().is_none() || remote.file().is_none() {
             return content;
         }
-        let earlier_time = place.earlier(now, TIME).filter(|_| local.same_content(remote));
+        let is_older = |side: &Side| {
+            now[*side].file().map(|file| file.time) < now[side.other()].file().map(|file| file.time)
+        };
+        let older = || Side::BOTH.into_iter().find(is_older).filter(|_| place.is_crossed(now, TIME));
+        let earlier_time = place.earlier(now, TIME).or_else(older).filter(|_| local.same_content(remote));
         let is_ordered = local.same_content(remote) && (earlier_mode.is_some() || earlier_time.is_some());
         let content = content
             .filter(|base| base.file().is_some() || !is_ordered)

@@ -88,6 +88,13 @@ impl Lineage {
         self.chains.loses_to(&remote.chains).map(|loses| if loses { Side::Local } else { Side::Remote })
     }
 
+    /// Whether the remote side knows of runs of this replica that it does not. A lesson is sent only once
+    /// its dot is durable, so the machine has been restored or cloned.
+    pub fn has_gone_back(&self, remote: &Excerpt) -> bool {
+        let author = self.authored.author;
+        self.authored.is_real() && remote.chains.count(author) > self.chains.count(author)
+    }
+
     pub(super) fn excerpt(&self, tree: &Entry, asker: &Knowledge, noted: Option<u32>) -> Excerpt {
         let mut sieve = Sieve { noted, trail: Trail::new(), unseen: Apart::default() };
         let root = Record::root(0, sieve.children(&self.root, Some(tree), &asker.top()));

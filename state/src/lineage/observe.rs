@@ -16,6 +16,12 @@ pub struct Observed {
 }
 
 impl Lineage {
+    /// Whether it has recorded anything since `basis` that `tree` does not show.
+    pub fn is_ahead_of(&self, basis: &Self, tree: &Entry) -> bool {
+        let [theirs, ours] = [basis, self].map(|basis| self.observe(basis, tree).lineage);
+        !theirs.root.says_the_same(&ours.root)
+    }
+
     /// With the changes between `basis` and `tree`. That is an earlier state of this lineage, which was
     /// read before the scan: what other runs have recorded since is newer than the tree may be.
     pub fn observe(&self, basis: &Self, tree: &Entry) -> Observed {

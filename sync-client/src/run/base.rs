@@ -47,6 +47,8 @@ pub(crate) struct Base {
     advanced: bool,
     /// Whether the lineages have changed it, which the next run could work out again.
     corrected: bool,
+    /// Whether both replicas are at its generation, and so have not gone back to before it.
+    pub(super) fits: bool,
     /// Whether neither replica has ever met the other.
     is_new: bool,
     /// The notes that the next save will add.
@@ -74,6 +76,7 @@ impl Base {
             trusted: false,
             advanced: false,
             corrected: false,
+            fits: false,
             is_new: false,
             notes: Notes::new(),
             next: 0,
@@ -178,7 +181,8 @@ impl Base {
         let Sides([local, remote]) = generations;
         let has_gone_on =
             is_traced && local.min(remote) >= own && serial(local).abs_diff(serial(remote)) <= 1;
-        self.trusted = !forget && (has_gone_on || generations.0.into_iter().all(fits));
+        self.fits = generations.0.into_iter().all(fits);
+        self.trusted = !forget && (has_gone_on || self.fits);
         self.is_new = own == 0 && generations.0 == [0; 2] && !self.is_damaged();
         (self.advanced, self.corrected, self.notes) = (false, false, Notes::new());
         let stored = self.ledger.as_ref().filter(|_| self.trusted);

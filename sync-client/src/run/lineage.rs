@@ -100,6 +100,9 @@ pub(super) async fn consult(
     if !ends.remote.abilities().writes {
         meeting.set_read_only();
     }
+    if !base.fits {
+        meeting.doubt_base();
+    }
     // A pair that starts over was told to, or has a side that has gone back. Then nothing is overwritten.
     if is_sync && !survey.scope.merge && (base.is_trusted() || base.is_new()) {
         let mut corrected = meeting.correct([stored, &base.tree], trees, !base.is_trusted());
@@ -135,6 +138,10 @@ async fn meet(
             trees,
         );
         let Some(excerpt) = ends.remote.trace(&query, &trees[Side::Remote]).await? else { break };
+        if local.has_gone_back(&excerpt) {
+            ends.local.distrust();
+            break;
+        }
         match local.must_start_over(&excerpt) {
             Some(Side::Local) => ends.local.forget_lineage(),
             Some(Side::Remote) => remote_starts_over = true,

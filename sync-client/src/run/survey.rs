@@ -77,7 +77,11 @@ pub(super) async fn survey(
     if matches!(ends.job.task, Task::Sync) {
         survey.properties = properties::survey(ends, base).await?;
     }
+    let was_distrusted = ends.local.has_gone_back();
     lineage::consult(ends, base, &stored, &mut survey).await?;
+    if ends.local.has_gone_back() && !was_distrusted {
+        return Box::pin(self::survey(ends, base, unshared, scope, Scan::Everything, locking)).await;
+    }
     announce(ends, base, &survey, first_sync);
     Ok(survey)
 }
