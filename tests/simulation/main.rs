@@ -109,6 +109,8 @@ fn histories_that_once_failed_pass() {
     [4314, 6207, 6286, 9834].into_iter().for_each(|seed| play(seed, false, random_history));
     // A restored client was just one run behind, which passed for a crash.
     play(9908, false, random_history);
+    // Half of a swap was delivered, and then followed a rename of the other half as if it were an edit.
+    play(573, false, random_history);
 }
 
 #[test]

@@ -304,7 +304,11 @@ impl Corrector<'_> {
         let earlier_mode = place.earlier(now, MODE).filter(|_| local.mode() != remote.mode());
         let like_now = row.base.filter(|base| base.is_folder() == local.is_folder());
         let mode = earlier_mode.and_then(|side| now[side].mode()).or(like_now.and_then(|base| base.mode()));
-        let mode = mode.filter(|_| !place.is_crossed(now, MODE));
+        // A mode that is only a guess gives way, as it does when it comes straight from its filesystem.
+        let is_guessed = |side: &Side| place.said[*side].dots(now[*side])[MODE] == Dot::GUESSED;
+        let guessed = Side::BOTH.into_iter().find(|side| is_guessed(side) && !is_guessed(&side.other()));
+        let guess = guessed.and_then(|side| now[side].mode()).filter(|_| local.mode() != remote.mode());
+        let mode = mode.filter(|_| !place.is_crossed(now, MODE)).or(guess);
         if local.is_folder() && remote.is_folder() {
             let children = self.children(path, row, place);
             return match like_now {

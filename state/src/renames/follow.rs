@@ -4,7 +4,7 @@
 
 use super::traces::Traces;
 use super::{Shift, Shifted, Work, is_vacant};
-use crate::{Draft, Entry, Folder, Kind, Mode, Node, Origin, RelPath, Side, Stamp, Step, align, walk};
+use crate::{Draft, Entry, File, Folder, Kind, Mode, Node, Origin, RelPath, Side, Stamp, Step, align, walk};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The bits that let others than the owner into a folder.
@@ -45,6 +45,24 @@ fn has_other_mode(old: &Entry, now: &Entry) -> bool {
 
 fn is_edited(old: &Entry, now: &Entry) -> bool {
     !old.same_content(now) || has_other_mode(old, now)
+}
+
+/// Drops the groups in which an edit is really another file of the base that has taken the name. It may be
+/// half of a swap, which a run has delivered and not recorded, and would overwrite the other half.
+fn drop_moved_over(groups: &mut Vec<Group>, base: &Entry) {
+    // One that is not read yet goes by its size and time alone.
+    let look = |file: &File| (file.size, file.time, file.fingerprint.get().copied());
+    let look_of = |Change { from, kind, .. }: &Change| match kind {
+        ChangeKind::Edited(own) if !base.at(from)?.same_content(own) => own.file().map(look),
+        _ => None,
+    };
+    let edits: BTreeSet<_> = groups.iter().flat_map(|group| &group.changes).filter_map(look_of).collect();
+    if !edits.is_empty() {
+        let looks = walk(RelPath::default(), base).filter_map(|(_, entry)| entry.file().map(look));
+        let looks = looks.flat_map(|look @ (size, time, _)| [look, (size, time, None)]);
+        let known: BTreeSet<_> = looks.filter(|look| edits.contains(look)).collect();
+        groups.retain(|group| !group.changes.iter().filter_map(look_of).any(|look| known.contains(&look)));
+    }
 }
 
 /// Looks for the changes of `side` under the names that the other side has given up.
@@ -158,7 +176,8 @@ impl Work<'_> {
                 search.visit(top, old, own);
             }
         }
-        let groups = search.groups;
+        let mut groups = search.groups;
+        drop_moved_over(&mut groups, self.base);
         self.carry(side, &groups);
     }
 

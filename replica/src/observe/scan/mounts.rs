@@ -8,21 +8,21 @@ use crate::scope::Scope;
 use crate::store::ledger::Ledger;
 use state::ledger::Notes;
 use state::{Draft, Entry, Problem, RelPath};
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 /// The mount points, as far as a scan has confirmed or changed them.
 pub(crate) struct Mounts {
     /// What `stat` says of each.
     identities: BTreeMap<RelPath, String>,
-    /// Those that are new, gone, or show another disk.
-    changed: BTreeSet<RelPath>,
+    /// Those that are new, gone, or show another disk; each with the token that the index had for it.
+    changed: BTreeMap<RelPath, Option<String>>,
     /// The tree may have gone back to an older state, so every peer has to start over.
     pub distrusts_peers: bool,
 }
 
 impl Mounts {
     pub(super) fn new(index: &Ledger) -> Self {
-        Self { identities: index::mounts(index), changed: BTreeSet::new(), distrusts_peers: false }
+        Self { identities: index::mounts(index), changed: BTreeMap::new(), distrusts_peers: false }
     }
 
     /// Whether there is anything to tell the index.
@@ -35,8 +35,12 @@ impl Mounts {
             index::forget_peers(notes);
         }
         index::set_mounts(notes, &self.identities);
-        for path in &self.changed {
-            notes.remove(&index::mount_token(path));
+        for (path, token) in &self.changed {
+            // Another run may have marked the disk meanwhile, and a new mark has to go on from that one.
+            let key = index::mount_token(path);
+            if notes.get(&key) == token.as_ref() {
+                notes.remove(&key);
+            }
         }
     }
 
@@ -66,7 +70,7 @@ impl Mounts {
                 self.distrusts_peers = true;
             }
         }
-        self.changed.insert(place.path.clone());
+        self.note_change(root, &place.path);
         self.identities.remove(&place.path);
         if place.volume.top == place.path {
             let identity =
@@ -94,9 +98,14 @@ impl Mounts {
                 self.consent_to_loss(root, scope, &path, known)?;
             }
             self.identities.remove(&path);
-            self.changed.insert(path);
+            self.note_change(root, &path);
         }
         Ok(())
+    }
+
+    fn note_change(&mut self, root: &Root, path: &RelPath) {
+        let token = root.index.borrow().note(&index::mount_token(path)).map(String::from);
+        self.changed.insert(path.clone(), token);
     }
 
     fn consent_to_loss(
