@@ -259,7 +259,9 @@ impl Work<'_> {
             && !self.is_bound(to)
             && !to.parent().lineage().any(|folder| leaves_out(&folder, true))
             && match kind {
-                ChangeKind::Edited(entry) => fits(entry),
+                ChangeKind::Edited(entry) => {
+                    fits(entry) && !self.surroundings.may_have_delivered(from, entry)
+                }
                 ChangeKind::Added(entry) => fits(entry) && !self.would_expose(side, group, from, to),
                 ChangeKind::Deleted => true,
                 ChangeKind::Folder => !leaves_out(to, true),

@@ -31,6 +31,10 @@ pub trait Surroundings {
     }
     /// Whether a rule or a limit of the run would keep `path` out of it.
     fn leaves_out(&self, path: &RelPath, is_folder: bool) -> bool;
+    /// Whether a run that left no record was about to put `entry` at `path`, so that it may be nobody's edit.
+    fn may_have_delivered(&self, _path: &RelPath, _entry: &Entry) -> bool {
+        false
+    }
     /// The renamed folders that the last run began to follow.
     fn begun(&self) -> &[Shift];
     /// The disputes that earlier runs found, sorted. The base forgets a name that neither side has.

@@ -17,6 +17,7 @@ use super::survey::Survey;
 use replica::Ledger;
 use state::ledger::{Notes, escape, unescape};
 use state::{Digest, Draft, Entry, Kind, Plan, Problem, RelPath, Side, Sides, Skip, Step};
+use std::collections::BTreeSet;
 
 /// A larger run notes only so many of each side's first steps; its checkpoints cover the rest.
 pub(super) const MAX_STEPS: usize = 5000;
@@ -75,6 +76,19 @@ fn key(prefix: &str, path: &RelPath, token: &str) -> String {
 
 fn path_of(key: &str) -> Option<RelPath> {
     RelPath::parse(&unescape(key.splitn(3, ' ').nth(2)?)?).ok()
+}
+
+/// All that unrecorded runs were about to deliver, also by notes that prove nothing since a restart.
+pub(super) struct Intended(BTreeSet<String>);
+
+impl Intended {
+    pub(super) fn of(base: &Base) -> Self {
+        Self(base.intent().filter_map(|(key, _)| Some(key[key.find(' ')?..].into())).collect())
+    }
+
+    pub(super) fn has(&self, path: &RelPath, entry: &Entry) -> bool {
+        self.0.contains(&key("", path, &token(Some(entry))))
+    }
 }
 
 /// Why the run cannot see `path`, on either side.

@@ -5,6 +5,7 @@
 
 use super::base::Base;
 use super::ends::Ends;
+use super::intent::Intended;
 use super::rule_files::Exclusions;
 use super::survey::Survey;
 use replica::Scope;
@@ -124,13 +125,22 @@ pub(super) struct Circumstances<'a, 'e> {
     exclusions: OnceCell<Exclusions>,
     begun: Vec<Shift>,
     disputed: Vec<Dispute>,
+    intended: Intended,
 }
 
 impl<'a, 'e> Circumstances<'a, 'e> {
     pub(super) fn new(ends: &'a Ends<'e>, base: &Base, survey: &'a Survey, may_move: bool) -> Self {
         let begun =
             base.reminders.about(BEGUN).values().filter_map(|value| decode_shift(base, value)).collect();
-        Self { ends, survey, may_move, exclusions: OnceCell::new(), begun, disputed: disputed(base) }
+        Self {
+            ends,
+            survey,
+            may_move,
+            exclusions: OnceCell::new(),
+            begun,
+            disputed: disputed(base),
+            intended: Intended::of(base),
+        }
     }
 }
 
@@ -148,6 +158,10 @@ impl Surroundings for Circumstances<'_, '_> {
         let Survey { scope, rule_files, .. } = self.survey;
         let exclusions = || Exclusions::new(scope, self.ends.local.gitignores(), rule_files);
         !scope.covers(path) || self.exclusions.get_or_init(exclusions).matches(path, is_folder)
+    }
+
+    fn may_have_delivered(&self, path: &RelPath, entry: &Entry) -> bool {
+        self.intended.has(path, entry)
     }
 
     fn begun(&self) -> &[Shift] {
