@@ -96,11 +96,21 @@ pub(crate) async fn of(
     selection: &Selection,
     profiles: &[Profile],
 ) -> Result<Vec<Standing>, Problem> {
+    let (pairs, watches) = select(context, selection, profiles).await?;
+    Ok(pairs.iter().map(|pair| standing(&context.home, pair, &watches)).collect())
+}
+
+/// The pairs of `selection`, and the watches that may be theirs.
+pub(super) async fn select(
+    context: &Context,
+    selection: &Selection,
+    profiles: &[Profile],
+) -> Result<(Vec<PairStatus>, Vec<Watched>), Problem> {
     let watches = Watched::all(context, |card| selection.may_concern(card, profiles)).await;
     let pairs = selection.pick(status::read_with(
         &context.home,
         profiles,
         watches.iter().map(|watch| &watch.card),
     )?)?;
-    Ok(pairs.iter().map(|pair| standing(&context.home, pair, &watches)).collect())
+    Ok((pairs, watches))
 }

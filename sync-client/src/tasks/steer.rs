@@ -1,7 +1,7 @@
 //! `--pause`, `--resume` and `--wait`.
 
-use super::standing::{self, Watched};
-use super::status::{self, Profile, Selection};
+use super::standing;
+use super::status::{Profile, Selection};
 use crate::context::Context;
 use crate::control::call::Call;
 use crate::control::place::Card;
@@ -65,12 +65,7 @@ async fn find(
     selection: &Selection,
     profiles: &[Profile],
 ) -> Result<(Vec<Card>, Vec<String>), Problem> {
-    let watches = Watched::all(context, |card| selection.may_concern(card, profiles)).await;
-    let pairs = selection.pick(status::read_with(
-        &context.home,
-        profiles,
-        watches.iter().map(|watch| &watch.card),
-    )?)?;
+    let (pairs, watches) = standing::select(context, selection, profiles).await?;
     let cards = pairs.iter().filter_map(|pair| standing::watch_of(pair, &watches));
     let cards: BTreeMap<_, _> = cards.map(|watch| (&watch.card.name, &watch.card)).collect();
     let unwatched = pairs.iter().filter(|pair| standing::watch_of(pair, &watches).is_none());
