@@ -57,12 +57,22 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// Appends `number` as LEB128: seven bits a byte, the lowest first. Version 1 has no such numbers.
+pub fn put_number(out: &mut Vec<u8>, mut number: u64) {
+    while number >= 0x80 {
+        out.push(number as u8 | 0x80);
+        number >>= 7;
+    }
+    out.push(number as u8);
+}
+
 /// The unread rest of a value.
 #[derive(Debug)]
 pub struct Fields<'a>(pub &'a [u8]);
 
 impl<'a> Fields<'a> {
     /// The next `count` bytes.
+    #[inline]
     pub fn take(&mut self, count: usize) -> Result<&'a [u8], Malformed> {
         self.0.split_off(..count).ok_or(Malformed("it ends early"))
     }
@@ -75,8 +85,27 @@ impl<'a> Fields<'a> {
     }
 
     /// The next byte.
+    #[inline]
     pub fn byte(&mut self) -> Result<u8, Malformed> {
         self.array().map(u8::from_be_bytes)
+    }
+
+    /// The next number, as [`put_number`] writes it.
+    #[inline]
+    pub fn number(&mut self) -> Result<u64, Malformed> {
+        let mut value = 0;
+        for shift in (0..64).step_by(7) {
+            let byte = self.byte()?;
+            let group = u64::from(byte & 0x7f);
+            if group.leading_zeros() < shift {
+                break;
+            }
+            value |= group << shift;
+            if byte < 0x80 {
+                return Ok(value);
+            }
+        }
+        Err(Malformed("a number is too long"))
     }
 
     fn long(&mut self) -> Result<u64, Malformed> {

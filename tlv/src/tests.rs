@@ -79,3 +79,15 @@ fn the_longest_name_a_peer_can_send_can_be_echoed() {
     let echo = Message::Notification { errno: errno::FAILED, name: vec![b'x'; MAX_VALUE - 1] };
     assert_eq!(encoded(&echo).len(), usize::from(u16::MAX));
 }
+
+#[test]
+fn numbers_come_back_and_one_beyond_64_bits_is_refused() {
+    for number in [0, 127, 128, 300, u64::MAX] {
+        let mut bytes = Vec::new();
+        put_number(&mut bytes, number);
+        assert_eq!(Fields(&bytes).number(), Ok(number));
+        assert!(Fields(&bytes[..bytes.len() - 1]).number().is_err());
+    }
+    assert_eq!(Fields(&[0xac, 2]).number(), Ok(300));
+    assert!(Fields(&[&[0xff; 9][..], &[2]].concat()).number().is_err());
+}

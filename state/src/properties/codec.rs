@@ -8,12 +8,7 @@ const MAX_NAME: usize = 255;
 const MAX_VALUE: usize = 64 * 1024;
 
 fn put_number(out: &mut Vec<u8>, number: u32) {
-    let mut rest = number;
-    while rest >= 0x80 {
-        out.push(rest as u8 | 0x80);
-        rest >>= 7;
-    }
-    out.push(rest as u8);
+    tlv::put_number(out, number.into());
 }
 
 fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
@@ -55,9 +50,10 @@ impl<'a> Input<'a> {
     }
 
     fn number(&mut self) -> Option<u32> {
-        let last = self.0.iter().take(5).position(|byte| *byte < 0x80)?;
-        let groups = self.0.split_off(..=last)?.iter().rev();
-        groups.fold(0, |value, byte| value << 7 | u64::from(byte & 0x7f)).try_into().ok()
+        let mut fields = tlv::Fields(self.0);
+        let number = fields.number().ok()?;
+        self.0 = fields.0;
+        number.try_into().ok()
     }
 
     fn bytes(&mut self, limit: usize) -> Option<&'a [u8]> {

@@ -40,20 +40,13 @@ pub(crate) use fields;
 
 const OUT_OF_RANGE: Malformed = Malformed("a number is out of range");
 
-/// LEB128.
 impl Codec for u64 {
     fn put(&self, out: &mut Vec<u8>) {
-        let groups = (64 - self.leading_zeros()).div_ceil(7).max(1);
-        out.extend(
-            (0..groups).map(|group| (self >> (7 * group)) as u8 & 0x7f | u8::from(group + 1 < groups) << 7),
-        );
+        tlv::put_number(out, *self);
     }
 
     fn take(input: &mut Fields<'_>) -> Decoded<Self> {
-        let last = input.0.iter().take(10).position(|byte| *byte < 0x80).ok_or(OUT_OF_RANGE)?;
-        let value =
-            input.take(last + 1)?.iter().rev().fold(0, |value, byte| value << 7 | u128::from(byte & 0x7f));
-        value.try_into().map_err(|_| OUT_OF_RANGE)
+        input.number()
     }
 }
 

@@ -38,12 +38,7 @@ fn place<T: Eq + Hash>(table: &mut HashMap<T, u64>, value: T) -> u64 {
 
 impl Writer {
     fn number(&mut self, number: impl Into<u64>) {
-        let mut rest = number.into();
-        while rest >= 0x80 {
-            self.out.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        self.out.push(rest as u8);
+        tlv::put_number(&mut self.out, number.into());
     }
 
     fn list<T>(&mut self, items: impl IntoIterator<Item = T>, mut put: impl FnMut(&mut Self, T)) {
@@ -160,9 +155,10 @@ impl<'a> Reader<'a> {
     }
 
     fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
-        let length = self.rest.iter().take(10).position(|byte| *byte < 0x80)? + 1;
-        let groups = self.rest.split_off(..length)?.iter().rev();
-        groups.fold(0, |value, byte| value << 7 | u64::from(byte & 0x7f)).try_into().ok()
+        let mut fields = tlv::Fields(self.rest);
+        let number = fields.number().ok()?;
+        self.rest = fields.0;
+        number.try_into().ok()
     }
 
     fn list<T, C: FromIterator<T>>(
