@@ -21,4 +21,4 @@ pub use link::{CLOSED, Link};
 pub use owner::is_from_owner;
 pub use reactor::Reactor;
 pub use socket::Socket;
-pub use tcp::{Listener, connect, connect_socket, look_up, resolve};
+pub use tcp::{Acceptor, Listener, connect, connect_socket, look_up, resolve};

@@ -102,3 +102,25 @@ impl Listener {
         })
     }
 }
+
+/// Takes connections from listeners. After a failure, as when descriptors run out, it rests for a moment.
+#[derive(Default)]
+pub struct Acceptor {
+    resting_until: Duration,
+}
+
+impl Acceptor {
+    const REST: Duration = Duration::from_millis(200);
+
+    /// Like [`Listener::accept`], from any of `listeners`.
+    pub fn accept(&mut self, listeners: &[Listener]) -> Option<(Link, SocketAddr, SocketAddr)> {
+        while turn::reached(self.resting_until) {
+            match listeners.iter().find_map(Listener::accept)? {
+                Ok(accepted) => return Some(accepted),
+                Err(error) if error.kind() == ErrorKind::ConnectionAborted => {}
+                Err(_) => self.resting_until = turn::now() + Self::REST,
+            }
+        }
+        None
+    }
+}

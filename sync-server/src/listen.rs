@@ -11,7 +11,7 @@ use replica::{Scope, Store, View};
 use settings::complain;
 use state::{Cause, Problem};
 use std::collections::BTreeMap;
-use std::io::{ErrorKind, IsTerminal};
+use std::io::IsTerminal;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::Rc;
 use std::time::Duration;
@@ -20,8 +20,6 @@ const MAX_CONNECTIONS: usize = 1000;
 const MAX_FROM_ONE_ADDRESS: usize = 250;
 /// How many more are kept open just to be told so.
 const MAX_REFUSALS: usize = 64;
-/// How long `accept` rests after an error, such as running out of descriptors.
-const ACCEPT_REST: Duration = Duration::from_millis(200);
 
 /// How a connection has come.
 #[derive(Clone, Copy)]
@@ -67,7 +65,7 @@ pub(crate) async fn listen(
     let mut errands = presence.start(listeners.iter().map(Listener::address).collect::<Result<_, _>>()?)?;
     server.log.listening(&listeners)?;
     warn(server, args);
-    let (mut connections, mut resting_until) = (turn::Tasks::default(), Duration::ZERO);
+    let (mut connections, mut acceptor) = (turn::Tasks::default(), link::Acceptor::default());
     let mut chores = turn::Tasks::default();
     chores.add(crate::vault::scrub(server));
     let mut seats = BTreeMap::<IpAddr, Rc<()>>::new();
@@ -77,25 +75,16 @@ pub(crate) async fn listen(
             connections.advance();
             chores.advance();
             errands.advance();
-            let at_port = || {
-                Some(
-                    listeners
-                        .iter()
-                        .find_map(Listener::accept)?
-                        .map(|(link, own, peer)| (link, Way::Port(own), peer)),
-                )
-            };
-            let accept =
-                || presence.next_arrival().map(|(link, peer)| Ok((link, Way::Relay, peer))).or_else(at_port);
             if turn::stopping() {
-                Some(None)
-            } else {
-                turn::reached(resting_until).then(accept).flatten().map(Some)
+                return Some(None);
             }
+            let at_port =
+                || acceptor.accept(&listeners).map(|(link, own, peer)| (link, Way::Port(own), peer));
+            presence.next_arrival().map(|(link, peer)| (link, Way::Relay, peer)).or_else(at_port).map(Some)
         });
         match accepted.await {
             None => break,
-            Some(Ok((link, way, peer))) if connections.count() < MAX_CONNECTIONS + MAX_REFUSALS => {
+            Some((link, way, peer)) if connections.count() < MAX_CONNECTIONS + MAX_REFUSALS => {
                 seats.retain(|_, seat| Rc::strong_count(seat) > 1);
                 let seat = seats.entry(peer.ip()).or_default().clone();
                 if Rc::strong_count(&seat) <= MAX_FROM_ONE_ADDRESS + 1
@@ -108,9 +97,7 @@ pub(crate) async fn listen(
                     });
                 }
             }
-            Some(Ok(_)) => {}
-            Some(Err(error)) if error.kind() == ErrorKind::ConnectionAborted => {}
-            Some(Err(_)) => resting_until = turn::now() + ACCEPT_REST,
+            Some(_) => {}
         }
     }
     turn::unless(turn::sleep(Duration::from_secs(3)), connections.finish()).await;

@@ -15,7 +15,7 @@ use meeting::Tickets;
 use state::Problem;
 use station::Station;
 use std::cell::{Cell, RefCell};
-use std::io::ErrorKind;
+
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
@@ -24,8 +24,7 @@ const MAX_SERVERS: usize = 1000;
 /// Calls and spliced connections, in all and for one server.
 const MAX_CALLS: usize = 1000;
 const MAX_CALLS_OF_ONE: usize = 250;
-/// How long `accept` rests after an error, such as running out of descriptors.
-const ACCEPT_REST: Duration = Duration::from_millis(200);
+
 /// How often a connection that goes on has its bytes reported.
 const REPORT_EVERY: Duration = Duration::from_secs(600);
 
@@ -98,8 +97,8 @@ impl<'a> Relay<'a> {
 
     /// Serves until the process is told to stop.
     pub async fn run(&self, listeners: &[Listener]) {
-        let (mut connections, mut door, mut resting_until) =
-            (turn::Tasks::default(), Door::default(), Duration::ZERO);
+        let (mut connections, mut door, mut acceptor) =
+            (turn::Tasks::default(), Door::default(), link::Acceptor::default());
         let (mut splices, mut glanced) = (turn::Tasks::default(), Duration::ZERO);
         loop {
             turn::spend(100).await;
@@ -112,26 +111,13 @@ impl<'a> Relay<'a> {
                     splices.add(async { _ = self.carry(joined).await });
                 }
                 splices.advance();
-                let accept = || listeners.iter().find_map(Listener::accept);
-                if turn::stopping() {
-                    Some(None)
-                } else {
-                    turn::reached(resting_until).then(accept).flatten().map(Some)
-                }
+                if turn::stopping() { Some(None) } else { acceptor.accept(listeners).map(Some) }
             });
-            match accepted.await {
-                None => break,
-                Some(Ok((link, _, from))) => {
-                    let from = SocketAddr::new(from.ip().to_canonical(), from.port());
-                    match door.admit(from.ip()) {
-                        Ok(seat) => {
-                            connections.add(async move { _ = self.connection(link, from, seat).await })
-                        }
-                        Err(why) => self.note_refusal(from, &lost(why)),
-                    }
-                }
-                Some(Err(error)) if error.kind() == ErrorKind::ConnectionAborted => {}
-                Some(Err(_)) => resting_until = turn::now() + ACCEPT_REST,
+            let Some((link, _, from)) = accepted.await else { break };
+            let from = SocketAddr::new(from.ip().to_canonical(), from.port());
+            match door.admit(from.ip()) {
+                Ok(seat) => connections.add(async move { _ = self.connection(link, from, seat).await }),
+                Err(why) => self.note_refusal(from, &lost(why)),
             }
         }
         splices.finish().await;
