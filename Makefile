@@ -75,7 +75,7 @@ bench: build
 	python3 bench/run.py $(BENCH)
 
 soak:
-	HISTORIES=$(HISTORIES) cargo test --locked --release --test simulation
+	HISTORIES=$(HISTORIES) cargo test --locked --profile soak --test simulation
 
 # Needs `cargo install cargo-fuzz`. The code has no `unsafe`, so no sanitizer and no nightly are needed.
 fuzz:

@@ -1,7 +1,7 @@
 //! Any bytes, read as a state file or as part of a lineage. A ledger that is accepted must survive being written and read again.
 #![no_main]
 
-use state::ledger::{Contents, Entries, read_batch, read_header, write_batch};
+use state::ledger::{Contents, Entries, pack, read_batch, read_header, unpack, write_batch};
 use state::{Digest, RelPath, walk};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
@@ -21,4 +21,10 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     write_batch(&mut written, &Contents::default(), &contents, true).unwrap();
     read_batch(&mut &written[..], &mut again, Entries::Build).unwrap();
     assert!(again.tree.same(&contents.tree) && again.notes == contents.notes);
+
+    let packed = pack(&again.tree, true).unwrap();
+    assert_eq!(pack(&unpack(packed.clone()).unwrap(), true), Some(packed));
+    // Folders can share their children here, so a walk need not end soon.
+    let forged = unpack(bytes.into()).into_iter().flat_map(|tree| walk(RelPath::default(), &tree));
+    assert!(forged.take(1000).map(|(path, _)| path).is_sorted());
 });

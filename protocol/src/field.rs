@@ -7,8 +7,8 @@ use replica::{
 };
 use state::lineage::Head;
 use state::{
-    Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath, RuleSource,
-    STICKY, Skip, Source, Stamp, Step, Time,
+    Algorithm, Cause, Digest, Entry, File, Folder, Guard, Kind, Mode, Node, Origin, Problem, RelPath,
+    RuleSource, STICKY, Skip, Source, Stamp, Step, Time,
 };
 use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
@@ -24,27 +24,13 @@ pub(crate) trait Field: Sized {
 const MAX_ITEMS: u64 = 65_536;
 const UNKNOWN: Malformed = Malformed("it holds an unknown variant");
 
-/// LEB128.
 impl Field for u64 {
     fn put(&self, out: &mut Vec<u8>) {
-        let mut rest = *self;
-        while rest >= 0x80 {
-            out.push(rest as u8 | 0x80);
-            rest >>= 7;
-        }
-        out.push(rest as u8);
+        tlv::put_number(out, *self);
     }
 
     fn take(fields: &mut Fields<'_>) -> Taken<Self> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = fields.byte()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return Ok(value);
-            }
-        }
-        Err(Malformed("a number is too long"))
+        fields.number()
     }
 }
 
@@ -191,6 +177,12 @@ choice!(Piece<'static> {
     3 [End(fingerprint)] fingerprint,
     4 [Abort(problem)] problem,
 } Self::Data(_));
+
+via!(
+    Algorithm as u32,
+    |algorithm| Algorithm::ALL.iter().take_while(|known| *known != algorithm).count() as u32,
+    |number| { Algorithm::ALL.get(number as usize).copied().ok_or(UNKNOWN) }
+);
 
 const GUARDS: [Guard; 3] = [Guard::MissingRoot, Guard::Deletion, Guard::Rollback];
 via!(Guard as u32, |guard| GUARDS.iter().take_while(|known| *known != guard).count() as u32, |number| {

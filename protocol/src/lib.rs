@@ -56,7 +56,7 @@ pub mod capability {
     /// Those of release 0.1.
     pub const ALL: [&str; 9] = [TREE, FINGERPRINT, MERKLE, MOVE, DELTA, RESUME, ZSTD, WATCH, HISTORY];
 
-    /// `Terms`, `Facts` and `Guarded`.
+    /// `Terms`, `Facts`, `Modeless` and `Guarded`.
     pub const TERMS: &str = "terms";
     /// The sticky bit in the mode of a folder.
     pub const STICKY: &str = "sticky";
@@ -71,6 +71,9 @@ pub mod capability {
 
     /// `Settle`, `Leave`, and a `Trace` without an answer.
     pub const BRIEF: &str = "brief";
+
+    /// `Hashing`, by which a run may come to use BLAKE3.
+    pub const BLAKE3: &str = state::Algorithm::Blake3.name();
 
     /// The calls of a storage. A client that chooses it is served those, and no tree.
     pub const VAULT: &str = "vault";
@@ -87,7 +90,7 @@ pub mod capability {
     /// All that this release can do with a tree.
     pub fn known() -> impl Iterator<Item = &'static str> {
         ALL.into_iter()
-            .chain([PATCH, BRIEF])
+            .chain([PATCH, BRIEF, BLAKE3])
             .chain([XATTRS, ACLS, OWNERS, TIMES])
             .chain([TERMS, STICKY, RECORDS, LINEAGE])
     }

@@ -5,7 +5,7 @@ use crate::listed::Listed;
 use replica::{Basis, Cut, Kept, Opened, Outline, Overlap, Piece, Record, Retention, Run, Scope, Terms};
 use state::lineage::Head;
 use state::properties::{Granted, Past, Properties, Selection, Wish};
-use state::{Digest, Guard, Problem, RelPath, RuleSource, Source, Step, Time};
+use state::{Algorithm, Digest, Guard, Problem, RelPath, RuleSource, Source, Step, Time};
 
 use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
@@ -146,6 +146,9 @@ messages! {
     43 Trace { size: u64 },
     /// After a `Record`. Followed by a lesson as data; answered by `Finished`.
     44 Learn { size: u64 },
+    /// The algorithm that the sender's state is in: from the server before an `Opened`, and from the client
+    /// before its `Scan`.
+    45 Hashing { own: Option<Algorithm> },
 
     /// Asks for the chunks of parts of a file; answered by `Outlined`.
     58 Cut { cut: Cut },
@@ -192,6 +195,8 @@ messages! {
     102 Granted { granted: Granted },
     /// From the server, before an `Opened`: the mode of its root, and its history's highest run number.
     83 Facts { mode: Option<u32>, last_run: u64 },
+    /// After `Facts`: the filesystem of its root keeps no modes.
+    108 Modeless,
     /// From the server, before a `Refused`: the guard that the user can overrule.
     84 Guarded { guard: Guard },
     /// One thing that a run did.

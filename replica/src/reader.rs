@@ -8,24 +8,32 @@ use crate::disk::Type;
 use crate::history::read::{open_kept, open_parent};
 use crate::root::stores::find_partial;
 use crate::root::{Folders, Root};
-use state::{Cause, Digest, Entry, Hasher, Problem, RelPath, Source, Time};
+use state::{Algorithm, Cause, Digest, Entry, Problem, RelPath, Source, Time};
 use std::rc::Rc;
 
 /// Reads the files of one snapshot of a view, and those in the history.
 pub struct Reader {
     folders: Option<Folders>,
     tree: Entry,
+    algorithm: Algorithm,
 }
 
 impl Clone for Reader {
     fn clone(&self) -> Self {
-        Self::new(self.folders.as_ref().map(|folders| &folders.root), self.tree.clone())
+        let folders = self.folders.as_ref().map(|folders| Folders::new(&folders.root));
+        Self { folders, tree: self.tree.clone(), algorithm: self.algorithm }
     }
 }
 
 impl Reader {
     pub(crate) fn new(root: Option<&Rc<Root>>, tree: Entry) -> Self {
-        Self { folders: root.map(Folders::new), tree }
+        let algorithm = root.map(|root| root.algorithm.get()).unwrap_or_default();
+        Self { folders: root.map(Folders::new), tree, algorithm }
+    }
+
+    /// That of the fingerprints which it gives.
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
     }
 
     /// The snapshot that it reads from.
@@ -65,7 +73,7 @@ impl Reader {
             None => folders.root.write_back(&opened).await?,
             // Looking first is cheaper than sending, and a version 1 transfer cannot be taken back.
             Some(known) if opened.handle.stat()?.size > file.size => {
-                if opened.fingerprint_of_start().await? != *known {
+                if opened.fingerprint_of_start(self.algorithm).await? != *known {
                     return Err(Problem::changed());
                 }
             }
@@ -111,7 +119,7 @@ impl Reader {
         }
         let read = async {
             let opened = self.open_to_read(source).await?;
-            let fingerprint = opened.fingerprint().await?;
+            let fingerprint = opened.fingerprint(self.algorithm).await?;
             self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
         };
         read.await.inspect_err(|problem| self.note_failure(source, problem))
@@ -121,11 +129,11 @@ impl Reader {
     pub async fn basis(&mut self, path: &RelPath, delta: bool) -> Basis {
         let mut basis = Basis::default();
         if let Some(partial) = self.folders.as_ref().and_then(|folders| find_partial(&folders.root, path)) {
-            let (size, mut hasher) = (partial.stat().map_or(0, |stat| stat.size), Hasher::default());
+            let (size, mut hasher) = (partial.stat().map_or(0, |stat| stat.size), self.algorithm.hasher());
             basis.partial = hash(&partial, 0, size, &mut hasher).await.ok().map(|()| (size, hasher.digest()));
         }
         if delta && let Ok(old) = self.open(&path.clone().into()) {
-            let _ = basis.add_chunks(&old.handle, old.stat.size).await;
+            let _ = basis.add_chunks(&old.handle, old.stat.size, self.algorithm).await;
         }
         basis
     }
@@ -135,7 +143,7 @@ impl Reader {
         let mut outline = Outline::default();
         turn::spend(10).await;
         if let Ok(opened) = self.open(&cut.path.clone().into()) {
-            let _ = cut.make(&opened, &mut outline).await;
+            let _ = cut.make(&opened, self.algorithm, &mut outline).await;
         }
         outline
     }
@@ -162,7 +170,7 @@ impl Reader {
     ) -> Result<(), Problem> {
         let sent = async {
             let opened = self.open_to_read(source).await?;
-            let fingerprint = pieces(&opened, basis, overlaps, &mut emit).await?;
+            let fingerprint = pieces(&opened, self.algorithm, basis, overlaps, &mut emit).await?;
             self.confirm(source, &opened, fingerprint).map(|()| fingerprint)
         };
         match sent.await.inspect_err(|problem| self.note_failure(source, problem)) {

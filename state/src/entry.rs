@@ -2,7 +2,7 @@
 //! sides of a run cost little more memory than one tree.
 
 use crate::{Digest, Hasher, Name, RelPath, Time};
-use std::cell::{Cell, OnceCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
 
 /// A named file, link or folder, with all that is below it. A tree is its root's entry.
@@ -73,7 +73,11 @@ impl Stamp {
     /// A stamp from what `stat` says. It is never one of the two special values.
     pub fn of(numbers: &[u64]) -> Self {
         let mut hasher = Hasher::default();
-        numbers.iter().for_each(|&number| _ = hasher.number(number));
+        for numbers in numbers.chunks(8) {
+            let bytes: [_; 8] =
+                std::array::from_fn(|at| numbers.get(at).map_or([0; 8], |number| number.to_be_bytes()));
+            hasher.add(bytes[..numbers.len()].as_flattened());
+        }
         Self(hasher.digest().short().max(2))
     }
 }
@@ -134,9 +138,22 @@ pub struct Folder {
 /// A folder's children, and what has been worked out from them.
 #[derive(Debug, Default)]
 struct Inside {
-    children: Box<[Entry]>,
+    children: OnceCell<Box<[Entry]>>,
+    /// Stands for the children until they are first asked for.
+    packed: RefCell<Option<Box<dyn Packed>>>,
     digest: OnceCell<Digest>,
     totals: OnceCell<Totals>,
+}
+
+/// A folder's children in less memory than entries take.
+pub(crate) trait Packed: std::fmt::Debug {
+    fn unpack(&self) -> Box<[Entry]>;
+}
+
+impl Inside {
+    fn children(&self) -> &[Entry] {
+        self.children.get_or_init(|| self.packed.take().map(|packed| packed.unpack()).unwrap_or_default())
+    }
 }
 
 /// Counts over an entry and all below it.
@@ -169,7 +186,24 @@ impl Folder {
     /// `children` must be sorted by name, with no name twice.
     pub fn new(mode: Mode, stamp: Stamp, children: Vec<Entry>) -> Self {
         debug_assert!(children.is_sorted_by(|a, b| a.name < b.name));
-        Self { mode, stamp, inside: Rc::new(Inside { children: children.into(), ..Inside::default() }) }
+        let children = children.into_boxed_slice().into();
+        Self { mode, stamp, inside: Rc::new(Inside { children, ..Inside::default() }) }
+    }
+
+    /// One whose children are not made before they are needed.
+    pub(crate) fn packed(
+        mode: Mode,
+        stamp: Stamp,
+        digest: Digest,
+        totals: Totals,
+        packed: Box<dyn Packed>,
+    ) -> Self {
+        let (packed, children) = (Some(packed).into(), OnceCell::new());
+        Self {
+            mode,
+            stamp,
+            inside: Rc::new(Inside { children, packed, digest: digest.into(), totals: totals.into() }),
+        }
     }
 
     /// The same children under another mode.
@@ -179,9 +213,9 @@ impl Folder {
 
     /// The Merkle digest of the children. `None` while a file below is unread.
     pub fn digest(&self) -> Option<Digest> {
-        let Inside { children, digest, .. } = &*self.inside;
+        let digest = &self.inside.digest;
         if digest.get().is_none() {
-            let _ = digest.set(Self::digest_of(children.iter())?);
+            let _ = digest.set(Self::digest_of(self.inside.children().iter())?);
         }
         digest.get().copied()
     }
@@ -279,7 +313,30 @@ impl Node {
 
     /// Sorted by name; empty unless this is a folder.
     pub fn children(&self) -> &[Entry] {
-        self.folder().map_or(&[], |folder| &folder.inside.children)
+        self.folder().map_or(&[], |folder| folder.inside.children())
+    }
+
+    /// This entry for one look at its children. If they are [packed](crate::ledger::unpack), they stay so, and
+    /// what this gives is a copy.
+    pub fn opened(self: &Entry) -> Entry {
+        let copy = |folder: &Folder| {
+            let children = folder.inside.packed.borrow().as_ref()?.unpack();
+            Some(Self::new(&self.name, Kind::Folder(Folder::new(folder.mode, folder.stamp, children.into()))))
+        };
+        self.folder().and_then(copy).unwrap_or_else(|| self.clone())
+    }
+
+    /// [`Self::with_children`], where `children` have come from what [`Self::opened`] gave.
+    pub fn reopened_with(self: &Entry, opened: &Entry, children: Vec<Entry>) -> Entry {
+        let new = opened.with_children(children);
+        if Rc::ptr_eq(&new, opened) {
+            return self.clone();
+        }
+        // The old folder and the new one have to share what is the same in both.
+        if let Some(folder) = self.folder().filter(|folder| folder.inside.packed.take().is_some()) {
+            let _ = folder.inside.children.set(opened.children().into());
+        }
+        new
     }
 
     /// The child of this name.

@@ -3,17 +3,20 @@
 //! A ledger is a header and batches of changes. The first batch holds the whole tree, and later
 //! ones are the journal. A batch counts only if the checksum at its end is right.
 
-use crate::text::{hex, unhex};
+use crate::text::{hex, hex_digits, unhex};
 use crate::{
-    Change, Digest, Draft, Entry, File, Folder, Hasher, Kind, Mode, Node, RelPath, STICKY, Stamp, Time,
-    changes,
+    Algorithm, Change, Digest, Draft, Entry, File, Folder, Hasher, Kind, Mode, Node, RelPath, STICKY, Stamp,
+    Time, changes,
 };
 use serde_json::{Value, from_slice, json};
 use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::io::{self, BufRead, Read, Write};
 
-pub(crate) const VERSION: u64 = 1;
+pub use crate::packed::{pack, unpack};
+
+/// The note that names the algorithm of the fingerprints, unless that is SHA-1.
+const ALGORITHM: &str = "fingerprint";
 const FORMAT: &str = "tlvsync-ledger";
 /// Far above the longest path; keeps a damaged file from being read as one line.
 const MAX_LINE: u64 = 16 << 20;
@@ -33,6 +36,21 @@ pub struct Contents {
     pub notes: Notes,
 }
 
+impl Contents {
+    /// That of the fingerprints in the tree.
+    pub fn algorithm(&self) -> Algorithm {
+        self.notes.get(ALGORITHM).and_then(|name| Algorithm::named(name)).unwrap_or_default()
+    }
+
+    /// Says that the fingerprints in the tree are made by `algorithm`.
+    pub fn set_algorithm(&mut self, algorithm: Algorithm) {
+        self.notes.remove(ALGORITHM);
+        if algorithm != Algorithm::default() {
+            self.notes.insert(ALGORITHM.into(), algorithm.name().into());
+        }
+    }
+}
+
 impl Default for Contents {
     fn default() -> Self {
         Self { tree: Node::empty(), notes: Notes::new() }
@@ -50,9 +68,23 @@ pub enum Flaw {
     Io(io::Error),
 }
 
-/// The first line of every ledger.
+/// The first line of a ledger that release 0.1 can read.
 pub fn header() -> String {
-    format!("{}\n", json!({"format": FORMAT, "version": VERSION, "fingerprint": Digest::ALGORITHM}))
+    header_for(Algorithm::Sha1)
+}
+
+/// The first line of a ledger with such fingerprints.
+pub fn header_for(algorithm: Algorithm) -> String {
+    let version = version_for(algorithm);
+    format!("{}\n", json!({"format": FORMAT, "version": version, "fingerprint": algorithm.name()}))
+}
+
+/// The versions differ in nothing else, but release 0.1 has to refuse what it cannot compare.
+fn version_for(algorithm: Algorithm) -> u64 {
+    match algorithm {
+        Algorithm::Sha1 => 1,
+        Algorithm::Blake3 => 2,
+    }
 }
 
 /// Checks the first line, and gives its length.
@@ -60,11 +92,12 @@ pub fn read_header(input: &mut impl BufRead) -> Result<u64, Flaw> {
     let mut line = Vec::new();
     read_line(input, &mut line)?;
     let header: Value = from_slice(&line).map_err(|_| Flaw::Damaged)?;
+    let algorithm = header["fingerprint"].as_str().and_then(Algorithm::named);
     match header["version"].as_u64() {
-        Some(version) if version > VERSION => Err(Flaw::Newer(version)),
-        Some(VERSION) if header["format"] == FORMAT && header["fingerprint"] == Digest::ALGORITHM => {
+        Some(version) if header["format"] == FORMAT && algorithm.map(version_for) == Some(version) => {
             Ok(line.len() as u64)
         }
+        Some(version @ 2..) => Err(Flaw::Newer(version)),
         _ => Err(Flaw::Damaged),
     }
 }
@@ -217,51 +250,89 @@ impl Batch<'_> {
 
 /// Writes the batch that turns `old` into `new`. Unread and skipped entries are stored as absent.
 pub fn write_batch(out: &mut impl Write, old: &Contents, new: &Contents, stamps: bool) -> io::Result<()> {
-    let mut hasher = Hasher::default();
-    let mut emit = |line: String| {
-        hasher.add(line.as_bytes());
-        out.write_all(line.as_bytes())
+    let (mut hasher, mut lines) = (Hasher::default(), Lines(Vec::new()));
+    let mut emit = |lines: &mut Lines| {
+        hasher.add(&lines.0);
+        out.write_all(&lines.0).map(|()| lines.0.clear())
     };
     let mut current = RelPath::default();
     changes(&old.tree, &new.tree, stamps, &mut |change| {
         if *change.folder != current {
             current = change.folder.clone();
-            emit(format!("[\"in\",\"{}\"]\n", escape(current.bytes())))?;
+            lines.start("in", current.bytes()).end();
         }
-        emit(entry_line(change, stamps))
+        lines.entry(change, stamps);
+        emit(&mut lines)
     })?;
     for key in new.notes.keys().chain(old.notes.keys().filter(|key| !new.notes.contains_key(*key))) {
         if old.notes.get(key) != new.notes.get(key) {
-            emit(format!("{}\n", json!(["note", key, new.notes.get(key)])))?;
+            serde_json::to_writer(&mut lines.0, &("note", key, new.notes.get(key)))?;
+            emit(lines.text("\n"))?;
         }
     }
     out.write_all(end_line(&hasher).as_bytes())
 }
 
-fn entry_line(change: Change<'_>, stamps: bool) -> String {
-    let name = escape(change.name);
-    let stamp = |stamp: Stamp| if stamps { stamp.0 } else { 0 };
-    match change.new.map(|entry| &entry.kind) {
-        Some(Kind::File(file)) if let Some(fingerprint) = file.fingerprint.get() => {
-            let (mode, Time { seconds, nanos }, stamp) =
-                (json!(file.mode), file.time, stamp(file.stamp.get()));
-            let File { size, coarse, .. } = file;
-            format!(
-                "[\"f\",\"{name}\",{mode},{size},{seconds},{nanos},{coarse},\"{fingerprint}\",\"{stamp:016x}\"]\n"
-            )
+/// Lines that are being written. `format!` would take three times as long.
+struct Lines(Vec<u8>);
+
+impl Lines {
+    fn entry(&mut self, Change { name, new, .. }: Change<'_>, stamps: bool) {
+        let stamp = |stamp: Stamp| if stamps { stamp.0 } else { 0 }.to_be_bytes();
+        match new.map(|entry| &entry.kind) {
+            Some(Kind::File(file)) if let Some(fingerprint) = file.fingerprint.get() => {
+                self.start("f", name).number(file.mode).number(file.size);
+                self.number(file.time.unix()).number(file.time.nanos).number(file.coarse);
+                self.hex(&fingerprint.0).hex(&stamp(file.stamp.get())).end();
+            }
+            Some(Kind::Folder(folder)) => {
+                self.start("d", name)
+                    .number(folder.mode.map(|mode| mode & !STICKY))
+                    .hex(&stamp(folder.stamp))
+                    .end();
+                if folder.mode.is_some_and(|mode| mode & STICKY != 0) {
+                    self.text(STICKY_LINE);
+                }
+            }
+            Some(Kind::Link(target)) => self.start("l", name).name(target).end(),
+            _ => self.start("x", name).end(),
         }
-        Some(Kind::Folder(folder)) => {
-            let mode = json!(folder.mode.map(|mode| mode & !STICKY));
-            let sticky = if folder.mode.is_some_and(|mode| mode & STICKY != 0) { STICKY_LINE } else { "" };
-            format!("[\"d\",\"{name}\",{mode},\"{:016x}\"]\n{sticky}", stamp(folder.stamp))
-        }
-        Some(Kind::Link(target)) => format!("[\"l\",\"{name}\",\"{}\"]\n", escape(target)),
-        _ => format!("[\"x\",\"{name}\"]\n"),
+    }
+
+    fn text(&mut self, text: &str) -> &mut Self {
+        self.0.extend_from_slice(text.as_bytes());
+        self
+    }
+
+    fn start(&mut self, kind: &str, name: &[u8]) -> &mut Self {
+        self.text("[\"").text(kind).text("\"").name(name)
+    }
+
+    fn name(&mut self, name: &[u8]) -> &mut Self {
+        self.text(",\"").text(&escape(name)).text("\"")
+    }
+
+    fn number(&mut self, number: impl Into<Value>) -> &mut Self {
+        let _ = serde_json::to_writer(&mut self.text(",").0, &number.into());
+        self
+    }
+
+    fn hex(&mut self, bytes: &[u8]) -> &mut Self {
+        self.text(",\"").0.extend(bytes.iter().flat_map(|&byte| hex_digits(byte)));
+        self.text("\"")
+    }
+
+    fn end(&mut self) {
+        self.text("]\n");
     }
 }
 
 /// Percent-encodes whatever a JSON string cannot hold as it is, so any name survives.
 pub fn escape(bytes: &[u8]) -> String {
+    let is_plain = |text: &&str| text.bytes().all(|byte| !matches!(byte, ..b' ' | b'"' | b'\\' | b'%'));
+    if let Some(plain) = str::from_utf8(bytes).ok().filter(is_plain) {
+        return plain.into();
+    }
     let mut out = String::with_capacity(bytes.len());
     for chunk in bytes.utf8_chunks() {
         for letter in chunk.valid().chars() {

@@ -57,7 +57,15 @@ impl RelPath {
         match (self.is_root(), name) {
             (_, []) => self.clone(),
             (true, _) => Self(name.into()),
-            (false, _) => Self([&self.0[..], b"/", name].concat().into()),
+            (false, _) => {
+                // In one allocation, since a scan does this for each entry.
+                let mut path: Rc<[u8]> = std::iter::repeat_n(b'/', self.0.len() + 1 + name.len()).collect();
+                if let Some(bytes) = Rc::get_mut(&mut path) {
+                    bytes[..self.0.len()].copy_from_slice(&self.0);
+                    bytes[self.0.len() + 1..].copy_from_slice(name);
+                }
+                Self(path)
+            }
         }
     }
 
@@ -78,7 +86,7 @@ impl RelPath {
 
     /// The last part; empty for the root.
     pub fn name(&self) -> &[u8] {
-        self.parts().next_back().unwrap_or_default()
+        self.0.iter().rposition(|&byte| byte == b'/').map_or(&self.0, |at| &self.0[at + 1..])
     }
 
     /// The folder that holds this path. The root is its own parent.

@@ -32,7 +32,9 @@ pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: b
 
 fn sizes(entry: &Entry, found: &mut HashSet<u64>) {
     found.extend(entry.file().map(|file| file.size));
-    entry.children().iter().for_each(|child| sizes(child, found));
+    if entry.is_folder() {
+        entry.opened().children().iter().for_each(|child| sizes(child, found));
+    }
 }
 
 /// The sizes of the base's files that neither side may have any longer. One may have been renamed.
@@ -215,7 +217,10 @@ impl Reuse {
         set_aside: &BTreeSet<&RelPath>,
         wanted: &mut BTreeMap<Digest, Vec<RelPath>>,
     ) {
-        for child in entry.children() {
+        if wanted.is_empty() {
+            return;
+        }
+        for child in entry.opened().children() {
             let fingerprint = copyable(child).filter(|fingerprint| wanted.contains_key(fingerprint));
             if wanted.is_empty() || (fingerprint.is_none() && !child.is_folder()) {
                 continue;

@@ -69,12 +69,13 @@ pub fn fold_together(one: &[u8], other: &[u8]) -> bool {
     folded(one) == folded(other)
 }
 
-/// `bytes` as lower-case hex digits.
+/// Two lowercase hex digits for each byte.
 pub fn hex(bytes: &[u8]) -> String {
-    let digit = |value: u8| char::from(b"0123456789abcdef"[usize::from(value)]);
-    let mut out = String::with_capacity(bytes.len() * 2);
-    out.extend(bytes.iter().flat_map(|byte| [digit(byte >> 4), digit(byte & 15)]));
-    out
+    String::from_utf8(bytes.iter().flat_map(|&byte| hex_digits(byte)).collect()).unwrap_or_default()
+}
+
+pub(crate) fn hex_digits(byte: u8) -> [u8; 2] {
+    [byte >> 4, byte & 15].map(|value| b"0123456789abcdef"[usize::from(value)])
 }
 
 /// The inverse of [`hex`], for exactly `N` bytes.

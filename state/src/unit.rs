@@ -15,6 +15,8 @@ fn database_name(name: &[u8]) -> Option<&[u8]> {
 
 /// The database to which the file at `path` would belong as its log.
 pub fn database_of(path: &RelPath) -> Option<RelPath> {
+    // Most names are told by their end alone.
+    database_name(path.bytes())?;
     database_name(path.name()).map(|name| path.parent().join(name))
 }
 

@@ -6,7 +6,7 @@ use crate::properties::Tabled;
 use crate::visit::Visit;
 use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
 use replica::{Scope, Terms, View};
-use state::{Problem, RelPath, Source, Step};
+use state::{Algorithm, Problem, RelPath, Source, Step};
 use std::time::Duration;
 
 /// Entries in one message of a listing.
@@ -39,6 +39,7 @@ pub(crate) async fn serve(visit: &Visit<'_>, capabilities: &[String]) -> Result<
         terms,
         tells_facts: chosen(capability::TERMS),
         tells_lineage: chosen(capability::LINEAGE),
+        hashing: chosen(capability::BLAKE3).then_some(None),
         peer: String::new(),
         may_notify: false,
         tabled: Tabled::default(),
@@ -62,6 +63,8 @@ struct Requests<'a> {
     terms: Terms,
     tells_facts: bool,
     tells_lineage: bool,
+    /// For a client that knows of BLAKE3: what it was last told of the algorithm.
+    hashing: Option<Option<Algorithm>>,
     /// The id of the client's replica.
     peer: String,
     watching: bool,
@@ -102,6 +105,12 @@ impl Requests<'_> {
                     (terms.history_days, terms.history_bytes) = (wishes.history_days, wishes.history_bytes);
                 }
                 self.view.set_terms(terms);
+                Ok(())
+            }
+            Addition::Hashing { own: theirs } => {
+                self.hashing
+                    .map_or(Ok(()), |ours| self.view.set_algorithm(Algorithm::common(ours, theirs)))?;
+                self.refresh_reader().await;
                 Ok(())
             }
             Addition::Records { run, path } => {
@@ -173,6 +182,13 @@ impl Requests<'_> {
                 if self.tells_facts {
                     let mode = self.view.replica().mode().map(u32::from);
                     Addition::Facts { mode, last_run: self.view.last_run() }.send(channel).await?;
+                    if self.view.is_modeless() {
+                        Addition::Modeless.send(channel).await?;
+                    }
+                }
+                if let Some(own) = &mut self.hashing {
+                    *own = self.view.own_algorithm();
+                    Addition::Hashing { own: *own }.send(channel).await?;
                 }
                 Message::Opened { opened, writable }
             }

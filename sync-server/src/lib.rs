@@ -112,5 +112,7 @@ fn stdio(
     };
     channel.limit_silence(silence);
     let _ = reactor.run(link.drive(&channel, None, logic))?;
+    // The client waits for this process to end, and freeing a large index entry by entry takes a while.
+    std::mem::forget(server);
     Ok(())
 }

@@ -32,7 +32,11 @@ pub(crate) async fn trace(
     if query.starts_over() && writable {
         view.forget_lineage();
     }
-    let excerpt = view.lineage()?.answer_after(&view.indexed(), &view.traced_tree(), &query).encode();
+    let excerpt = view
+        .lineage()?
+        .answer_after(&view.indexed_for_lineage()?, &view.traced_tree(), &query)
+        .with_returns(&view.returns()?)
+        .encode();
     Addition::Excerpt { size: excerpt.len() as u64 }.send(channel).await?;
     send_object(channel, &excerpt).await
 }

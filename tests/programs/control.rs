@@ -75,7 +75,9 @@ fn one_off_runs_borrow_the_pair_and_the_watch_goes_on() {
         p.a.remove("h");
         p.converge(&["--wait"]);
         p.converge(&["--restore", "h"]);
-        p.a.write("h", "edited");
+        // In one step, or a slow machine could sync the empty file too.
+        p.top.write("h", "edited");
+        p.top.rename("h", "a/h");
         p.converge(&["--wait"]);
         p.converge(&["--undo"]);
         assert_eq!(p.a.read("h"), "old");

@@ -69,11 +69,11 @@ fn damaged_state_is_a_first_sync_and_newer_state_is_left_alone() {
             p.home.entries().into_iter().filter(|(_, stat)| stat.is_file()).map(|(path, _)| path).collect();
         let base = stored.iter().find(|path| path.ends_with("base")).unwrap();
         p.a.remove("g");
-        p.home.write(base, p.home.read(base).replace("\"version\":1", "\"version\":2"));
+        p.home.write(base, p.home.read(base).replace("\"version\":2", "\"version\":3"));
         let before = p.home.read(base);
         p.sync(&[]).gives(3).says("from a newer tlvsync");
         assert_eq!(p.home.read(base), before);
-        p.home.write(base, before.replace("\"version\":2", "\"version\":1").replace("\"g\"", "\"h\""));
+        p.home.write(base, before.replace("\"version\":3", "\"version\":2").replace("\"g\"", "\"h\""));
         p.converge(&["-q"]).says("warning: first sync (the saved state is damaged)");
         assert_eq!(p.a.names(), "f g");
     });

@@ -146,3 +146,20 @@ fn a_read_only_client_follows_and_settles_only_on_its_own_side() {
     p.sync(&["--conflict", "remote", "--direction", "pull"]).gives(0);
     assert_eq!([p.a.names(), p.a.read("e/1")], ["both e e/1 that", "later"]);
 }
+
+#[test]
+fn an_old_name_stays_while_the_new_one_is_a_conflict() {
+    both_ways(|p| {
+        ["draft", "left", "right"].iter().for_each(|name| p.a.write(name, name));
+        p.converge(&[]);
+        [("draft", "final"), ("left", "x"), ("right", "left"), ("x", "right")]
+            .iter()
+            .for_each(|(from, to)| p.a.rename(from, to));
+        p.b.write("final", "theirs");
+        p.b.write("right", "edited");
+        p.sync(&[]).gives(1).says("draft may have moved to final, which is a conflict");
+        assert_eq!(["draft", "left"].map(|name| p.b.read(name)), ["draft", "left"]);
+        p.converge(&["--conflict", "local"]);
+        assert_eq!(p.b.names(), "final left right");
+    });
+}

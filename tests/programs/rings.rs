@@ -206,3 +206,36 @@ fn attributes_go_round_a_ring_like_content() {
         assert_tags(&ring, Some("third"));
     });
 }
+
+#[test]
+fn a_copy_that_takes_a_folders_place_starts_over_with_each_of_its_peers() {
+    let mut pair = Pair::new(false);
+    let mut ring = Ring::new(&mut pair, &["f"]);
+    assert!(tool(&[&"cp", &"-a", &ring.pair.a, &ring.pair.top.at("backup")]));
+    ring.pair.a.write("f", "second");
+    ring.sync("ab", &[]);
+    ring.pair.top.remove("a");
+    ring.pair.top.rename("backup", "a");
+    ring.sync("ac", &[]);
+    ring.pair.sync(&[]).gives(1);
+    assert_eq!([ring.pair.a.read("f"), ring.pair.b.read("f")], ["old", "second"]);
+}
+
+#[test]
+fn a_file_that_a_restore_moves_back_outlives_the_loss_of_its_old_name_elsewhere() {
+    // The restored folder is either side, and its first run may see only part of it.
+    for (partial, pairs) in [(None, "ac bc ac"), (None, "ca bc ca"), (Some("ac"), "ac bc ac")] {
+        let mut pair = Pair::new(false);
+        pair.a.write("plan", "the only plan");
+        let mut ring = Ring::new(&mut pair, &["other"]);
+        assert!(tool(&[&"cp", &"-a", &ring.pair.a, &ring.pair.top.at("backup")]));
+        ring.pair.a.rename("plan", "final");
+        ring.sync("ab", &[]);
+        ring.pair.b.write("final", "something else");
+        ring.pair.top.remove("a");
+        ring.pair.top.rename("backup", "a");
+        partial.iter().for_each(|pair| ring.sync(pair, &["--only", "other"]));
+        ring.sync(pairs, &[]);
+        ring.assert_all_hold("final other plan");
+    }
+}

@@ -199,6 +199,21 @@ fn rules_stay_with_what_they_protect_however_their_folder_goes() {
 }
 
 #[test]
+fn an_old_copy_stays_while_its_own_side_cannot_read_the_new_place() {
+    both_ways(|p| {
+        p.drop_root();
+        p.seed(&["moved", "shut/other"]);
+        p.a.rename("moved", "shut/moved");
+        p.b.chmod("shut", 0);
+        p.sync(&[]).gives(2).says("moved may have moved to shut, which cannot be read");
+        assert!(p.b.has("moved"));
+        p.b.chmod("shut", 0o755);
+        p.converge(&[]);
+        assert_eq!(p.b.names(), "shut shut/moved shut/other");
+    });
+}
+
+#[test]
 fn an_old_copy_stays_while_its_new_name_cannot_be_read() {
     both_ways(|p| {
         p.drop_root();

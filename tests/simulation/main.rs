@@ -5,7 +5,9 @@
 mod databases;
 mod disk;
 mod growing;
+mod hashes;
 mod history;
+mod probes;
 mod process;
 mod related;
 mod renames;
@@ -111,6 +113,8 @@ fn histories_that_once_failed_pass() {
     play(9908, false, random_history);
     // Half of a swap was delivered, and then followed a rename of the other half as if it were an edit.
     play(573, false, random_history);
+    // A move to an unreadable name passed for a deletion, left no record, and was taken back.
+    play(48_996, false, random_history);
 }
 
 #[test]

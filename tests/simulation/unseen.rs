@@ -1,9 +1,10 @@
 //! What was not seen, or could not be made, must not become a deletion.
 
-use crate::play_varied;
-use crate::process::{Kernel, Process};
-use crate::run::Trouble;
+use crate::disk::Disk;
+use crate::process::{Fault, Kernel, Process};
+use crate::run::{Errand, Trouble};
 use crate::world::{World, attach};
+use crate::{play, play_varied};
 use replica::disk::Type;
 use replica::{Options, Replica, Scope, Store, View};
 use state::{Policy, RelPath};
@@ -92,4 +93,25 @@ fn move_to_a_forbidden_name(world: &mut World) {
 #[test]
 fn a_move_that_the_receiver_cannot_make_leaves_the_old_copy() {
     play_varied(16, true, move_to_a_forbidden_name);
+}
+
+#[test]
+fn a_new_file_at_a_name_that_an_unrecorded_run_has_deleted_follows_no_rename() {
+    let is_native = |world: World| world.machines.iter().all(|machine| !machine.plain);
+    let seed = (0..).find(|&seed| is_native(World::new(seed, false))).unwrap();
+    let history = |world: &mut World, call: u64| {
+        let (server, client) = (world.machines[0].clone(), world.machines[1].clone());
+        let file = server.write(server.root, "old", server.tagged(400));
+        world.settle();
+        // The scan misses the file, as when it is moved just then.
+        server.disk.borrow_mut().bind(&[(server.root, b"old", None), (Disk::TOP, b"away", Some(file))]);
+        let trouble = Trouble { fault: Some((1, call, Fault::Full)), ..Trouble::default() };
+        let is_struck = world.run(&[0, 1], Errand::Sync, trouble).struck.is_some();
+        server.disk.borrow_mut().bind(&[(Disk::TOP, b"away", None), (server.root, b"new", Some(file))]);
+        client.write(client.root, "old", client.tagged(500));
+        world.settle();
+        is_struck
+    };
+    let calls = (0..).take_while(|&call| play(seed, false, |world| history(world, call))).count();
+    assert!(calls > 30, "the run made hardly any calls");
 }

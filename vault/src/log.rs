@@ -221,8 +221,8 @@ impl<'a> Log<'a> {
             ));
         }
         Ok(Commit {
-            readers: LEVEL,
-            writers: LEVEL,
+            readers: last.readers.max(1),
+            writers: last.writers.max(1),
             previous: self.head().hash,
             time: self.site.now(),
             root: last.root.clone(),

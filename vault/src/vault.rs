@@ -3,7 +3,7 @@
 use crate::content::chunks::Chunks;
 use crate::device::places::Place;
 use crate::format::chunker::Class;
-use crate::format::commit::Commit;
+use crate::format::commit::{Commit, level_for};
 use crate::format::key_file::{marker, recovery_key};
 use crate::format::keys::Flaw;
 use crate::format::node::{Change, NodeRef, StoredFile};
@@ -15,7 +15,7 @@ use crate::tree::read::{Finder, root_item, tree};
 use state::lineage::Lineage;
 use state::properties::{Selection, Table};
 use state::text::{count, hex};
-use state::{Entry, Node, Problem, RelPath, RuleSource};
+use state::{Algorithm, Entry, Node, Problem, RelPath, RuleSource};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use storage::Name;
@@ -99,6 +99,13 @@ impl<'a> Vault<'a> {
     /// The same for all its copies.
     pub fn id(&self) -> String {
         hex(&self.site.keys.id)
+    }
+
+    /// That of its fingerprints. The first commit that changes the tree decides.
+    pub fn algorithm(&self) -> Option<Algorithm> {
+        let commit = self.log.last();
+        let is_decided = commit.readers > 1 || self.log.links.iter().any(|link| !link.commit.run.is_empty());
+        Algorithm::ALL.iter().copied().find(|&algorithm| is_decided && level_for(algorithm) == commit.readers)
     }
 
     /// What the user should know, since this was last asked.

@@ -2,7 +2,7 @@
 
 use crate::disk::Handle;
 use fastcdc::v2020::FastCDC;
-use state::{Digest, Problem};
+use state::{Algorithm, Digest, Problem};
 use std::collections::HashMap;
 
 /// What the receiver of a file already has.
@@ -22,8 +22,8 @@ pub(super) const SCALES: std::ops::RangeInclusive<u8> = 11..=20;
 /// Of a larger file, only the first half terabyte or so is offered.
 pub(super) const MAX_CHUNKS: usize = 500_000;
 
-fn short_hash(chunk: &[u8]) -> u64 {
-    Digest::of(chunk).short() >> 16
+fn short_hash(chunk: &[u8], algorithm: Algorithm) -> u64 {
+    algorithm.of(chunk).short() >> 16
 }
 
 /// Chunks are near the square root of a file's size, which balances their list against the one chunk
@@ -32,8 +32,8 @@ pub(super) fn scale_for(size: u64) -> u8 {
     ((size.max(1).ilog2() as u8).div_ceil(2)).clamp(*SCALES.start(), *SCALES.end())
 }
 
-pub(super) fn add_record(records: &mut Vec<u8>, chunk: &[u8]) {
-    records.extend(&short_hash(chunk).to_be_bytes()[2..]);
+pub(super) fn add_record(records: &mut Vec<u8>, chunk: &[u8], algorithm: Algorithm) {
+    records.extend(&short_hash(chunk, algorithm).to_be_bytes()[2..]);
     records.extend(&(chunk.len() as u32).to_be_bytes()[1..]);
 }
 
@@ -48,34 +48,39 @@ impl Basis {
     pub const WORTHWHILE: u64 = 64 * 1024;
 
     /// Lists the chunks of the old version.
-    pub(crate) async fn add_chunks(&mut self, old: &Handle, size: u64) -> Result<(), Problem> {
+    pub(crate) async fn add_chunks(
+        &mut self,
+        old: &Handle,
+        size: u64,
+        algorithm: Algorithm,
+    ) -> Result<(), Problem> {
         self.scale = scale_for(size);
         let mut chunks = Chunks::new(old, 0, size, self.scale);
         while let Some(chunk) = chunks.next().await?.filter(|_| self.chunks.len() < MAX_CHUNKS * RECORD) {
-            add_record(&mut self.chunks, chunk);
+            add_record(&mut self.chunks, chunk, algorithm);
         }
         Ok(())
     }
 
     /// Where each chunk lies in the old version. `None` if there is nothing to look up.
-    pub(crate) fn table(&self) -> Option<Table> {
+    pub(crate) fn table(&self, algorithm: Algorithm) -> Option<Table> {
         let (mut table, mut offset) = (HashMap::new(), 0);
         for record in self.chunks.as_chunks::<RECORD>().0.iter().take(MAX_CHUNKS) {
             let (hash, length) = parse_record(record);
             table.entry(hash).or_insert(offset << 24 | length);
             offset += length;
         }
-        (SCALES.contains(&self.scale) && !table.is_empty()).then_some(Table(table))
+        (SCALES.contains(&self.scale) && !table.is_empty()).then_some(Table(table, algorithm))
     }
 }
 
 /// From a chunk's hash to its offset and length, packed in one number.
-pub(crate) struct Table(HashMap<u64, u64>);
+pub(crate) struct Table(HashMap<u64, u64>, Algorithm);
 
 impl Table {
     pub(crate) fn offset_of(&self, chunk: &[u8]) -> Option<u64> {
         self.0
-            .get(&short_hash(chunk))
+            .get(&short_hash(chunk, self.1))
             .filter(|&&found| found & 0xff_ffff == chunk.len() as u64)
             .map(|found| found >> 24)
     }

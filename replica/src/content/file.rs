@@ -3,7 +3,7 @@
 use super::delta::Chunks;
 use crate::disk::abilities::Abilities;
 use crate::disk::{Handle, Open, Stat, Type, changed_if_gone};
-use state::{Digest, Hasher, Problem};
+use state::{Algorithm, Digest, Hasher, Problem};
 use std::time::Duration;
 
 const SQLITE: &[u8; 16] = b"SQLite format 3\0";
@@ -30,8 +30,8 @@ impl OpenFile {
     }
 
     /// Hashes the file. One that is being written is given up early.
-    pub(crate) async fn fingerprint(&self) -> Result<Digest, Problem> {
-        let mut hasher = Hasher::default();
+    pub(crate) async fn fingerprint(&self, algorithm: Algorithm) -> Result<Digest, Problem> {
+        let mut hasher = algorithm.hasher();
         for start in (0..self.stat.size).step_by(16 << 20) {
             hash(&self.handle, start, self.stat.size.min(start + (16 << 20)), &mut hasher).await?;
             self.check_unchanged()?;
@@ -40,15 +40,15 @@ impl OpenFile {
     }
 
     /// Hashes the first `stat.size` bytes, whatever happens to the file meanwhile.
-    pub(crate) async fn fingerprint_of_start(&self) -> Result<Digest, Problem> {
-        let mut hasher = Hasher::default();
+    pub(crate) async fn fingerprint_of_start(&self, algorithm: Algorithm) -> Result<Digest, Problem> {
+        let mut hasher = algorithm.hasher();
         hash(&self.handle, 0, self.stat.size, &mut hasher).await?;
         Ok(hasher.digest())
     }
 
     /// The same, provided that the file is only being added to: it grows between two readings of its
     /// start, and both give the same.
-    pub(crate) async fn fingerprint_while_growing(&self) -> Result<Digest, Problem> {
+    pub(crate) async fn fingerprint_while_growing(&self, algorithm: Algorithm) -> Result<Digest, Problem> {
         let mut start = [0; SQLITE.len()];
         self.handle.read_at(&mut start, 0)?;
         let now = self.handle.stat()?;
@@ -57,7 +57,7 @@ impl OpenFile {
             return Err(Problem::changed());
         }
         let began = turn::now();
-        let first = self.fingerprint_of_start().await?;
+        let first = self.fingerprint_of_start(algorithm).await?;
         // A file that rests for longer than a reading takes can be read whole instead.
         let (size, deadline) =
             (self.handle.stat()?.size, turn::now() + (turn::now() - began) + GROWTH_PATIENCE);
@@ -67,7 +67,7 @@ impl OpenFile {
             }
             turn::sleep(Duration::from_millis(2)).await;
         }
-        if self.fingerprint_of_start().await? == first { Ok(first) } else { Err(Problem::changed()) }
+        if self.fingerprint_of_start(algorithm).await? == first { Ok(first) } else { Err(Problem::changed()) }
     }
 }
 

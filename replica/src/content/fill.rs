@@ -4,7 +4,7 @@ use super::delta::{Basis, Chunks};
 use super::file::{OpenFile, hash};
 use super::piece::{MAX_SPAN, Piece, pieces, runs};
 use crate::disk::Handle;
-use state::{Digest, File, Hasher, Problem};
+use state::{Algorithm, Digest, File, Hasher, Problem};
 
 /// A large file's writeback is started after this many bytes.
 const WRITEBACK: u64 = 8 << 20;
@@ -17,6 +17,7 @@ pub(crate) struct Filling<'a> {
     pub old: Option<OpenFile>,
     /// Whether the file may hold what an interrupted transfer left.
     partial: bool,
+    algorithm: Algorithm,
     hasher: Hasher,
     /// How much of the content has come, and how far the file reaches: a hole is not written.
     offset: u64,
@@ -25,13 +26,14 @@ pub(crate) struct Filling<'a> {
 }
 
 impl<'a> Filling<'a> {
-    pub(crate) fn new(handle: &'a Handle, file: &'a File, partial: bool) -> Self {
+    pub(crate) fn new(handle: &'a Handle, file: &'a File, partial: bool, algorithm: Algorithm) -> Self {
         Self {
             handle,
             file,
             old: None,
             partial,
-            hasher: Hasher::default(),
+            algorithm,
+            hasher: algorithm.hasher(),
             offset: 0,
             reach: 0,
             unflushed: 0,
@@ -90,7 +92,8 @@ impl<'a> Filling<'a> {
         if self.handle.reflink(&source.handle).is_ok() {
             return self.adopt(self.file.size).await.map(|()| self.hasher.digest());
         }
-        pieces(source, &Basis::default(), &[], &mut async |piece| self.add(&piece).await).await
+        pieces(source, self.algorithm, &Basis::default(), &[], &mut async |piece| self.add(&piece).await)
+            .await
     }
 
     /// Takes the first bytes of the file as they are.

@@ -2,7 +2,7 @@
 
 use super::delta::{Chunks, MAX_CHUNKS, RECORD, SCALES, add_record, parse_record, scale_for};
 use super::file::OpenFile;
-use state::{Problem, RelPath};
+use state::{Algorithm, Problem, RelPath};
 
 /// The parts of a file whose chunks are wanted.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -66,7 +66,12 @@ impl Cut {
     }
 
     /// Adds to `outline`. No byte is read twice, whatever a peer asks for.
-    pub(crate) async fn make(&self, file: &OpenFile, outline: &mut Outline) -> Result<(), Problem> {
+    pub(crate) async fn make(
+        &self,
+        file: &OpenFile,
+        algorithm: Algorithm,
+        outline: &mut Outline,
+    ) -> Result<(), Problem> {
         let Some(scale) = u8::try_from(self.scale).ok().filter(|scale| SCALES.contains(scale)) else {
             return Ok(());
         };
@@ -81,7 +86,7 @@ impl Cut {
                 if outline.0.len() >= MAX_CHUNKS * RECORD {
                     return Ok(());
                 }
-                add_record(&mut outline.0, chunk);
+                add_record(&mut outline.0, chunk, algorithm);
             }
         }
         Ok(())

@@ -3,7 +3,7 @@
 use super::delta::{BLOCK, Basis, Chunks};
 use super::file::{OpenFile, hash};
 use super::outline::Overlap;
-use state::{Digest, Hasher, Problem};
+use state::{Algorithm, Digest, Problem};
 use std::borrow::Cow;
 
 /// Part of a file in transit. The last piece is always `End` or `Abort`.
@@ -64,21 +64,22 @@ const PAGE: usize = 4096;
 /// Emits all but the last piece, and gives the fingerprint.
 pub(crate) async fn pieces(
     file: &OpenFile,
+    algorithm: Algorithm,
     basis: &Basis,
     overlaps: &[Overlap],
     emit: &mut impl AsyncFnMut(Piece<'_>) -> Result<(), Problem>,
 ) -> Result<Digest, Problem> {
-    let (mut hasher, mut start) = (Hasher::default(), 0);
+    let (mut hasher, mut start) = (algorithm.hasher(), 0);
     if let Some((length, digest)) = basis.partial.filter(|&(length, _)| length <= file.stat.size) {
         hash(&file.handle, 0, length, &mut hasher).await?;
         if hasher.digest() == digest {
             emit(Piece::Resume(length)).await?;
             start = length;
         } else {
-            hasher = Hasher::default();
+            hasher = algorithm.hasher();
         }
     }
-    let (table, size, mut span) = (basis.table(), file.stat.size, Span(None));
+    let (table, size, mut span) = (basis.table(algorithm), file.stat.size, Span(None));
     let scale = if table.is_some() { basis.scale } else { 0 };
     for overlap in overlaps.iter().copied().chain([Overlap::new(size, 0, 0)]) {
         // A peer's overlaps can be anything, and the partial file may cover some.

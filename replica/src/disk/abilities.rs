@@ -48,6 +48,19 @@ impl Abilities {
         Ok(Self { native: false, modes, times, nanoseconds, links, trailing_dots })
     }
 
+    /// What two probes of one filesystem have shown together.
+    pub(crate) fn best(self, other: Self) -> Self {
+        Self {
+            native: self.native,
+            modes: self.modes || other.modes,
+            times: self.times || other.times,
+            nanoseconds: self.nanoseconds || other.nanoseconds,
+            links: self.links || other.links,
+            // This one is inferred from a call that fails.
+            trailing_dots: self.trailing_dots && other.trailing_dots,
+        }
+    }
+
     pub(crate) fn encode(self) -> String {
         let words = [
             (self.modes, "modes"),

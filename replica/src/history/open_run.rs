@@ -45,8 +45,14 @@ impl OpenRun {
                 ensure_folder(&store, HISTORY)?
             }
         };
-        let time = root.replica.history_time();
-        let create = |head: &mut Head| RunFolder::create(&history, id, time, head.next_order(id));
+        let attempt = |head: &mut Head| {
+            RunFolder::create(&history, id, root.replica.history_time(), head.next_order(id))
+        };
+        // A run of this id may have been killed within the same tick of the clock.
+        let create = |head: &mut Head| match attempt(head) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => attempt(head),
+            folder => folder,
+        };
         let folder = match Head::edit(root, create) {
             Ok(folder) => folder?,
             // The root's own filesystem may be read-only, and this one a mount inside it.

@@ -8,7 +8,7 @@ use crate::disk::access::{copy_privileges, inherit};
 use crate::disk::flush::flush;
 use crate::disk::{Handle, Open, Rename, Stat, Type, if_present, try_set_time};
 use crate::root::Place;
-use state::Problem;
+use state::{Algorithm, Problem};
 use std::cell::Cell;
 
 /// A free name for a version that is about to leave the tree.
@@ -57,7 +57,7 @@ impl Slot {
         let (copy, file) =
             (self.folder.open(draft, Open::PRIVATE)?, source.abilities.file(&source.stat, None));
         let copied = async {
-            let mut filling = Filling::new(&copy, &file, false);
+            let mut filling = Filling::new(&copy, &file, false, Algorithm::Blake3);
             let fingerprint = filling.copy(source).await?;
             filling.add(&Piece::End(fingerprint)).await?;
             try_set_time(&copy, file.time)?;

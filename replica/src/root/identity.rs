@@ -46,9 +46,21 @@ impl Address {
         replica.home.at("replicas").at(&self.store)
     }
 
+    pub(crate) fn text(&self) -> String {
+        format!("{} {}", self.store, self.index)
+    }
+
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        text.split_once(' ').map(|(store, index)| Self { store: store.into(), index: index.into() })
+    }
+
+    pub(crate) fn name(&self) -> String {
+        format!("index-{}", self.index)
+    }
+
     pub(crate) fn load(&self, replica: &Replica) -> Result<Rc<RefCell<Ledger>>, Problem> {
         let store = self.store(replica);
-        let name = format!("index-{}", self.index);
+        let name = self.name();
         if let Some((_, index)) =
             replica.index.borrow().as_ref().filter(|(path, _)| *path == store.path.join(&name))
         {
@@ -243,7 +255,12 @@ impl Directory<'_> {
         self.renew(mark::NONE, mark::NONE, key, notes, false);
     }
 
+    /// Under the old token, a snapshot from before this run would not show itself. So one failure is not the end.
     fn renew(&self, store: &str, index: &str, key: &str, notes: &mut Notes, rewound: bool) -> bool {
+        (0..2).any(|_| self.try_to_renew(store, index, key, notes, rewound))
+    }
+
+    fn try_to_renew(&self, store: &str, index: &str, key: &str, notes: &mut Notes, rewound: bool) -> bool {
         let Some(id) = notes.get("id").cloned() else { return false };
         let Ok(marks) = mark::read(self.handle, Some(&id)) else { return false };
         let (old, before) =

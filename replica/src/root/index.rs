@@ -5,12 +5,12 @@
 
 use super::identity::{Directory, TOKEN};
 use super::past::Superseded;
-use super::{Folders, Root, mark};
+use super::{Folders, PEER, Root, foreign, mark, own_algorithm};
 use crate::disk::Open;
 use crate::disk::flush::{flush, flush_all};
 use crate::store::ledger::Ledger;
 use state::ledger::{Contents, Notes, escape, unescape};
-use state::{Digest, Draft, Entry, Kind, Node, Problem, RelPath, Stamp, changes};
+use state::{Algorithm, Draft, Entry, Kind, Node, Problem, RelPath, changes};
 use std::collections::{BTreeMap, BTreeSet};
 use std::convert::Infallible;
 use std::rc::Rc;
@@ -18,7 +18,11 @@ use std::rc::Rc;
 /// Up to this many entries are flushed one by one; more, with one `syncfs`.
 pub(crate) const FEW: usize = 16;
 const MOUNT: &str = "mount:";
-pub(crate) const PEER: &str = "peer:";
+
+/// How the notes start that name the peers of a replica which this one is a copy of, or has replaced.
+pub(crate) const FORMER_PEER: &str = "former peer:";
+/// The note of where the index is of the replica that this one has replaced, until the lineage has made use of it.
+pub(crate) const PREDECESSOR: &str = "predecessor";
 /// The note of what other machines' marks last said about their restores.
 pub(crate) const REWOUND: &str = "rewound elsewhere";
 
@@ -68,14 +72,28 @@ pub(crate) fn known(tree: &Entry, indexed: Option<&Entry>) -> Entry {
         let Some(file) = child.file().filter(|file| file.fingerprint.get().is_none()) else {
             return Some(known(child, before));
         };
-        let unknown = state::File {
-            fingerprint: Digest::default().into(),
-            stamp: Stamp::UNTRUSTED.into(),
-            ..file.clone()
-        };
-        before.map(|_| Node::new(&child.name, Kind::File(unknown)))
+        before.map(|_| Node::new(&child.name, Kind::File(foreign::unknown(file))))
     });
     tree.with_children(children.collect())
+}
+
+/// Makes `algorithm` that of an index which has none yet, before a long first sync comes to rely on it. A
+/// run in SHA-1 need not: its pair stays in that, whatever becomes of this index.
+pub(crate) fn claim_algorithm(root: &Root, algorithm: Algorithm) -> Result<(), Problem> {
+    if root.own_algorithm().is_some() || algorithm == Algorithm::Sha1 {
+        return Ok(());
+    }
+    let claimed = root.index.borrow_mut().update(|contents| {
+        contents.set_algorithm(own_algorithm(contents).unwrap_or(algorithm));
+        Ok(contents.algorithm())
+    });
+    match claimed {
+        Ok(own) if own != algorithm => Err(Problem::refused(format_args!(
+            "another first sync of {} has just ended. Nothing was changed. Run again",
+            root.replica.name()
+        ))),
+        _ => Ok(()),
+    }
 }
 
 /// Flushes what a view has learned between `before` and `after`, and then adds it to the index.
@@ -87,25 +105,38 @@ pub(crate) async fn save(
     renew: bool,
     annotate: impl FnOnce(&mut Notes),
 ) -> Result<(), Problem> {
+    if root.is_flushing.replace(true) {
+        return Err(Problem::stopped());
+    }
     let flushed = flush_changes(root, before, after).await;
+    root.is_flushing.set(false);
     flushed.map_err(|problem| problem.during(format_args!("cannot flush {}", root.replica.name())))?;
     if root.terms.visiting {
         return Ok(());
     }
+    let mut is_foreign = false;
     root.index.borrow_mut().update(|contents| {
-        let tree = merged(&contents.tree, before, after);
+        if own_algorithm(contents).is_none() {
+            contents.set_algorithm(root.algorithm.get());
+        }
+        is_foreign = contents.algorithm() != root.algorithm.get();
+        let tree = merged(&contents.tree, before, after, is_foreign);
         let old = std::mem::replace(&mut contents.tree, tree);
         annotate(&mut contents.notes);
         let superseded = Superseded::between(&old, &contents.tree);
         let _ = superseded.save(root);
         renew_marks(root, &old, contents, renew, superseded.rewound);
         Ok(())
-    })
+    })?;
+    if is_foreign {
+        foreign::remember(root, |known| merged(known, known, after, false));
+    }
+    Ok(())
 }
 
-/// `indexed` with the changes from `before` to `after`.
-fn merged(indexed: &Entry, before: &Entry, after: &Entry) -> Entry {
-    if Rc::ptr_eq(before, indexed) && after.is_whole() {
+/// `indexed` with the changes from `before` to `after`, whose fingerprints may be `foreign` to it.
+fn merged(indexed: &Entry, before: &Entry, after: &Entry, is_foreign: bool) -> Entry {
+    if Rc::ptr_eq(before, indexed) && after.is_whole() && !is_foreign {
         return after.clone();
     }
     let mut draft = Draft::new(indexed.clone());
@@ -115,6 +146,10 @@ fn merged(indexed: &Entry, before: &Entry, after: &Entry) -> Entry {
             Some(entry) if entry.skip().is_some() => {}
             Some(entry) if entry.is_folder() => {
                 draft.update(&change.folder.join(change.name), entry.with_children(Vec::new()))
+            }
+            Some(entry) if is_foreign => {
+                let path = change.folder.join(change.name);
+                draft.set(&path, Some(foreign::for_index(entry, indexed.at(&path))));
             }
             entry => draft.set(&change.folder.join(change.name), entry.cloned()),
         }

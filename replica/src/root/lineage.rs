@@ -1,19 +1,17 @@
 //! Where a root's lineage is kept, and changing it under the lock.
 //!
 //! It lies beside the index. But a disk that is carried from machine to machine has it in `.tlvsync`, so
-//! that all of them use the same.
+//! that all of them use the same. It holds parts of fingerprints, so there is one for each algorithm in use.
 
 use super::{Root, mark};
 use crate::disk::{Handle, Lock, Open, if_present};
 use crate::names::ANNEX;
 use crate::root::stores::store_for;
 use crate::store::lineage::{Journal, LineageFile};
-use state::Problem;
 use state::lineage::{Head, Lineage};
+use state::{Algorithm, Problem};
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
-
-const CARRIED: &[u8] = b"lineage";
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Whereabouts {
@@ -47,9 +45,15 @@ impl Whereabouts {
     }
 
     fn name(self, root: &Root) -> Vec<u8> {
+        self.name_for(root, root.algorithm.get())
+    }
+
+    fn name_for(self, root: &Root, algorithm: Algorithm) -> Vec<u8> {
+        let kind =
+            if algorithm == Algorithm::Sha1 { String::new() } else { format!("-{}", algorithm.name()) };
         match self {
-            Self::Private => format!("lineage-{}", root.address.index).into_bytes(),
-            Self::Carried => CARRIED.into(),
+            Self::Private => format!("lineage{kind}-{}", root.address.index).into_bytes(),
+            Self::Carried => format!("lineage{kind}").into_bytes(),
         }
     }
 
@@ -106,6 +110,40 @@ impl Whereabouts {
             _ => Ok(()),
         }
     }
+}
+
+/// That of a lineage which the root has brought from another machine.
+pub(crate) fn carried_algorithm(root: &Root) -> Option<Algorithm> {
+    let folder = Whereabouts::Carried.folder(root).ok()??;
+    let has =
+        |&algorithm: &Algorithm| folder.stat_at(&Whereabouts::Carried.name_for(root, algorithm)).is_ok();
+    [Algorithm::Blake3, Algorithm::Sha1].into_iter().find(has)
+}
+
+/// Removes the lineages in the algorithms that the run does not use.
+pub(crate) fn discard_others(root: &Root) -> Result<(), Problem> {
+    let remove = |place: Whereabouts| {
+        let Some(folder) = place.folder(root)? else { return Ok(()) };
+        for &algorithm in Algorithm::ALL.iter().filter(|&&other| other != root.algorithm.get()) {
+            if if_present(folder.remove(&place.name_for(root, algorithm)))?.is_some() {
+                folder.flush()?;
+            }
+        }
+        Ok::<(), io::Error>(())
+    };
+    // A disk that cannot be written, or is another user's, has had no lineage from us.
+    let is_harmless = |error: &io::Error| {
+        matches!(
+            error.kind(),
+            ErrorKind::ReadOnlyFilesystem | ErrorKind::PermissionDenied | ErrorKind::NotADirectory
+        )
+    };
+    remove(Whereabouts::Private)
+        .and_then(|()| {
+            remove(Whereabouts::Carried)
+                .or_else(|error| if is_harmless(&error) { Ok(()) } else { Err(error) })
+        })
+        .map_err(|error| failed(root, "remove", error))
 }
 
 /// Whether a machine with another state folder has marked the root.

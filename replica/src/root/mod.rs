@@ -1,6 +1,7 @@
 //! An open root, and the only way to the folders in it: one name at a time, through no link.
 
 pub(crate) mod corruption;
+pub(crate) mod foreign;
 pub(crate) mod guard;
 pub(crate) mod identity;
 pub(crate) mod index;
@@ -23,8 +24,9 @@ use crate::terms::Terms;
 use corruption::Corruption;
 use identity::Address;
 use replica::Replica;
-use state::{Mode, Problem, RelPath, STICKY, Time};
-use std::cell::RefCell;
+use state::ledger::Contents;
+use state::{Algorithm, Mode, Problem, RelPath, STICKY, Time};
+use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
 use std::rc::Rc;
@@ -69,6 +71,15 @@ pub(crate) struct WriteBacks {
     singles: u32,
 }
 
+/// How the notes of an index start that hold the generations of its peers.
+pub(crate) const PEER: &str = "peer:";
+
+/// An index of release 0.1 does not name its algorithm.
+fn own_algorithm(index: &Contents) -> Option<Algorithm> {
+    let is_used = index.tree.totals().files > 0 || index.notes.keys().any(|key| key.starts_with(PEER));
+    Some(index.algorithm()).filter(|&algorithm| is_used || algorithm != Algorithm::default())
+}
+
 /// The kernel writes pages back within half a minute. This allows for far lazier settings.
 const MAY_BE_DIRTY: i64 = 3600;
 /// After so many single files, the whole filesystem is written back.
@@ -96,8 +107,12 @@ pub(crate) struct Root {
     /// Why no peer's base holds any more.
     pub doubt: Option<String>,
     pub terms: Terms,
+    /// How the run hashes content.
+    pub algorithm: Cell<Algorithm>,
     pub corruption: RefCell<Corruption>,
     pub dry_run: bool,
+    /// Still set if the flush for the index was given up, along with any error that it met.
+    pub is_flushing: Cell<bool>,
     /// The state folder.
     pub home: Option<Stat>,
     /// The mounts inside the root that this run has entered.
@@ -108,6 +123,16 @@ pub(crate) struct Root {
 }
 
 impl Root {
+    /// That of the fingerprints in the index. `None` until a run has saved there.
+    pub(crate) fn own_algorithm(&self) -> Option<Algorithm> {
+        own_algorithm(self.index.borrow().contents())
+    }
+
+    /// Whether the run hashes in another way.
+    pub(crate) fn is_foreign(&self) -> bool {
+        self.own_algorithm().is_some_and(|own| own != self.algorithm.get())
+    }
+
     pub(crate) fn is_home(&self, stat: &Stat) -> bool {
         self.home.is_some_and(|home| home.same_inode(stat))
     }
@@ -177,6 +202,11 @@ impl Folders {
     /// Makes the next [`Self::open`] see a folder that was moved or replaced meanwhile.
     pub(crate) fn forget(&mut self) {
         self.open.clear();
+    }
+
+    /// Whether `path` is the folder that was opened last.
+    pub(crate) fn is_at(&self, path: &RelPath) -> bool {
+        self.open.last().is_some_and(|last| last.path == *path)
     }
 
     pub(crate) fn open(&mut self, path: &RelPath) -> Result<Place, Problem> {

@@ -4,12 +4,13 @@ use super::corruption::Corruption;
 use super::guard::{Refusal, count_present, is_up_to_date, lost_everything};
 use super::identity::{Address, Directory, Evidence, Identity, TOKEN};
 use super::replica::Replica;
-use super::{Place, Root, Volume, index};
+use super::{PEER, Place, Root, Volume, index};
 use crate::disk::{Handle, Lock, Open};
 use crate::names::VAULT_MARKER;
 use crate::scope::Scope;
 use crate::store::ledger::Ledger;
 use crate::terms::Terms;
+use state::ledger::Notes;
 use state::{Guard, Hasher, Mode, Problem, RelPath, STICKY};
 use std::cell::RefCell;
 use std::io;
@@ -81,6 +82,8 @@ pub(crate) fn open(replica: &Rc<Replica>, scope: &Scope, terms: &Terms) -> Resul
         corruption,
         dry_run: scope.dry_run,
         terms: terms.clone(),
+        is_flushing: false.into(),
+        algorithm: Default::default(),
         home,
         volumes: RefCell::default(),
         write_backs: RefCell::default(),
@@ -138,6 +141,7 @@ fn settle(directory: &Directory<'_>, scope: &Scope) -> Result<(Identity, Option<
     if scope.dry_run {
         identity.index = heritage.unwrap_or(identity.index);
     } else {
+        let former = if doubt.is_some() { former_peers(replica, &identity)? } else { Notes::new() };
         directory.claim(&identity, |contents| {
             if let Some(last) = heritage.as_ref().map(|last| last.borrow()) {
                 (contents.tree, contents.notes) = (last.tree().clone(), last.notes().clone());
@@ -146,9 +150,27 @@ fn settle(directory: &Directory<'_>, scope: &Scope) -> Result<(Identity, Option<
             if doubt.is_some() {
                 index::forget_peers(&mut contents.notes);
             }
+            contents.notes.extend(former);
         })?;
     }
     Ok((identity, doubt.map(|why| format!("{} gets a first sync again, because {why}", replica.name()))))
+}
+
+/// Notes about the replica that this one is a copy of, or has taken the place of, and about its peers.
+fn former_peers(replica: &Replica, identity: &Identity) -> Result<Notes, Problem> {
+    let original = match &identity.evidence {
+        Evidence::Copy(mark) => Some(Address { store: mark.store.clone(), index: mark.index.clone() }),
+        _ => None,
+    };
+    let last = Address::last(replica).filter(|last| *last != identity.address);
+    let mut notes = Notes::from_iter(last.iter().map(|last| (index::PREDECESSOR.into(), last.text())));
+    for address in original.into_iter().chain(last) {
+        let index = Ledger::load_notes(&address.store(replica), &address.name())?;
+        let peers =
+            index.keys().filter_map(|key| key.strip_prefix(PEER).or(key.strip_prefix(index::FORMER_PEER)));
+        notes.extend(peers.map(|peer| (format!("{}{peer}", index::FORMER_PEER), String::new())));
+    }
+    Ok(notes)
 }
 
 fn doubt(directory: &Directory<'_>, identity: &Identity) -> Option<&'static str> {

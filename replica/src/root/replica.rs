@@ -47,6 +47,8 @@ pub struct Replica {
     pub(crate) record: RefCell<Ledger>,
     /// The index that was last read, with its path.
     pub(crate) index: RefCell<Option<(PathBuf, Rc<RefCell<Ledger>>)>>,
+    /// The same for the fingerprints of [runs in another algorithm](super::foreign).
+    pub(crate) foreign: RefCell<Option<(PathBuf, Ledger)>>,
     /// The lineage that was last read.
     pub(crate) lineage: RefCell<Journal>,
     probed: RefCell<BTreeMap<(u64, u64), Abilities>>,
@@ -75,6 +77,7 @@ impl Replica {
             key,
             store,
             index: RefCell::default(),
+            foreign: RefCell::default(),
             lineage: RefCell::default(),
             probed: RefCell::default(),
             unlocked: RefCell::default(),
@@ -171,9 +174,14 @@ impl Replica {
             return Ok(abilities);
         }
         let mut record = self.record.borrow_mut();
-        let Some(Ok(abilities)) = (!dry_run).then(|| Abilities::probe(folder, &staging_name(self.disk())))
-        else {
-            return Ok(record.note(&key).map_or(Abilities::LEAST, Abilities::decode));
+        let noted = record.note(&key).map(Abilities::decode);
+        let probe =
+            || (!dry_run).then(|| Abilities::probe(folder, &staging_name(self.disk())).ok()).flatten();
+        // A call that fails once must not pass for something that the filesystem cannot do.
+        let first = probe();
+        let second = if first.is_some() && first == noted { None } else { probe() };
+        let Some(abilities) = first.into_iter().chain(second).reduce(Abilities::best) else {
+            return Ok(noted.unwrap_or(Abilities::LEAST));
         };
         self.probed.borrow_mut().insert(volume, abilities);
         let _ = record.set_note(&key, Some(abilities.encode()));

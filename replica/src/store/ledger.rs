@@ -1,10 +1,11 @@
 //! A ledger file: reading what other processes added, and adding to it durably.
 
 use super::Store;
+use super::packed::{self, Position};
 use crate::disk::{Handle, Lock, Open, Rename, Stat, if_present};
 use state::ledger::{self, Contents, Entries, Flaw, Notes};
 use state::text::printable;
-use state::{Entry, Problem};
+use state::{Algorithm, Entry, Problem};
 use std::io::{self, BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::ffi::OsStrExt;
 
@@ -18,18 +19,10 @@ pub struct Ledger {
     damaged: bool,
 }
 
-/// How much of which file `contents` reflects.
-#[derive(Clone, Copy)]
-struct Position {
-    file: Stat,
-    /// Where the journal starts.
-    snapshot: u64,
-    /// Where the last good batch ends.
-    end: u64,
-}
-
 /// A journal may grow to half its snapshot, or to this, before the file is written anew.
 const SMALL_JOURNAL: u64 = 64 * 1024;
+/// The packed copy is made anew when this many bytes lie beyond it, and a 32nd of the ledger.
+const WORTH_PACKING: u64 = 64 * 1024;
 
 impl Ledger {
     fn read(store: &Store, name: &str, entries: Entries<'_>) -> Result<Self, Problem> {
@@ -41,6 +34,11 @@ impl Ledger {
     /// Reads the file, if there is one.
     pub fn load(store: &Store, name: &str) -> Result<Self, Problem> {
         Self::read(store, name, Entries::Build)
+    }
+
+    /// Reads no more than the notes of the file.
+    pub(crate) fn load_notes(store: &Store, name: &str) -> Result<Notes, Problem> {
+        Self::read(store, name, Entries::Skim).map(|ledger| ledger.contents.notes)
     }
 
     /// Reads a file whose tree is probably `like`. If its note [`Self::DIGEST`] says so, the entries
@@ -67,6 +65,15 @@ impl Ledger {
     /// The tree as last read or saved.
     pub fn tree(&self) -> &Entry {
         &self.contents.tree
+    }
+
+    /// That of the fingerprints in the tree.
+    pub fn algorithm(&self) -> Algorithm {
+        self.contents.algorithm()
+    }
+
+    pub(crate) fn contents(&self) -> &Contents {
+        &self.contents
     }
 
     /// All notes.
@@ -112,27 +119,36 @@ impl Ledger {
 
     fn read_on(&mut self, entries: Entries<'_>) -> Result<(), Flaw> {
         let folder = self.store.open().map_err(Flaw::Io)?;
-        let file = folder.map(|folder| if_present(folder.open(self.name.as_bytes(), Open::Read))).transpose();
-        let Some(handle) = file.map_err(Flaw::Io)?.flatten() else {
+        let file = folder.as_ref().map(|folder| if_present(folder.open(self.name.as_bytes(), Open::Read)));
+        let Some((folder, handle)) = folder.zip(file.transpose().map_err(Flaw::Io)?.flatten()) else {
             (self.contents, self.read, self.damaged) = (Contents::default(), None, false);
             return Ok(());
         };
         let file = handle.stat().map_err(Flaw::Io)?;
-        let known = self
+        let mut known = self
             .read
             .filter(|read| read.file.same_inode(&file) && (read.file == file || read.file.size < file.size));
         if known.is_some_and(|read| read.file == file) {
             return Ok(());
         }
+        if known.is_none() && file.size >= WORTH_PACKING {
+            ledger::read_header(&mut BufReader::new(Cursor { handle: handle.clone(), offset: 0 }))
+                .inspect_err(|_| (self.contents, self.read) = (Contents::default(), None))?;
+            let with_tree = !matches!(entries, Entries::Skim);
+            if let Some((contents, read)) = packed::read(&folder, &self.name, (&handle, file), with_tree) {
+                (self.contents, self.damaged, known) = (contents, false, Some(read));
+            }
+        }
         let offset = known.map_or(0, |read| read.end);
-        let mut input = BufReader::with_capacity(128 * 1024, Cursor { handle, offset });
+        let capacity = (file.size - offset).clamp(512, 128 * 1024) as usize;
+        let mut input = BufReader::with_capacity(capacity, Cursor { handle, offset });
         let mut read = match known {
             Some(read) => read,
             None => {
                 (self.contents, self.read, self.damaged) = (Contents::default(), None, false);
                 let end = ledger::read_header(&mut input)?
                     + ledger::read_batch(&mut input, &mut self.contents, entries)?;
-                Position { file, snapshot: end, end }
+                Position { file, snapshot: end, end, packed: 0 }
             }
         };
         read.file = file;
@@ -166,7 +182,7 @@ impl Ledger {
         let result = edit(&mut new)?;
         let same_tree = state::changes(&self.contents.tree, &new.tree, self.stamps, &mut |_| Err(())).is_ok();
         if !same_tree || new.notes != self.contents.notes {
-            let written = match self.read.filter(|read| Self::has_room(read, &new)) {
+            let written = match self.read.filter(|read| self.has_room(read, &new)) {
                 Some(read) => self.append(&folder, read, &new),
                 None => self.rewrite(&folder, &new),
             };
@@ -174,7 +190,20 @@ impl Ledger {
             self.damaged = false;
         }
         self.contents = new;
+        self.pack_if_due(&folder);
         Ok(result)
+    }
+
+    fn pack_if_due(&mut self, folder: &Handle) {
+        let is_due = |read: &&mut Position| {
+            read.end == read.file.size && read.end - read.packed >= WORTH_PACKING.max(read.end / 32)
+        };
+        if let Some(read) =
+            self.read.as_mut().filter(is_due).filter(|_| !self.contents.tree.children().is_empty())
+        {
+            let _ = packed::write(folder, &self.name, &self.contents, *read, self.stamps);
+            read.packed = read.end;
+        }
     }
 
     /// [`Self::update`] for one note; `None` removes it.
@@ -190,9 +219,10 @@ impl Ledger {
     }
 
     /// Notes without a tree get no journal: a revoked key must not come back when a tail is lost.
-    fn has_room(read: &Position, new: &Contents) -> bool {
+    fn has_room(&self, read: &Position, new: &Contents) -> bool {
         let intact = read.end == read.file.size;
         intact
+            && new.algorithm() == self.contents.algorithm()
             && !new.tree.children().is_empty()
             && read.end - read.snapshot < SMALL_JOURNAL.max(read.snapshot / 2)
     }
@@ -203,19 +233,19 @@ impl Ledger {
         let file = written.inspect_err(|_| _ = handle.set_size(read.end))?;
         // A batch that dwarfs the snapshot, as a first sync's does, is as good as one.
         let snapshot = if file.size - read.end > read.end { file.size } else { read.snapshot };
-        Ok(Position { file, snapshot, end: file.size })
+        Ok(Position { file, snapshot, end: file.size, ..read })
     }
 
     fn rewrite(&self, folder: &Handle, new: &Contents) -> io::Result<Position> {
         let draft = format!("{}.new", self.name).into_bytes();
         if_present(folder.remove(&draft))?;
         let handle = folder.open(&draft, Open::PRIVATE)?;
-        let written = self.write(&handle, 0, &ledger::header(), &Contents::default(), new);
+        let written = self.write(&handle, 0, &ledger::header_for(new.algorithm()), &Contents::default(), new);
         let placed =
             written.and_then(|_| folder.rename(&draft, folder, self.name.as_bytes(), Rename::Replace));
         placed.inspect_err(|_| _ = folder.remove(&draft))?;
         folder.flush()?;
-        handle.stat().map(|file| Position { file, snapshot: file.size, end: file.size })
+        handle.stat().map(|file| Position { file, snapshot: file.size, end: file.size, packed: 0 })
     }
 
     fn write(

@@ -2,6 +2,7 @@
 
 pub(crate) mod ledger;
 pub(crate) mod lineage;
+mod packed;
 
 use crate::disk::{Disk, Handle, ensure_folder, if_present};
 use state::Problem;

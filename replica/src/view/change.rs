@@ -6,7 +6,7 @@ use crate::content::piece::Piece;
 use crate::disk::abilities::tick_past;
 use crate::history::prune::is_tidy;
 use crate::history::read::has_late_writes;
-use crate::root::{index, unlock};
+use crate::root::{PEER, index, unlock};
 use state::{Problem, Step};
 
 /// How many other replicas one paired client may bring to this one.
@@ -131,9 +131,7 @@ impl View {
             notes.extend(rewound.map(|marks| (index::REWOUND.into(), marks)));
             root.corruption.borrow().annotate(notes);
             notes.extend(guest);
-            notes.extend(
-                generation.map(|(peer, number)| (format!("{}{peer}", index::PEER), number.to_string())),
-            );
+            notes.extend(generation.map(|(peer, number)| (format!("{}{peer}", PEER), number.to_string())));
         })
         .await?;
         (self.saved, self.mounts, self.marked_for, self.has_gone_back) = (known, None, number, false);

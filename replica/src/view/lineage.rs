@@ -5,8 +5,9 @@
 
 use super::View;
 use crate::inotify::MAX_PATHS;
-use crate::root::Root;
-use crate::root::lineage::{Whereabouts, load};
+use crate::root::index::FORMER_PEER;
+use crate::root::lineage::{Whereabouts, discard_others, load};
+use crate::root::{Root, foreign};
 use crate::store::lineage::{LineageFile, Seal};
 use state::lineage::{Head, Lineage};
 use state::{Digest, Entry, Problem, RelPath, changes};
@@ -32,9 +33,17 @@ pub(super) struct Tracing {
 
 impl Tracing {
     pub(super) fn begin(root: &Root) -> Result<Self, Problem> {
+        if root.terms.visiting {
+            return Ok(Self::default());
+        }
         let (whereabouts, file) = Whereabouts::of(root)?;
         let seal = file.as_ref().map(LineageFile::last_seal).transpose()?.unwrap_or_default();
         Ok(Self { whereabouts, file, seal, ..Self::default() })
+    }
+
+    /// Whether the run has made use of the lineage.
+    pub(super) fn has_begun(&self) -> bool {
+        self.is_wanted || self.basis.is_some()
     }
 }
 
@@ -66,6 +75,11 @@ impl View {
     pub fn lineage(&mut self) -> Result<Lineage, Problem> {
         self.tracing.is_wanted = true;
         self.basis()
+    }
+
+    /// [`Self::indexed`], with fingerprints in the algorithm of the run and its lineage.
+    pub fn indexed_for_lineage(&self) -> Result<Entry, Problem> {
+        self.root.as_deref().map_or_else(|| Ok(self.indexed()), foreign::indexed)
     }
 
     /// Has the lineage start over at the next save.
@@ -100,6 +114,7 @@ impl View {
         let edit = |latest: &Lineage| lesson(Some(latest).filter(|latest| latest.head().id == observed.id)?);
         let by = |before| peer.filter(|_| is_alone(before)).map_or(0, teacher);
         let (before, learned) = self.tracing.whereabouts.update(&root, by, edit).ok()??;
+        self.forget_returns();
         Some((learned.head(), is_alone(before)))
     }
 
@@ -107,8 +122,10 @@ impl View {
         if let (None, Some(root)) = (&self.tracing.basis, self.root.clone()) {
             let lineage = load(&root, self.tracing.file.as_ref())?.lineage;
             // A disk that is new here may bring a lineage; but if it lacks files, it may be half a copy.
+            // And a copy must not count runs under the name of its original.
             let is_stranger = self.generations.is_empty()
                 && (self.tracing.whereabouts == Whereabouts::Private
+                    || root.index.borrow().notes_under(FORMER_PEER).next().is_some()
                     || lineage.observe(&lineage, &self.tree.tree()).has_lost);
             self.tracing.basis = Some(lineage);
             if is_stranger || self.is_distrusted(&root) {
@@ -126,8 +143,13 @@ impl View {
 
     /// Comes before the index is saved, which would hide that the lineage cannot be trusted.
     pub(super) fn discard_void_lineage(&mut self, root: &Root) -> Result<(), Problem> {
-        if self.tracing.file.is_some() && (self.generations.is_empty() || self.is_distrusted(root)) {
-            self.basis()?;
+        if self.generations.is_empty() || self.is_distrusted(root) {
+            if self.tracing.file.is_some() {
+                self.basis()?;
+            }
+            if !root.terms.visiting {
+                discard_others(root)?;
+            }
         }
         if self.tracing.is_void {
             self.tracing.whereabouts.discard(root, self.tracing.seal.head.id)?;
@@ -138,7 +160,8 @@ impl View {
 
     /// Records the tree, which has been flushed. `has_changed` says whether the index had another.
     pub(super) fn observe(&mut self, root: &Rc<Root>, has_changed: bool) -> Result<(), Problem> {
-        if root.terms.visiting || !(self.tracing.is_wanted || (has_changed && self.tracing.file.is_some())) {
+        let is_due = self.tracing.is_wanted || (has_changed && self.tracing.file.is_some());
+        if root.terms.visiting || !is_due {
             return Ok(());
         }
         let (basis, tree, mut is_contested) = (self.basis()?, self.traced_tree(), false);
@@ -200,7 +223,9 @@ impl View {
         if std::mem::replace(&mut self.last_scan.head, head) == head {
             return Ok(false);
         }
-        let Some(earlier) = self.last_scan.basis.take().filter(|_| is_partial) else { return Ok(is_partial) };
+        let Some(earlier) = self.last_scan.basis.take().filter(|_| is_partial) else {
+            return Ok(is_partial);
+        };
         let basis = self.basis()?;
         Ok(basis.is_ahead_of(&earlier, &self.traced_tree()))
     }

@@ -5,6 +5,7 @@ mod history;
 mod lineage;
 mod models;
 mod properties;
+mod returns;
 mod scan;
 
 use crate::change::stage::can_reflink;
@@ -16,13 +17,14 @@ use crate::observe::watch::Subscription;
 use crate::reader::Reader;
 use crate::retention::Retention;
 use crate::root::guard::Refusal;
+use crate::root::lineage::carried_algorithm;
 use crate::root::replica::Replica;
 use crate::root::{Root, index, open, unlock};
 use crate::scope::Scope;
 use crate::terms::Terms;
 use lineage::{LastScan, Tracing};
 
-use state::{Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules};
+use state::{Algorithm, Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -68,6 +70,8 @@ pub struct View {
     /// Set until the index has heard that the whole machine has been restored.
     has_gone_back: bool,
     terms: Terms,
+    /// That of the fingerprints in `tree`.
+    algorithm: Algorithm,
     /// The guard behind the last refusal.
     guard: Cell<Option<Guard>>,
     /// The `.gitignore` files that the scans have read, by folder.
@@ -102,6 +106,7 @@ impl View {
             last_scan: LastScan::default(),
             has_gone_back: false,
             terms: Terms::default(),
+            algorithm: Algorithm::default(),
             guard: Cell::default(),
             gitignores: BTreeMap::new(),
             guest: None,
@@ -161,6 +166,7 @@ impl View {
         scope.rules.extend(own_rules.clone().filter(|own| !scope.rules.contains(own)));
         self.adopt(&scope)?;
         self.root = open::open(&self.replica, &scope, &self.terms).map_err(noting(&self.guard))?;
+
         self.id = self
             .root
             .as_ref()
@@ -172,7 +178,8 @@ impl View {
             .filter(|root| root.doubt.is_none())
             .map(|root| index::generations(&root.index.borrow()))
             .unwrap_or_default();
-        if let Some(root) = self.root.as_ref().filter(|_| !self.terms.visiting) {
+        if let Some(root) = &self.root {
+            root.algorithm.set(self.algorithm);
             self.tracing = Tracing::begin(root)?;
         }
         if let Some(root) = self.root.as_ref().filter(|_| !scope.dry_run && !self.terms.visiting) {
@@ -190,6 +197,38 @@ impl View {
     /// Changes the scope of the run before its scan, once the other side's rules are known.
     pub fn adopt(&mut self, scope: &Scope) -> Result<(), Problem> {
         (self.rules, self.scope) = (scope.compile()?, scope.clone());
+        Ok(())
+    }
+
+    /// The algorithm that the state of the open root is in. `None` if it has none yet, and can take any.
+    pub fn own_algorithm(&self) -> Option<Algorithm> {
+        let root = self.root.as_ref()?;
+        root.own_algorithm().or_else(|| carried_algorithm(root))
+    }
+
+    /// How the view hashes content. That is SHA-1 until it is told otherwise.
+    pub fn algorithm(&self) -> Algorithm {
+        self.algorithm
+    }
+
+    /// Sets that, before the scan. All that was seen with another algorithm is forgotten.
+    pub fn set_algorithm(&mut self, algorithm: Algorithm) -> Result<(), Problem> {
+        if let Some(root) = self.root.as_ref().filter(|root| !root.dry_run && !root.terms.visiting) {
+            index::claim_algorithm(root, algorithm)?;
+        }
+        if algorithm == self.algorithm {
+            return Ok(());
+        }
+        if self.writer.is_some() || self.tracing.has_begun() {
+            return Err(Problem::failed("the hash cannot be changed in the middle of a run"));
+        }
+        (self.tree, self.saved, self.complete) = (Draft::default(), Node::empty(), None);
+        (self.algorithm, self.last_scan) = (algorithm, LastScan::default());
+        self.carrying.doubt(None);
+        if let Some(root) = &self.root {
+            root.algorithm.set(algorithm);
+            self.tracing = Tracing::begin(root)?;
+        }
         Ok(())
     }
 
@@ -223,7 +262,13 @@ impl View {
         if self.distrusts_peers() {
             return 0;
         }
-        self.generations.get(peer).copied().unwrap_or(0)
+        // To the peers of its original a copy is no stranger, whose old versions would give way. 1 fits no base.
+        let is_former =
+            |root: &Rc<Root>| root.index.borrow().note(&format!("{}{peer}", index::FORMER_PEER)).is_some();
+        self.generations
+            .get(peer)
+            .copied()
+            .unwrap_or_else(|| self.root.as_ref().is_some_and(is_former).into())
     }
 
     fn distrusts_peers(&self) -> bool {
@@ -242,6 +287,11 @@ impl View {
     /// Like [`Self::reader`] for one file, without the cost of bringing the whole tree up to date.
     pub fn reader_of(&self, path: &RelPath) -> Reader {
         Reader::new(self.root.as_ref(), self.tree.only(path))
+    }
+
+    /// Whether the filesystem of the open root keeps no modes, so that those in the tree are only remembered.
+    pub fn is_modeless(&self) -> bool {
+        self.root.as_ref().is_some_and(|root| !root.top.volume.abilities.modes)
     }
 
     /// Whether a run has the root open.

@@ -6,6 +6,7 @@ use crate::inotify::Wake;
 use crate::observe::scan::Scanner;
 use crate::observe::scan::mounts::Mounts;
 use crate::observe::watch::Subscription;
+use crate::root::foreign;
 use state::{Draft, Problem, RelPath, unit};
 
 impl View {
@@ -32,8 +33,15 @@ impl View {
         self.seen.set(0);
         self.carrying.doubt(places.as_deref());
         self.is_half_scanned = true;
-        let mut scanner =
-            Scanner::new(&root, &self.scope, &self.rules, self.subscription.as_ref(), &self.seen);
+        let indexed = foreign::indexed(&root)?;
+        let mut scanner = Scanner::new(
+            &root,
+            &self.scope,
+            &self.rules,
+            self.subscription.as_ref(),
+            &self.seen,
+            indexed.clone(),
+        );
 
         let places = places.filter(|places| !places.first().is_some_and(RelPath::is_root));
         let is_partial = places.is_some();
@@ -51,7 +59,7 @@ impl View {
                     subscription.begin_whole_scan();
                 }
                 self.gitignores.clear();
-                self.saved = root.index.borrow().tree().clone();
+                self.saved = indexed;
                 self.tree = Draft::new(scanner.everything().await.map_err(noting(&self.guard))?);
                 if let Some(subscription) = &self.subscription {
                     subscription.end_whole_scan();

@@ -9,7 +9,7 @@ use super::dot::Dot;
 use super::excerpt::{Excerpt, Said};
 use super::former::without_old_names;
 use super::knowledge::Known;
-use super::record::{BORN, Key, Look, MADE, MODE, TIME, Trail, key_of};
+use super::record::{BORN, Key, Look, MADE, MODE, TIME, Trail, key_of, trail_of};
 use super::value::{Head, Lineage};
 use crate::{Digest, Entry, File, Folder, Kind, Mode, Node, RelPath, Side, Sides, Stamp, align};
 use std::collections::BTreeSet;
@@ -123,7 +123,12 @@ impl Meeting {
     /// Has the files at `paths` begin anew on each side, as those do whose merge is undone. Against the merged
     /// text each would look like the removal of the other's edits, in any pair that has it as its base.
     pub fn part<'a>(&mut self, paths: impl IntoIterator<Item = &'a RelPath>) {
-        self.parted.extend(paths.into_iter().map(|path| path.parts().map(key_of).collect()));
+        self.parted.extend(paths.into_iter().map(trail_of));
+    }
+
+    /// [`Excerpt::with_returns`] for the local side.
+    pub fn add_returns(&mut self, paths: &[RelPath]) {
+        self.excerpts[Side::Local].returns.extend(paths.iter().map(trail_of));
     }
 
     /// Says that a side may have gone back to before the base. That then counts only as far as the lineages confirm it.

@@ -6,12 +6,16 @@ use super::dot::Dot;
 use super::former::Former;
 use super::knowledge::{Apart, Knowledge, Known};
 use super::record::{
-    Detail, Dots, Key, Look, MADE, Marks, Record, Shape, Trail, by_key, find, keyed, paired,
+    Detail, Dots, Key, Look, MADE, Marks, Record, Shape, Trail, by_key, find, keyed, paired, trail_of,
 };
 use super::value::{Head, Lineage};
 
-use crate::{Entry, Side, Sides};
+use crate::{Entry, RelPath, Side, Sides};
+use std::collections::BTreeSet;
 use std::rc::Rc;
+
+/// Far above the moves that are under way at one time.
+pub(super) const MAX_RETURNS: usize = 10_000;
 
 /// What the client knows, from which the other side makes an [`Excerpt`].
 #[derive(Debug)]
@@ -54,6 +58,8 @@ pub struct Excerpt {
     /// Whether something is gone that no run has recorded as gone.
     pub(super) has_lost: bool,
     pub(super) former: Vec<Former>,
+    /// The files that a restore has put back under names which they had left.
+    pub(super) returns: BTreeSet<Trail>,
 }
 
 impl Lineage {
@@ -99,7 +105,16 @@ impl Lineage {
         let mut sieve = Sieve { noted, trail: Trail::new(), unseen: Apart::default() };
         let root = Record::root(0, sieve.children(&self.root, Some(tree), &asker.top()));
         let (chains, knowledge) = (Chains::default(), self.knowledge.clone());
-        Excerpt { chains, knowledge, root, unseen: sieve.unseen, noted, has_lost: false, former: Vec::new() }
+        Excerpt {
+            chains,
+            knowledge,
+            root,
+            unseen: sieve.unseen,
+            noted,
+            has_lost: false,
+            former: Vec::new(),
+            returns: BTreeSet::new(),
+        }
     }
 }
 
@@ -176,6 +191,12 @@ pub(super) struct Said<'a> {
 }
 
 impl Excerpt {
+    /// With the files that a restore has put back under names which they had left. They become new versions
+    /// on both sides, or the loss of those names would come to them through other replicas.
+    pub fn with_returns(self, paths: &[RelPath]) -> Self {
+        Self { returns: paths.iter().take(MAX_RETURNS).map(trail_of).collect(), ..self }
+    }
+
     pub(super) fn top(&self) -> Said<'_> {
         Said { record: Some(&self.root), noted: self.noted }
     }

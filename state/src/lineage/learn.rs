@@ -7,6 +7,10 @@ use super::record::{Leaves, MADE, Marks, Record, Shape, Trail, by_key, facet_key
 use super::value::Lineage;
 use std::rc::Rc;
 
+/// In a lesson, the `since` of a file that a restore has brought back. Other files get a fresh dot over a real
+/// one only when two runs teach at once, which is no news for either pair.
+pub(super) const RETURNED: u32 = 1;
+
 /// What one side of a run learns from it.
 #[derive(Debug)]
 pub struct Lesson {
@@ -86,7 +90,11 @@ impl Pupil {
             } else {
                 marks.dots[facet] = dot;
                 // It has been elsewhere and come back, which is news for the other pairs of this replica.
-                if facet == MADE && old.is_real() && old != dot && teacher.knows(facet, old) {
+                if facet == MADE
+                    && old.is_real()
+                    && old != dot
+                    && (taught.marks().since == RETURNED || teacher.knows(facet, old))
+                {
                     marks.since = self.serial;
                 }
             }
@@ -113,5 +121,49 @@ impl Pupil {
             }
             Shape::Unshared => own.clone(),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::{Arrears, Head, Meeting};
+    use super::*;
+    use crate::{Digest, Entry, File, Kind, Node, Sides};
+
+    fn tree(names: &[&str]) -> Entry {
+        let file = |name: &&str| {
+            let fingerprint = Digest::of(name.as_bytes()).into();
+            Node::new(name.as_bytes(), Kind::File(File { size: 1, fingerprint, ..File::default() }))
+        };
+        Node::empty().with_children(names.iter().map(file).collect())
+    }
+
+    fn observed(lineage: &Lineage, tree: &Entry) -> Lineage {
+        lineage.observe(lineage, tree).lineage
+    }
+
+    fn meet([client, server]: [&Lineage; 2], noted: [Head; 2], trees: [&Entry; 2]) -> Meeting {
+        let excerpt = server.answer(trees[1], &client.query(Some(noted[1]), false));
+        client.meet(Some(noted[0]), excerpt, &Sides(trees.map(Entry::clone)), trees[0], Arrears::default())
+    }
+
+    #[test]
+    fn a_file_that_two_runs_teach_at_once_can_still_be_deleted() {
+        let (before, after) = (tree(&["keep"]), tree(&["keep", "new"]));
+        let [author, reader, server] = [1, 2, 3].map(|id| observed(&Lineage::default(), &before).named(id));
+        let (never, result) = ([Head::default(); 2], Sides([after.clone(), after.clone()]));
+        let sending = meet([&author, &server], never, [&after, &before]);
+        let server = observed(&server, &after);
+        let fetching = meet([&reader, &server], never, [&before, &after]);
+
+        let (author, lesson) = observed(&author, &after).teach(&sending, &result, [4, 5]).unwrap();
+        let server = server.learn(&lesson).unwrap();
+        let noted = [author.head(), server.head()];
+        let (_, lesson) = observed(&reader, &after).teach(&fetching, &result, [6, 7]).unwrap();
+        let server = server.learn(&lesson).unwrap();
+
+        let deleting = meet([&author, &server], noted, [&before, &after]);
+        let corrected = deleting.correct([&after; 2], &Sides([before, after.clone()]), false);
+        assert!(corrected.base.same(&after), "the file would come back");
     }
 }

@@ -1,7 +1,7 @@
 //! What a lineage holds about one entry. It has no names, only hashes: it is always read beside a tree.
 
 use super::dot::Dot;
-use crate::{Digest, Entry, Kind};
+use crate::{Digest, Entry, Kind, RelPath};
 use std::collections::HashMap;
 use std::rc::Rc;
 
@@ -39,6 +39,10 @@ pub(super) fn key_of(name: &[u8]) -> Key {
     let [_, _, mut key @ ..] = hash(name).to_be_bytes();
     key[0] = if name.starts_with(GRAFT) { u8::MAX } else { key[0].min(u8::MAX - 1) };
     key
+}
+
+pub(super) fn trail_of(path: &RelPath) -> Trail {
+    path.parts().map(key_of).collect()
 }
 
 /// A run without such a folder cannot see it, and has not found it deleted.

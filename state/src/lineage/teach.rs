@@ -4,9 +4,9 @@
 use super::correct::{Meeting, Place};
 use super::dot::Dot;
 use super::knowledge::{Apart, Knowledge};
-use super::learn::Lesson;
+use super::learn::{Lesson, RETURNED};
 use super::record::{
-    BORN, Dots, Key, Leaves, Look, MODE, Marks, Record, Shape, TIME, Trail, facet_key, is_graft, key_of,
+    BORN, Dots, Key, Leaves, Look, MADE, MODE, Marks, Record, Shape, TIME, Trail, facet_key, is_graft, key_of,
 };
 use super::value::Lineage;
 use crate::{Entry, Side, Sides, align};
@@ -34,6 +34,7 @@ impl Lineage {
         let mut teacher = Teacher {
             apart: &apart,
             parted: &meeting.parted,
+            returns: meeting.excerpts.0.each_ref().map(|excerpt| &excerpt.returns),
             fresh,
             is_used: false,
             trail: Trail::new(),
@@ -90,6 +91,7 @@ fn find_apart(trail: &mut Trail, Sides([local, remote]): Sides<&Entry>, apart: &
 struct Teacher<'a> {
     apart: &'a Apart,
     parted: &'a BTreeSet<Trail>,
+    returns: [&'a BTreeSet<Trail>; 2],
     fresh: Dot,
     /// Whether anything has been given that dot.
     is_used: bool,
@@ -170,9 +172,14 @@ impl Teacher<'_> {
                 Side::BOTH.into_iter().filter(changes).for_each(|side| new[side][facet] = dot);
             }
         }
+        let mut since = 0;
+        if !is_folder && self.returns.iter().any(|returns| returns.contains(&self.trail)) {
+            (self.is_used, since) = (true, RETURNED);
+            new.0.iter_mut().for_each(|dots| (dots[BORN], dots[MADE]) = (self.fresh, self.fresh));
+        }
         let mut inside = if is_folder { self.children(now, before, place) } else { Sides::default() };
         Sides(Side::BOTH.map(|side| {
-            let (marks, children) = (Marks { dots: new[side], since: 0 }, std::mem::take(&mut inside[side]));
+            let (marks, children) = (Marks { dots: new[side], since }, std::mem::take(&mut inside[side]));
             (marks.dots != Dots::default() || !children.is_empty()).then(|| match is_folder {
                 true => Record::new(key, looks[side], marks, Shape::Folder(children.into())),
                 false => self.leaves.make(key, looks[side], marks),

@@ -31,7 +31,7 @@ pub trait Surroundings {
     }
     /// Whether a rule or a limit of the run would keep `path` out of it.
     fn leaves_out(&self, path: &RelPath, is_folder: bool) -> bool;
-    /// Whether a run that left no record was about to put `entry` at `path`, so that it may be nobody's edit.
+    /// Whether a run that left no record was about to change `path`, so that `entry` may be no edit of the base.
     fn may_have_delivered(&self, _path: &RelPath, _entry: &Entry) -> bool {
         false
     }

@@ -5,6 +5,7 @@
 mod ledger;
 mod lineage;
 mod metadata;
+mod packed;
 mod properties;
 mod reconcile;
 mod renames;

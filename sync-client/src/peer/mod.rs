@@ -15,7 +15,7 @@ use link::Channel;
 use replica::{Cut, Opened, Outline, Piece, Record, Run, Scope, Store, Terms, View};
 use state::lineage::{Excerpt, Head, Lesson, Query};
 use state::properties::{Classes, Past, Selection, Table};
-use state::{Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Source, Time};
+use state::{Algorithm, Digest, Entry, Guard, Mode, Problem, RelPath, RuleSource, Sides, Source, Time};
 use version1::Version1;
 
 pub(crate) type Reply<'a, T> = Later<'a, Result<T, Problem>>;
@@ -77,6 +77,41 @@ pub(crate) struct RemoteRoot {
     pub mode: Mode,
     /// The highest run number in its history.
     pub last_run: u64,
+    pub hashing: Hashing,
+    pub is_modeless: bool,
+}
+
+/// What a remote root can do about the algorithm of a run's fingerprints.
+#[derive(Clone, Copy)]
+pub(crate) enum Hashing {
+    Only(Algorithm),
+    /// It can use either, but its state is in this one, if it has any.
+    Prefers(Option<Algorithm>),
+}
+
+impl Default for Hashing {
+    fn default() -> Self {
+        Self::Only(Algorithm::Sha1)
+    }
+}
+
+impl Hashing {
+    /// The algorithm of a run with a local root whose state is in `local`.
+    pub(crate) fn with(self, local: Option<Algorithm>) -> Algorithm {
+        match self {
+            Self::Only(algorithm) => algorithm,
+            Self::Prefers(remote) => Algorithm::common(local, remote),
+        }
+    }
+
+    /// Whether that is the one of both states.
+    pub(crate) fn suits(self, local: Option<Algorithm>) -> bool {
+        let remote = match self {
+            Self::Only(algorithm) => Some(algorithm),
+            Self::Prefers(remote) => remote,
+        };
+        local.zip(remote).is_none_or(|(local, remote)| local == remote)
+    }
 }
 
 pub(crate) struct Scanned {
@@ -109,8 +144,8 @@ pub(crate) trait Peer {
 
     /// Asks for the root to be opened, and perhaps scanned.
     fn begin<'a>(&'a mut self, request: Request<'a>) -> Reply<'a, ()>;
-    /// Tells it the id of the local replica.
-    fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()>;
+    /// Tells it the id of the local replica, and the algorithm that its state is in. Only then can it scan.
+    fn meet<'a>(&'a mut self, id: &'a str, own: Option<Algorithm>) -> Reply<'a, ()>;
     /// Waits until the root is open. It may be asked again, and before `meet`.
     fn root(&mut self) -> Reply<'_, RemoteRoot>;
     /// Waits for the scan, if one was asked for. `store` is the pair's.

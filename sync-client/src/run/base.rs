@@ -5,7 +5,7 @@ use super::reminders::Reminders;
 use replica::disk::{Handle, Lock};
 use replica::{Ledger, Run, Store};
 use state::ledger::Notes;
-use state::{Digest, Entry, Node, Problem, Sides};
+use state::{Algorithm, Digest, Entry, Node, Problem, Sides};
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -42,6 +42,8 @@ pub(crate) struct Base {
     lock: Option<Handle>,
     /// The stored tree if the replicas vouch for it, or else an empty one.
     pub tree: Entry,
+    /// That of the run at hand.
+    algorithm: Algorithm,
     trusted: bool,
     /// Whether `tree` has moved on from the stored one.
     advanced: bool,
@@ -49,6 +51,8 @@ pub(crate) struct Base {
     corrected: bool,
     /// Whether both replicas are at its generation, and so have not gone back to before it.
     pub(super) fits: bool,
+    /// Whether a run has left neither a record nor notes of intent, as when the state's disk is full.
+    pub(super) lacks_intent: bool,
     /// Whether neither replica has ever met the other.
     is_new: bool,
     /// The notes that the next save will add.
@@ -73,10 +77,12 @@ impl Base {
             properties: AgreedProperties::default(),
             lock: None,
             tree: Node::empty(),
+            algorithm: Algorithm::default(),
             trusted: false,
             advanced: false,
             corrected: false,
             fits: false,
+            lacks_intent: false,
             is_new: false,
             notes: Notes::new(),
             next: 0,
@@ -124,7 +130,8 @@ impl Base {
     }
 
     /// Reads the stored tree, which is usually just `like`.
-    pub(crate) fn load(&mut self, like: &Entry) -> Result<(), Problem> {
+    pub(crate) fn load(&mut self, like: &Entry, algorithm: Algorithm) -> Result<(), Problem> {
+        self.algorithm = algorithm;
         if self.ledger.is_none() || self.lock.is_none() {
             self.reminders = Reminders::load(&self.store, self.lock.is_some())?;
             self.ledger = Some(Ledger::load_like(&self.store, "base", like)?);
@@ -182,7 +189,11 @@ impl Base {
         let has_gone_on =
             is_traced && local.min(remote) >= own && serial(local).abs_diff(serial(remote)) <= 1;
         self.fits = generations.0.into_iter().all(fits);
-        self.trusted = !forget && (has_gone_on || self.fits);
+        self.lacks_intent = self.fits && local != remote && self.number(UNRECORDED_RUN) == 0;
+        let is_comparable =
+            |ledger: &Ledger| ledger.algorithm() == self.algorithm || ledger.tree().totals().files == 0;
+        let is_comparable = self.ledger.as_ref().is_none_or(is_comparable);
+        self.trusted = !forget && (has_gone_on || self.fits) && is_comparable;
         self.is_new = own == 0 && generations.0 == [0; 2] && !self.is_damaged();
         (self.advanced, self.corrected, self.notes) = (false, false, Notes::new());
         let stored = self.ledger.as_ref().filter(|_| self.trusted);
@@ -194,6 +205,7 @@ impl Base {
         match own {
             _ if self.trusted => None,
             _ if forget => Some("you gave --merge"),
+            _ if !is_comparable => Some("the saved state has fingerprints of another hash"),
             0 if self.is_damaged() => Some("the saved state is damaged"),
             0 => Some("there is no saved state for these two folders"),
             _ => {
@@ -322,6 +334,7 @@ impl Base {
         let ledger = self.ledger.as_mut().ok_or_else(|| Problem::failed("the saved state was not read"))?;
         ledger.update(|contents| {
             contents.tree = tree.clone();
+            contents.set_algorithm(self.algorithm);
             contents
                 .notes
                 .retain(|key, _| key.strip_prefix(INTENT).is_none_or(|key| self.trusted && keeps(key)));

@@ -2,10 +2,12 @@
 
 use super::answers::Answers;
 use super::base::Base;
+use super::blocked_moves;
 use super::ends::Ends;
 use super::merge::{Merges, Merging};
 use super::parted;
 use super::properties::{self, Changes, Ground};
+use super::recalled_modes;
 use super::renames::{self, Circumstances};
 use super::repositories::Repositories;
 use super::rule_files::protect;
@@ -28,6 +30,8 @@ pub(crate) struct Decision {
     /// What has to be done before the plan.
     pub(super) renames: Renames,
     pub(super) merging: Merging,
+    /// What to say of old names that stay, unless a later decision settles their conflicts.
+    pub(super) notices: Vec<String>,
     /// For each conflict that is about two new names, those.
     disputes: BTreeMap<RelPath, Sides<RelPath>>,
     /// The moves and copies that would spare each side a transfer.
@@ -96,7 +100,7 @@ pub(super) fn decide(
     round: usize,
 ) -> Decision {
     ends.ui.progress.set_phase(Phase::Idle);
-    let (mut plan, renames, merging) = plan(ends, base, survey, answers, merges, round);
+    let (mut plan, renames, merging, notices) = plan(ends, base, survey, answers, merges, round);
     let trees = &renames.applied_to(&survey.trees);
     let open = renames.disputes.iter().filter(|dispute| dispute.open.is_some());
     let found = Sides(Side::BOTH.map(|side| Reuse::find(&plan, side, &trees[side])));
@@ -121,6 +125,7 @@ pub(super) fn decide(
         plan,
         renames,
         merging,
+        notices,
     };
     if let Some(seen) = &survey.properties {
         let (direction, policy) = (survey.direction(ends.job), |path: &RelPath| answers.policy(path));
@@ -144,7 +149,7 @@ fn plan(
     answers: &Answers,
     merges: &Merges,
     round: usize,
-) -> (Plan, Renames, Merging) {
+) -> (Plan, Renames, Merging, Vec<String>) {
     renames::catch_up(base, &survey.trees);
     let direction = survey.direction(ends.job);
     let protected = protect(ends.ui, base, &survey.trees, &survey.rule_files, direction);
@@ -156,7 +161,8 @@ fn plan(
         remote_renames: ends.remote.abilities().moves,
         date: &settings::format_time(ends.home.disk.now(), "%Y%m%d-%H%M"),
     };
-    let (mut agreed, mut trees) = (base.tree.clone(), protected.trees);
+    let (mut agreed, mut trees) =
+        (recalled_modes::as_base(base, &protected.trees, survey.modeless), protected.trees);
     if ends.job.no_links {
         trees = Sides(trees.0.each_ref().map(untouched::without_links));
     }
@@ -182,14 +188,27 @@ fn plan(
     let followed = renames.applied_to(&survey.trees);
     let doubts = unseen_moves::find(base, survey, &agreed, &followed, &plan);
     if !doubts.is_empty() {
-        unseen_moves::notices(&doubts).iter().for_each(|notice| ends.ui.notice(notice));
+        unseen_moves::notices(&doubts, unseen_moves::UNREADABLE)
+            .iter()
+            .for_each(|notice| ends.ui.notice(notice));
         trees = unseen_moves::left_out(&trees, &doubts);
         plan = reconcile(&trees, &protected.contested);
     }
     let unkeepable = ignored_asides(&plan, survey);
+    let open = &protected.contested | &unkeepable;
     if !unkeepable.is_empty() {
         ends.ui.notice("cannot keep both versions of a conflict, because an ignore rule matches the name that the copy would get (NAME.conflict-DATE)");
-        plan = reconcile(&trees, &(&protected.contested | &unkeepable));
+        plan = reconcile(&trees, &open);
+    }
+    let finish = |plan: &mut Plan| {
+        plan.asides.splice(..0, unfinished.iter().cloned());
+        merges.sort_out(ends.job, plan)
+    };
+    let mut merging = finish(&mut plan);
+    let doubts = blocked_moves::find(&agreed, &trees, &plan);
+    if !doubts.is_empty() {
+        plan = reconcile(&unseen_moves::left_out(&trees, &doubts), &open);
+        merging = finish(&mut plan);
     }
     for Conflict { path, .. } in
         plan.conflicts.iter().filter(|conflict| protected.contested.contains(&conflict.path))
@@ -198,10 +217,10 @@ fn plan(
             "the two versions of {path} ignore different files, so neither is picked for you. Combine them by hand, or use `--conflict local` or `--conflict remote`"
         ));
     }
-    plan.asides.splice(..0, unfinished);
-    let merging = merges.sort_out(ends.job, &mut plan);
+
     plan.conflicts.extend(renames.disputes.iter().filter_map(|dispute| dispute.open.clone()));
-    (plan, renames, merging)
+    let notices = blocked_moves::notices(doubts, &plan);
+    (plan, renames, merging, notices)
 }
 
 /// The conflicts whose losing version would get a name that no run may write.

@@ -20,6 +20,7 @@ pub(crate) struct Ends<'a> {
     pub wake: Option<Wake>,
     /// The properties that the run at hand carries: those of the job, as far as the peer can.
     pub carried: state::properties::Selection,
+
     /// What the lineages have told each other in this round.
     pub meeting: Option<Meeting>,
 }
@@ -29,6 +30,9 @@ pub(crate) struct OpenRoots {
     pub sides: Sides<Opened>,
     /// The scope with the rules of both.
     pub scope: Scope,
+    pub modeless: Sides<bool>,
+    /// Whether their states are in different algorithms.
+    pub is_mixed: bool,
     /// The highest run number in either history.
     pub last_run: u64,
 }
@@ -53,7 +57,7 @@ impl Ends<'_> {
         terms
     }
 
-    /// Opens both roots under the rules of both. The remote side starts on `scan` at once.
+    /// Opens both roots under the rules of both. The remote side then starts on `scan`.
     pub(crate) async fn open(&mut self, scope: &Scope, scan: Scan) -> Result<OpenRoots, Problem> {
         let mut scope = scope.clone();
         scope.rules.extend(self.local.replica().rules()?);
@@ -69,8 +73,13 @@ impl Ends<'_> {
         let partner_mode = if own_mode.is_none() { self.remote.root().await?.mode } else { None };
         self.local.set_terms(self.terms(partner_mode));
         let local = self.local.open(&scope)?;
-        self.remote.meet(&local.id).await?;
-        let RemoteRoot { opened: remote, last_run, .. } = self.remote.root().await?;
+        let own = self.local.own_algorithm();
+        self.remote.meet(&local.id, own).await?;
+        // The other side cannot scan before it has that.
+        turn::pause().await;
+        let RemoteRoot { opened: remote, last_run, hashing, is_modeless, .. } = self.remote.root().await?;
+        self.local.set_algorithm(hashing.with(own))?;
+
         let holds = |outer: &Opened, inner: &Opened| {
             outer.ancestry.first().is_some_and(|root| inner.ancestry.contains(root))
         };
@@ -79,7 +88,13 @@ impl Ends<'_> {
         }
         scope.rules.extend(remote.rules.clone().filter(|rules| !scope.rules.contains(rules)));
         self.local.adopt(&scope)?;
-        Ok(OpenRoots { sides: Sides([local, remote]), scope, last_run: last_run.max(self.local.last_run()) })
+        Ok(OpenRoots {
+            sides: Sides([local, remote]),
+            scope,
+            modeless: Sides([self.local.is_modeless(), is_modeless]),
+            is_mixed: !hashing.suits(own),
+            last_run: last_run.max(self.local.last_run()),
+        })
     }
 
     /// A file of at most a mebibyte.

@@ -23,6 +23,8 @@ use std::collections::BTreeSet;
 pub(super) const MAX_STEPS: usize = 5000;
 const GONE: &str = "gone";
 const FOLDER: &str = "folder";
+/// In place of the prefix, where a source could not renew its mark. Such a note only raises doubt.
+const UNPROVEN: &str = "unproven";
 
 /// How to recognize an entry without reading it.
 fn token(entry: Option<&Entry>) -> String {
@@ -86,6 +88,10 @@ impl Intended {
         Self(base.intent().filter_map(|(key, _)| Some(key[key.find(' ')?..].into())).collect())
     }
 
+    pub(super) fn paths(&self) -> impl Iterator<Item = RelPath> {
+        self.0.iter().filter_map(|key| path_of(key))
+    }
+
     pub(super) fn has(&self, path: &RelPath, entry: &Entry) -> bool {
         self.0.contains(&key("", path, &token(Some(entry))))
     }
@@ -119,8 +125,13 @@ pub(super) async fn note(
     }
     let notes = Sides(Side::BOTH.map(|side| notes_for(side, survey, plan, &first[side])));
     let sources = Sides(Side::BOTH.map(|side| !notes[side.other()].is_empty()));
-    if sources.0.contains(&true) && record_sources(ends, base, plan, sources).await? {
-        base.add_intent(notes.0.into_iter().flatten().collect(), number);
+    if sources.0.contains(&true) {
+        let is_proof = record_sources(ends, base, plan, sources).await?;
+        let weaken = |(key, proof): (String, String)| match key.split_once(' ').filter(|_| !is_proof) {
+            Some((_, rest)) => (format!("{UNPROVEN} {rest}"), proof),
+            None => (key, proof),
+        };
+        base.add_intent(notes.0.into_iter().flatten().map(weaken).collect(), number);
     }
     Ok(())
 }

@@ -63,10 +63,11 @@ pub(super) fn goes_on_from(ends: &Ends<'_>, base: &Base) -> bool {
         && Noted::stored(base).is_some_and(|noted| noted.heads.0.into_iter().zip(now).all(goes_on))
 }
 
-/// Asks now what [`consult`] will, for a run that is known not to be idle. With properties, the answer
-/// depends on what is yet to be read.
+/// Asks now what [`consult`] will, for a run that is known not to be idle. With properties, or from a
+/// side that may have been restored, the answer depends on what is yet to be read.
 pub(super) async fn ask_ahead(ends: &mut Ends<'_>, base: &Base) -> Result<(), Problem> {
-    if !ends.remote.abilities().lineage || !matches!(ends.job.task, Task::Sync) || !ends.carried.is_empty() {
+    let is_answerable = ends.carried.is_empty() && base.is_trusted();
+    if !ends.remote.abilities().lineage || !matches!(ends.job.task, Task::Sync) || !is_answerable {
         return Ok(());
     }
     let query = ends.local.lineage()?.query(Noted::load(base).heads[Side::Remote], false);
@@ -97,6 +98,7 @@ pub(super) async fn consult(
     let is_noted = base.is_trusted() && Noted::stored(base).is_some();
     let arrears = if is_noted { arrears::load(base) } else { Arrears::default() };
     let Some(mut meeting) = meet(ends, noted, arrears, &traced).await? else { return Ok(()) };
+    meeting.add_returns(&ends.local.returns()?);
     if !ends.remote.abilities().writes {
         meeting.set_read_only();
     }
@@ -150,7 +152,7 @@ async fn meet(
                     noted.heads[Side::Local],
                     excerpt,
                     trees,
-                    &ends.local.indexed(),
+                    &ends.local.indexed_for_lineage()?,
                     arrears,
                 )));
             }

@@ -6,6 +6,7 @@ mod answers;
 mod apply;
 mod arrears;
 pub(crate) mod base;
+mod blocked_moves;
 mod confirm;
 mod decide;
 pub(crate) mod deletions;
@@ -18,6 +19,7 @@ pub(crate) mod merge;
 mod parted;
 mod prelude;
 pub(crate) mod properties;
+mod recalled_modes;
 pub(crate) mod record;
 mod reminders;
 mod renames;
@@ -142,6 +144,7 @@ impl<'a> Pair<'a> {
                 remote,
                 wake: None,
                 carried: Default::default(),
+
                 meeting: None,
             },
             base: Base::new(home, Base::key(["", ""])),
@@ -257,6 +260,7 @@ impl<'a> Pair<'a> {
         }
         review::check(&mut self.ends, &self.base, &survey, &decision, rounds.round).await?;
         let decision = self.consult(&scope, &mut survey, decision, rounds).await?;
+        decision.notices.iter().for_each(|notice| self.ends.ui.notice(notice));
         Ok((survey, decision))
     }
 

@@ -13,6 +13,7 @@ use state::ledger::{Notes, escape, unescape};
 use state::renames::{Dispute, Renames, Shift, Shifted, Surroundings, shifted};
 use state::{Entry, Node, RelPath, Side, Sides};
 use std::cell::OnceCell;
+use std::collections::BTreeSet;
 
 /// How the notes of intent start.
 const SHIFT: &str = "shift ";
@@ -125,7 +126,8 @@ pub(super) struct Circumstances<'a, 'e> {
     exclusions: OnceCell<Exclusions>,
     begun: Vec<Shift>,
     disputed: Vec<Dispute>,
-    intended: Intended,
+    /// The paths that unrecorded runs were about to change. `None` if they could be any.
+    intended: Option<BTreeSet<RelPath>>,
 }
 
 impl<'a, 'e> Circumstances<'a, 'e> {
@@ -139,7 +141,7 @@ impl<'a, 'e> Circumstances<'a, 'e> {
             exclusions: OnceCell::new(),
             begun,
             disputed: disputed(base),
-            intended: Intended::of(base),
+            intended: (!base.lacks_intent).then(|| Intended::of(base).paths().collect()),
         }
     }
 }
@@ -160,8 +162,8 @@ impl Surroundings for Circumstances<'_, '_> {
         !scope.covers(path) || self.exclusions.get_or_init(exclusions).matches(path, is_folder)
     }
 
-    fn may_have_delivered(&self, path: &RelPath, entry: &Entry) -> bool {
-        self.intended.has(path, entry)
+    fn may_have_delivered(&self, path: &RelPath, _: &Entry) -> bool {
+        self.intended.as_ref().is_none_or(|paths| paths.contains(path))
     }
 
     fn begun(&self) -> &[Shift] {

@@ -29,6 +29,10 @@ pub(crate) struct Survey {
     pub(super) roots: Sides<Option<u64>>,
     /// For each side, whether it can reflink from the other.
     pub(super) reflinks: Sides<bool>,
+    /// For each side, whether the filesystem of its root keeps no modes.
+    pub(super) modeless: Sides<bool>,
+    /// Whether their states are in different algorithms.
+    is_mixed: bool,
     /// The highest run number in either history.
     pub last_run: u64,
     /// Files that changed while they were being read.
@@ -103,7 +107,7 @@ async fn scan_both(
         ends.local.watch(wake);
     }
     let notices = ends.local.scan(scan.places()).await?;
-    base.load(&ends.local.indexed())?;
+    base.load(&ends.local.indexed(), ends.local.algorithm())?;
     let scanned = ends.remote.scanned(&roots.scope, &base.store).await?;
     notices.iter().chain(&scanned.notices).for_each(|notice| ends.ui.notice(notice));
     let generations = Sides([ends.local.generation(&base.remote_id), scanned.generation]);
@@ -114,7 +118,7 @@ async fn scan_both(
 async fn list(
     ends: &mut Ends<'_>,
     base: &Base,
-    OpenRoots { sides, scope, last_run }: OpenRoots,
+    OpenRoots { sides, scope, modeless, is_mixed, last_run }: OpenRoots,
 ) -> Result<Survey, Problem> {
     let syncignore =
         RuleFile::if_different(b".syncignore", Sides(sides.0.each_ref().map(|root| root.rules.clone())));
@@ -131,13 +135,15 @@ async fn list(
         rule_files: syncignore.into_iter().collect(),
         roots: Sides(sides.0.each_ref().map(|root| root.ancestry.first().copied())),
         reflinks: Sides(sides.0.each_ref().map(|root| root.reflinks)),
+        modeless,
+        is_mixed,
         last_run,
         changing: Vec::new(),
         unread: Sides::default(),
     })
 }
 
-fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first_sync: Option<&str>) {
+fn announce(Ends { job, ui, remote, .. }: &Ends<'_>, base: &Base, survey: &Survey, first_sync: Option<&str>) {
     if let Some(reason) = first_sync.filter(|_| matches!(job.task, Task::Sync)) {
         let may_delete = matches!(survey.direction(job), Direction::Mirror(_))
             || matches!(job.policy, Some(Policy::Prefer(_) | Policy::Newer));
@@ -148,6 +154,12 @@ fn announce(Ends { job, ui, .. }: &Ends<'_>, base: &Base, survey: &Survey, first
                 ": a change that one of them has had through another folder replaces the old version in the other"
             }
         };
+        if remote.abilities().lineage && survey.is_mixed {
+            ui.remark(
+                "one of these folders has its state from release 0.1 and the other has not. They sync as usual, \
+                 but in a ring of three or more this pair can get needless conflicts",
+            );
+        }
         // One where none was expected is worth a warning even under `-q`.
         if base.is_stored() || base.is_damaged() {
             ui.alert(&format!("warning: first sync ({reason}){promise}"))

@@ -70,16 +70,19 @@ pub(super) fn left_out(trees: &Sides<Entry>, doubts: &[Doubt]) -> Sides<Entry> {
     Sides(drafts.0.map(|mut draft| draft.tree()))
 }
 
-/// What the user should know: one line for each place.
-pub(super) fn notices(doubts: &[Doubt]) -> Vec<String> {
+/// Ends a notice of [`find`].
+pub(super) const UNREADABLE: [&str; 2] = ["cannot be read", "make that readable or ignore it"];
+
+/// What the user should know: one line for each place, with what is wrong there and what to do.
+pub(super) fn notices(doubts: &[Doubt], [trouble, remedy]: [&str; 2]) -> Vec<String> {
     let mut by_place = BTreeMap::<_, Vec<_>>::new();
     doubts.iter().for_each(|doubt| by_place.entry(&doubt.to).or_default().push(doubt));
     let notice = |(to, doubts): (&RelPath, Vec<&Doubt>)| {
         let Doubt { side, path, .. } = doubts.first()?;
         let others = if doubts.len() > 1 { format!(" and {} more", doubts.len() - 1) } else { String::new() };
         Some(format!(
-            "{path}{others} may have moved to {to}, which cannot be read, so the {side} copy stays; \
-             make that readable or ignore it, or delete the copy yourself"
+            "{path}{others} may have moved to {to}, which {trouble}, so the {side} copy stays; \
+             {remedy}, or delete the copy yourself"
         ))
     };
     by_place.into_iter().filter_map(notice).collect()

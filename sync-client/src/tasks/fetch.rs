@@ -200,6 +200,7 @@ pub(crate) async fn fetch_into(
     let (view, mut terms) = (&mut View::new(folder), ends.terms(Some(0o777)));
     terms.visiting = true;
     view.set_terms(terms);
+    view.set_algorithm(ends.local.algorithm())?;
     view.open(&Scope { dry_run, only: vec![top.clone()], ..Scope::default() })?;
     view.scan(None).await?;
     let (tree, mut failures, mut reader) = (view.tree(), Vec::new(), view.reader());

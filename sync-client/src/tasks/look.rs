@@ -27,8 +27,10 @@ async fn remote_tree(pair: &mut Pair<'_>, path: &RelPath, read: bool) -> Result<
     ends.remote
         .begin(Request { scope: &scope, terms: &terms, carried: &ends.carried, scan: Scan::Everything })
         .await?;
-    ends.remote.meet("").await?;
-    scope.rules.extend(ends.remote.root().await?.opened.rules);
+    ends.remote.meet("", None).await?;
+    let root = ends.remote.root().await?;
+    ends.local.set_algorithm(root.hashing.with(None))?;
+    scope.rules.extend(root.opened.rules);
     ends.remote.scanned(&scope, &base.store).await?;
     let remote = ends.remote.tree(Known { base: &nothing, local: &nothing, with_hidden: false }).await?;
     let trees = Sides([nothing, remote]);

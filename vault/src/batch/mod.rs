@@ -4,14 +4,14 @@ mod apply;
 mod extras;
 
 use crate::content::chunks::Chunks;
-use crate::format::commit::Commit;
+use crate::format::commit::{Commit, level_for};
 use crate::format::key_file::marker;
 use crate::format::node::{Change, Content, StoredFile};
 use crate::tree::read::tree;
 use crate::vault::{ATTEMPTS, Vault, class_of};
 use apply::{Applied, Staged, apply};
 use replica::{Outcome, Piece, Reader};
-use state::{Cause, Draft, Entry, Origin, Problem, RelPath, Rules, Step, Time, unit};
+use state::{Algorithm, Cause, Draft, Entry, Origin, Problem, RelPath, Rules, Step, Time, unit};
 use std::time::Duration;
 
 /// The steps of one stretch of a run.
@@ -19,6 +19,8 @@ pub struct Batch {
     run: String,
     device: String,
     steps: Vec<Staged>,
+    /// That of their fingerprints.
+    algorithm: Algorithm,
     /// Why the store takes no more content.
     full: Option<Problem>,
     extras: extras::Extras,
@@ -31,6 +33,7 @@ impl Batch {
             run: run.into(),
             device: device.into(),
             steps: Vec::new(),
+            algorithm: Algorithm::default(),
             full: None,
             extras: Default::default(),
         }
@@ -94,6 +97,7 @@ impl Vault<'_> {
             self.probe().await?;
             self.chunks.adopt(&self.log).await?;
             batch.extras.selection = self.selection.clone();
+            batch.algorithm = reader.algorithm();
         }
         batch.extras.read_times(&step, reader);
         if let Step::Write { path, origin: Origin::Own(source), .. } = &step
@@ -193,7 +197,8 @@ impl Vault<'_> {
     ) -> Result<Option<Vec<Result<(), Problem>>>, Problem> {
         let mut commit = self.log.next()?;
         let now = tree(&mut self.chunks, &commit.root, &[&self.seen]).await?;
-        if now.digest() != self.seen.digest() && batch.collides(&self.seen, &now, atomic) {
+        let is_foreign = self.algorithm().is_some_and(|own| own != batch.algorithm);
+        if is_foreign || (now.digest() != self.seen.digest() && batch.collides(&self.seen, &now, atomic)) {
             // The next round will find its content there.
             self.chunks.flush().await?;
             return Err(Problem::changed());
@@ -219,6 +224,8 @@ impl Vault<'_> {
             return Ok(Some(results));
         }
         commit = Commit {
+            readers: level_for(batch.algorithm),
+            writers: level_for(batch.algorithm),
             time: self.unused_time(commit.time, &batch.run),
             device: batch.device.clone(),
             run: batch.run.clone(),
@@ -231,11 +238,10 @@ impl Vault<'_> {
         Ok(self.publish(commit).await?.then_some(results))
     }
 
-    /// The history tells the commits of one run apart by their times, and a clock can stand still.
+    /// The history tells the commits of one run apart by their times, and a clock can stand still. A run that
+    /// died shares its id with the next.
     fn unused_time(&self, now: Time, run: &str) -> Time {
-        let own = (self.began + 1..=self.log.number())
-            .map(|number| self.log.commit(number))
-            .filter(|commit| commit.run == run);
+        let own = self.log.links.iter().map(|link| &link.commit).filter(|commit| commit.run == run);
         let nanos = own.map(|commit| commit.time.as_nanos() + 1).fold(now.as_nanos(), i128::max);
         Time {
             seconds: nanos.div_euclid(1_000_000_000) as i64,

@@ -4,13 +4,18 @@ use super::codec::{Codec, Decoded, fields};
 use super::keys::{Envelope, Flaw, Keys, Object, TAG, padded, random};
 use super::node::{Content, Extras, NodeRef};
 use super::pack::PackRef;
-use state::{Problem, Time};
+use state::{Algorithm, Problem, Time};
 use storage::{Hash, MAX_OBJECT, Name};
 use tlv::Fields;
 
 /// What this release understands. A later one raises a commit's `readers` if that cannot be read
 /// without knowing more, and its `writers` if it can be read but not built on.
-pub(crate) const LEVEL: u64 = 1;
+pub(crate) const LEVEL: u64 = 2;
+
+/// The levels so far differ only in the algorithm of the fingerprints.
+pub(crate) fn level_for(algorithm: Algorithm) -> u64 {
+    if algorithm == Algorithm::Sha1 { 1 } else { 2 }
+}
 
 #[derive(Clone, Default)]
 pub(crate) struct Commit {

@@ -11,7 +11,12 @@ use std::time::Duration;
 const WRITERS_FRESH: Duration = Duration::from_secs(1);
 
 /// What is at `name`, provided that it is the file or link `seen`.
-pub(crate) async fn verify(place: &Place, name: &[u8], seen: &Entry) -> Result<Option<Stat>, Problem> {
+pub(crate) async fn verify(
+    root: &Root,
+    place: &Place,
+    name: &[u8],
+    seen: &Entry,
+) -> Result<Option<Stat>, Problem> {
     let Some(stat) = if_present(fresh_stat(place, &place.handle, name))? else { return Ok(None) };
     let abilities = place.volume.abilities;
     let same = match (&seen.kind, stat.kind) {
@@ -21,7 +26,7 @@ pub(crate) async fn verify(place: &Place, name: &[u8], seen: &Entry) -> Result<O
             if file.size == stat.size && has_mode(place, name, &stat, file.mode) =>
         {
             let handle = place.handle.open(name, Open::Read).map_err(changed_if_gone)?;
-            let found = OpenFile { handle, stat, abilities }.fingerprint().await?;
+            let found = OpenFile { handle, stat, abilities }.fingerprint(root.algorithm.get()).await?;
             // Reading took time, in which the name may have gone to another file.
             let after = fresh_stat(place, &place.handle, name).map_err(changed_if_gone)?;
             file.fingerprint.get() == Some(&found) && abilities.stamp(&after) == abilities.stamp(&stat)

@@ -100,7 +100,8 @@ impl Committer {
             }
             (place, stat, subject)
         } else {
-            let stat = verify(&parent, at.name(), &old).await?.ok_or_else(Problem::changed)?;
+            let stat =
+                verify(&self.folders.root, &parent, at.name(), &old).await?.ok_or_else(Problem::changed)?;
             (
                 parent.clone(),
                 stat,

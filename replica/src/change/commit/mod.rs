@@ -177,7 +177,7 @@ impl Committer {
     ) -> Result<(), Problem> {
         let (root, name) = (self.root(), path.name());
         let slot = self.keeper.slot(place, path).await?;
-        let before = verify(place, name, old).await?.ok_or_else(Problem::changed)?;
+        let before = verify(&self.folders.root, place, name, old).await?.ok_or_else(Problem::changed)?;
         if new.deed == Deed::Replaced {
             self.check_properties(place, path, before.kind)?;
         }
@@ -231,7 +231,7 @@ impl Committer {
     ) -> Result<(), Problem> {
         let (root, name) = (self.root(), path.name());
         let slot = self.keeper.slot_or_none(place, path).await?;
-        let Some(before) = verify(place, name, old).await? else { return Ok(()) };
+        let Some(before) = verify(&self.folders.root, place, name, old).await? else { return Ok(()) };
         self.open_files.refuse_if_open(&root, name, &before)?;
         let remove = || writable(&root, &[place], || place.handle.remove(name)).map_err(changed_if_gone);
         match writable(&root, &[place], || {

@@ -16,7 +16,11 @@ use std::io::ErrorKind;
 impl Committer {
     /// Takes a step that needs no new content.
     pub(crate) async fn rearrange(&mut self, tree: &mut Draft, step: &Step) -> Result<(), Problem> {
-        self.folders.forget();
+        // The files of one folder are adjusted one after another, and each is checked by itself.
+        let is_adjustment = matches!(step, Step::Adjust { entry, .. } if entry.file().is_some());
+        if !is_adjustment || !self.folders.is_at(&step.path().parent()) {
+            self.folders.forget();
+        }
         match step {
             Step::Remove { path } => match tree.subtree(path) {
                 Some(old) => self.remove(tree, path, &old).await,
@@ -110,7 +114,9 @@ impl Committer {
             (Kind::File(file), Kind::File(wanted)) if file.same_attributes(wanted) => return Ok(()),
             (Kind::File(file), Kind::File(wanted)) => {
                 let place = self.folders.open(&path.parent())?;
-                let before = verify(&place, path.name(), &old).await?.ok_or_else(Problem::changed)?;
+                let before = verify(&self.folders.root, &place, path.name(), &old)
+                    .await?
+                    .ok_or_else(Problem::changed)?;
                 Kind::File(self.adjust_file(&place, path.name(), &before, file, wanted).await?)
             }
             _ => return Err(Problem::changed()),
@@ -145,8 +151,12 @@ impl Committer {
         let needs_time = wanted.time != file.time && !(file.coarse && file.time.is_near(wanted.time));
         let after = if needs_time && try_set_time(&opened.handle, wanted.time)? {
             // Setting the time would hide an edit made this instant, so the content is checked.
-            let opened = OpenFile::new(&place.handle, name, abilities)?;
-            (opened.fingerprint().await.ok().as_ref() == file.fingerprint.get()).then_some(opened.stat)
+            let opened = match abilities.native {
+                true => OpenFile { stat: opened.handle.stat()?, ..opened },
+                false => OpenFile::new(&place.handle, name, abilities)?,
+            };
+            let found = opened.fingerprint(self.folders.root.algorithm.get()).await;
+            (found.ok().as_ref() == file.fingerprint.get()).then_some(opened.stat)
         } else {
             is_still(place, &place.handle, name, before)
         };
@@ -175,7 +185,8 @@ impl Committer {
         let Ok(slot) = self.keeper.slot(&place, path).await else {
             return Ok(());
         };
-        let before = verify(&place, path.name(), old).await?.ok_or_else(Problem::changed)?;
+        let before =
+            verify(&self.folders.root, &place, path.name(), old).await?.ok_or_else(Problem::changed)?;
         if slot.copy_from(&place, path.name(), &before).await.is_ok() {
             match is_still(&place, &place.handle, path.name(), &before) {
                 Some(_) => {
@@ -226,7 +237,7 @@ impl Committer {
                 Some(source.handle.stat_at(from.name()).map_err(changed_if_gone)?)
                     .filter(|stat| stat.kind == Type::Folder)
             }
-            None => verify(&source, from.name(), &old).await?,
+            None => verify(&self.folders.root, &source, from.name(), &old).await?,
         };
         let stat = stat.ok_or_else(Problem::changed)?;
         // A program that has a database open finds its logs by name.

@@ -103,7 +103,9 @@ impl Writer {
         for path in unit::database_parts(database) {
             match tree.get(&path) {
                 Some(seen) if seen.file().is_some() => {
-                    let stat = verify(&place, path.name(), seen).await?.ok_or_else(Problem::changed)?;
+                    let stat = verify(&self.committer.folders.root, &place, path.name(), seen)
+                        .await?
+                        .ok_or_else(Problem::changed)?;
                     self.committer.open_files.refuse_if_open(&root, path.name(), &stat)?;
                 }
                 Some(seen) if seen.skip().is_some() && would_be_replayed(&place.handle, path.name()) => {

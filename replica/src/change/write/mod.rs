@@ -8,7 +8,7 @@ use super::quota;
 use super::stage::Staged;
 use crate::content::file::OpenFile;
 use crate::content::piece::Piece;
-use crate::disk::flush::{flush, flush_all};
+use crate::disk::flush::{HeadStart, flush, flush_all};
 use crate::disk::{Handle, Lock, Stat};
 use crate::history::keeper::Keeper;
 use crate::names::is_reserved;
@@ -20,7 +20,7 @@ use crate::root::{Root, Volume};
 use prepare::finish_folder;
 use state::properties::{Granted, Wish};
 use state::{Draft, Entry, File, Folder, Kind, Node, Origin, Problem, RelPath, Stamp, Step, Time, unit};
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -61,7 +61,7 @@ pub(crate) struct Writer {
     flushing: bool,
     /// The batch's files while they are few, and the filesystems that it touches.
     few: Vec<Handle>,
-    draining: VecDeque<Handle>,
+    head_start: HeadStart,
     volumes: BTreeMap<(u64, u64), Rc<Volume>>,
     reservation: quota::Reservation,
     outcomes: Vec<Outcome>,
@@ -90,7 +90,7 @@ impl Writer {
             began: turn::now(),
             flushing: false,
             few: Vec::new(),
-            draining: VecDeque::new(),
+            head_start: HeadStart::default(),
             volumes: BTreeMap::new(),
             reservation: quota::Reservation::new(&root.replica),
             outcomes: Vec::new(),
@@ -229,6 +229,7 @@ impl Writer {
                 self.batch[*top].1 = Err(problem);
             }
         }
+        std::mem::take(&mut self.head_start).finish().await?;
         if singly {
             for file in &self.few {
                 flush(file).await?;
@@ -250,7 +251,7 @@ impl Writer {
         let flushed = if was_given_up { Err(Problem::stopped()) } else { self.flush().await };
         self.flushing = false;
         self.few.clear();
-        self.draining.clear();
+
         self.volumes.clear();
         self.new_folders.clear();
         (self.bytes, self.weight) = (0, 0);

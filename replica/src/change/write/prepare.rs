@@ -18,11 +18,6 @@ use crate::root::index::FEW;
 use state::{Cause, Draft, Entry, File, Kind, Mode, Origin, Problem, RelPath};
 use std::io::{self, ErrorKind};
 
-/// The writeback of a file this large is started at once, so that the disk works while we do.
-const WORTH_A_HEAD_START: u64 = 16 * 1024;
-/// How many such files are kept open until their pages can be dropped.
-const DRAINING: usize = 32;
-
 /// For a new file whose source keeps no modes.
 const DEFAULT_MODE: u16 = 0o644;
 
@@ -82,8 +77,8 @@ impl Writer {
         let stat = match (entry.file(), handle) {
             (Some(file), Some(handle)) => {
                 let partial = staged.as_ref().is_some_and(|staged| staged.elsewhere.is_some());
-                match self.fill(tree, &place, path, Filling::new(&handle, file, partial), origin, next).await
-                {
+                let filling = Filling::new(&handle, file, partial, root.algorithm.get());
+                match self.fill(tree, &place, path, filling, origin, next).await {
                     Ok(()) => self.finish_file(&place, path, &handle, file, model).await,
                     Err(problem) => Err(problem),
                 }
@@ -274,15 +269,8 @@ impl Writer {
             flush(handle).await?;
         } else if self.batch.len() < FEW {
             self.few.push(handle.clone());
-        } else if file.size >= WORTH_A_HEAD_START {
-            handle.start_flush();
-            self.draining.push_back(handle.clone());
-            // By now it is written, and this frees its pages for the next files to use.
-            if self.draining.len() > DRAINING
-                && let Some(old) = self.draining.pop_front()
-            {
-                old.start_flush();
-            }
+        } else {
+            self.head_start.add(&place.volume.handle, file.size);
         }
         Ok(stat)
     }

@@ -17,8 +17,7 @@ use file::FileScanner;
 use listing::Listing;
 use mounts::Mounts;
 use state::{
-    Cause, Draft, Entry, Folder, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Skip, Stamp,
-    unit,
+    Cause, Draft, Entry, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Skip, Stamp, unit,
 };
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -67,21 +66,22 @@ impl<'a> Scanner<'a> {
         rules: &'a Rules,
         subscription: Option<&'a Subscription>,
         seen: &'a Cell<u64>,
+        index: Entry,
     ) -> Self {
-        let index = root.index.borrow();
         Self {
             root,
             scope,
             rules,
             subscription,
             seen,
-            index: index.tree().clone(),
+
             gitignores: Gitignores::default(),
             found_gitignores: BTreeMap::new(),
             cost: 3 + rules.cost() + scope.only.len() as u64 / 16,
             by_inode: None,
-            files: FileScanner::new(root, scope, index.tree()),
-            mounts: Mounts::new(&index),
+            files: FileScanner::new(root, scope, &index),
+            index,
+            mounts: Mounts::new(&root.index.borrow()),
             litter: Vec::new(),
             notices: Vec::new(),
         }
@@ -89,10 +89,11 @@ impl<'a> Scanner<'a> {
 
     pub(crate) async fn everything(&mut self) -> Scanned<Entry> {
         let (top, index) = (self.root.top.clone(), self.index.clone());
-        let children = self.children(&top, Some(&index)).await?;
+        let opened = index.opened();
+        let children = self.children(&top, Some(&opened)).await?;
         let children = children
             .map_err(|problem| problem.during(format_args!("cannot list {}", self.root.replica.name())))?;
-        let tree = index.with_children(children);
+        let tree = index.reopened_with(&opened, children);
         self.root.corruption.borrow_mut().review(&tree);
         self.apply_guards(&Draft::new(tree.clone())).await?;
         Ok(tree)
@@ -191,8 +192,15 @@ impl<'a> Scanner<'a> {
             if is_staging_name(&name) {
                 self.litter.push(path);
             } else if !is_reserved(&name) && self.scope.covers(&path) {
-                children
-                    .extend(self.entry(place, &path, priors.next_if(|prior| *prior.name == *name)).await?);
+                let prior = priors.next_if(|prior| *prior.name == *name);
+                match prior.filter(|prior| self.is_unchanged_file(place, &path, prior)) {
+                    Some(file) => {
+                        children.push(file.clone());
+                        self.seen.set(self.seen.get() + 1);
+                        turn::spend(self.cost + self.gitignores.cost()).await;
+                    }
+                    None => children.extend(self.entry(place, &path, prior).await?),
+                }
                 logs.extend(unit::database_of(&path));
             } else if !is_reserved(&name) {
                 children.extend(skipped(&path, Skip::Outside));
@@ -235,6 +243,18 @@ impl<'a> Scanner<'a> {
 
     fn is_ignored(&self, path: &RelPath, is_folder: bool) -> bool {
         self.rules.matches(path, is_folder) || self.gitignores.matches(path, is_folder)
+    }
+
+    /// What [`Self::entry`] finds for nearly all files, at less cost.
+    fn is_unchanged_file(&self, parent: &Place, path: &RelPath, prior: &Entry) -> bool {
+        let Some(old) = prior.file() else { return false };
+        let is_same = |stat: Stat| {
+            stat.kind == Type::File && self.files.vouches_for(parent.volume.abilities, &stat, old)
+        };
+        parent.handle.stat_at(&prior.name).is_ok_and(is_same)
+            && !is_ghost(&prior.name)
+            && !self.is_ignored(path, false)
+            && path.clone().within_limits().is_ok()
     }
 
     async fn entry(
@@ -322,15 +342,24 @@ impl<'a> Scanner<'a> {
             Ok(mode) => mode,
             Err(error) => return Ok(Err(error.into())),
         };
-        Ok(self.children(&place, hints.as_ref()).await?.map(|children| match in_place {
-            Some(prior) if prior.mode() == mode => prior.with_children(children),
-            _ => Node::new(path.name(), Kind::Folder(Folder::new(mode, stamp, children))),
+        let opened = hints.as_ref().map(Node::opened);
+        Ok(self.children(&place, opened.as_ref()).await?.map(|children| {
+            let folder = match hints.zip(opened) {
+                Some((hints, opened)) => hints.reopened_with(&opened, children),
+                None => Node::empty().with_children(children),
+            };
+            if in_place.is_some_and(|prior| prior.mode() == mode) {
+                return folder;
+            }
+            let mut folder = folder.folder().map(|folder| folder.with_mode(mode)).unwrap_or_default();
+            folder.stamp = stamp;
+            Node::new(path.name(), Kind::Folder(folder))
         }))
     }
 
     fn renamed(&mut self, stamp: Stamp) -> Option<Entry> {
         fn collect(entry: &Entry, found: &mut BTreeMap<Stamp, Entry>) {
-            for child in entry.children() {
+            for child in entry.opened().children() {
                 if let Some(folder) = child.folder().filter(|folder| folder.stamp != Stamp::UNTRUSTED) {
                     found.insert(folder.stamp, child.clone());
                     collect(child, found);

@@ -72,12 +72,7 @@ fn keep_once_held(root: &Root, older: &mut Vec<Older>) {
     }
     let mut past = past::load(root).unwrap_or_default();
     past.sort_unstable();
-    older.retain(|file| {
-        // A time without a fraction may have been rounded by the backup's own disk or format.
-        let (seconds, slack) = (file.time.seconds, if file.coarse || file.time.nanos == 0 { 2 } else { 0 });
-        (seconds.saturating_sub(slack)..=seconds.saturating_add(slack))
-            .any(|seconds| past.binary_search(&past::key(&file.path, file.size, seconds)).is_ok())
-    });
+    older.retain(|file| past::holds(&past, &file.path, file.size, file.time, file.coarse));
 }
 
 /// Whether another machine's run has put earlier versions here since our last, as on a carried stick.

@@ -2,7 +2,7 @@
 
 use super::{Reader, Writer};
 use crate::lineage::chain::Chains;
-use crate::lineage::excerpt::{Excerpt, Query};
+use crate::lineage::excerpt::{Excerpt, MAX_RETURNS, Query};
 use crate::lineage::former::{Former, MAX_FORMER};
 use crate::lineage::knowledge::{Apart, Knowledge, MAX_PLACES};
 use crate::lineage::learn::Lesson;
@@ -85,6 +85,7 @@ impl Excerpt {
             writer.number(*size);
             writer.list(*mode, Writer::number);
         });
+        writer.list(&self.returns, Writer::trail);
         writer.out
     }
 
@@ -101,6 +102,7 @@ impl Excerpt {
             noted: reader.option(Reader::number)?,
             has_lost: reader.flag()?,
             former: reader.list(MAX_FORMER, Reader::former)?,
+            returns: reader.list(MAX_RETURNS, Reader::trail)?,
         })
     }
 }

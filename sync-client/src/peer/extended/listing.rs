@@ -58,10 +58,10 @@ impl Lender<'_> {
 }
 
 fn index(tree: &Entry) -> HashMap<Digest, Entry> {
-    let (mut found, mut pending) = (HashMap::new(), vec![tree]);
+    let (mut found, mut pending) = (HashMap::new(), vec![tree.clone()]);
     while let Some(folder) = pending.pop() {
         found.extend(folder.digest().map(|digest| (digest, folder.clone())));
-        pending.extend(folder.children().iter().filter(|child| child.is_folder()));
+        pending.extend(folder.opened().children().iter().filter(|child| child.is_folder()).cloned());
     }
     found
 }

@@ -3,21 +3,17 @@
 mod lineage;
 mod listing;
 mod outlines;
+mod peer;
 mod properties;
 mod transfer;
 
-use super::exchange::{Exchange, Steps};
-use super::{Abilities, Known, Learn, Outlined, Peer, RemoteRoot, Reply, Request, Scan, Scanned};
-use crate::event::Offer;
-use crate::job::{Job, Task};
+use super::{Hashing, RemoteRoot};
+use crate::job::Job;
 use link::Channel;
-use protocol::{Addition, Incoming, Listed, MAX_PATHS, Message, capability};
-use replica::{Basis, Cut, Deed, Record, Run, Scope, Store, View};
-use state::lineage::{Excerpt, Head, Lesson, Query};
-use state::properties::{Past, Selection, Table};
-use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Sides, Source, Time};
-
-use transfer::Savings;
+use protocol::{Addition, Incoming, Listed, Message, capability};
+use state::lineage::Head;
+use state::properties::Selection;
+use state::{Cause, Guard, Node, Problem, RelPath};
 
 /// The most runs or versions that one listing of a history may hold.
 const MAX_VERSIONS: usize = 5_000_000;
@@ -37,6 +33,10 @@ pub(super) struct Extended<'a> {
     root: RemoteRoot,
     is_open: bool,
     is_scanning: bool,
+    /// What the scan is limited to, until it is asked for.
+    places: Option<Vec<RelPath>>,
+    /// Whether the run could end with its scans.
+    may_settle: bool,
     top: Listed,
     /// The properties that it was last told to carry.
     selection: Selection,
@@ -47,16 +47,6 @@ pub(super) struct Extended<'a> {
     ahead: Option<lineage::Ahead>,
     /// Whether it has nothing to record or to report, and nothing has been asked of it that could change that.
     is_settled: bool,
-}
-
-/// Takes the next message, which must have the shape given.
-macro_rules! expect {
-    ($peer:expr, $shape:pat => $value:expr) => {
-        match $peer.receive().await? {
-            $shape => $value,
-            other => return Err(other.unexpected()),
-        }
-    };
 }
 
 impl<'a> Extended<'a> {
@@ -79,6 +69,8 @@ impl<'a> Extended<'a> {
             root: RemoteRoot::default(),
             is_open: false,
             is_scanning: false,
+            places: None,
+            may_settle: false,
             top: Listed::of(&Node::empty()),
             selection: Selection::default(),
             lineage: (None, false),
@@ -94,6 +86,11 @@ impl<'a> Extended<'a> {
 
     async fn send(&mut self, message: Message) -> Result<(), Problem> {
         let sent = message.send(self.channel).await;
+        self.explain(sent).await
+    }
+
+    async fn add(&mut self, addition: Addition) -> Result<(), Problem> {
+        let sent = addition.send(self.channel).await;
         self.explain(sent).await
     }
 
@@ -114,6 +111,11 @@ impl<'a> Extended<'a> {
             Ok(Incoming::Addition(Addition::Guarded { guard })) => self.guard = Some(*guard),
             Ok(Incoming::Addition(Addition::Facts { mode, last_run })) => {
                 (self.root.mode, self.root.last_run) = (mode.map(|mode| mode as u16), *last_run);
+                self.root.is_modeless = false;
+            }
+            Ok(Incoming::Addition(Addition::Modeless)) => self.root.is_modeless = true,
+            Ok(Incoming::Addition(Addition::Hashing { own })) if self.can(capability::BLAKE3) => {
+                self.root.hashing = Hashing::Prefers(*own)
             }
             Ok(Incoming::Addition(Addition::Lineage { head, has_learned })) => {
                 self.lineage = (Some(*head), *has_learned)
@@ -166,317 +168,4 @@ fn guard_of_release_0_1(refusal: &Problem) -> Option<Guard> {
         ("with --allow-mass-delete to delete them there too", Guard::Deletion),
     ];
     endings.into_iter().find(|(ending, _)| refusal.text.ends_with(ending)).map(|(_, guard)| guard)
-}
-
-impl Peer for Extended<'_> {
-    fn abilities(&self) -> Abilities {
-        Abilities {
-            writes: self.writable,
-            moves: self.can(capability::MOVE),
-            exact: true,
-            sticky: self.can(capability::STICKY),
-            reads_gitignores: true,
-            history: self.can(capability::HISTORY),
-            notifies: !self.must_be_polled,
-            properties: self.carried_classes(),
-            takes_times: self.can(capability::TIMES),
-            lineage: self.can(capability::LINEAGE),
-            patches: self.can(capability::PATCH),
-        }
-    }
-
-    fn offer(&mut self) -> Reply<'_, Option<Offer>> {
-        Box::pin(async {
-            self.send(Message::Shares).await?;
-            Ok(expect!(self, Message::Offer { name, key, shares } => Some(Offer { name, key, shares })))
-        })
-    }
-
-    fn begin<'a>(&'a mut self, Request { scope, terms, carried, scan }: Request<'a>) -> Reply<'a, ()> {
-        Box::pin(async move {
-            if !std::mem::replace(&mut self.has_chosen, true) {
-                self.choose().await?;
-            }
-            if self.can(capability::TERMS) {
-                let sent = Addition::Terms { terms: terms.clone() }.send(self.channel).await;
-                self.explain(sent).await?;
-            }
-            self.carry(carried).await?;
-            let watch = self.job.watch && self.job.poll.is_none() && self.can(capability::WATCH);
-            self.send(Message::Begin { scope: scope.clone(), retention: Some(self.job.retention), watch })
-                .await?;
-            (self.ahead, self.is_settled) = (None, false);
-            (self.is_open, self.is_scanning, self.has_changed) =
-                (false, !matches!(scan, Scan::Nothing), false);
-            if self.is_scanning {
-                self.send(Message::Scan { places: scan.places().filter(|places| places.len() <= MAX_PATHS) })
-                    .await?;
-            }
-            let is_one_sync = matches!(self.job.task, Task::Sync) && !self.job.watch && !scope.dry_run;
-            if is_one_sync && self.is_scanning && carried.is_empty() && self.can(capability::BRIEF) {
-                let sent = Addition::Settle.send(self.channel).await;
-                self.explain(sent).await?;
-            }
-            Ok(())
-        })
-    }
-
-    fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()> {
-        self.lineage = (None, false);
-        Box::pin(self.send(Message::Meet { id: id.into() }))
-    }
-
-    fn root(&mut self) -> Reply<'_, RemoteRoot> {
-        Box::pin(async {
-            if !std::mem::replace(&mut self.is_open, true) {
-                (self.root.opened, self.writable) =
-                    expect!(self, Message::Opened { opened, writable } => (opened, writable));
-            }
-            Ok(self.root.clone())
-        })
-    }
-
-    fn scanned<'a>(&'a mut self, _: &'a Scope, _: &'a Store) -> Reply<'a, Scanned> {
-        Box::pin(async {
-            let mut notices = Vec::new();
-            if self.is_scanning {
-                (self.top, notices, self.must_be_polled) =
-                    expect!(self, Message::Scanned { root, notices, deaf } => (root, notices, deaf));
-            }
-            Ok(Scanned { notices, generation: expect!(self, Message::Met { generation } => generation) })
-        })
-    }
-
-    fn tree<'a>(&'a mut self, known: Known<'a>) -> Reply<'a, Entry> {
-        Box::pin(self.list(known))
-    }
-
-    fn gitignores<'a>(&'a mut self, local: &'a [RuleSource]) -> Reply<'a, Vec<RuleSource>> {
-        Box::pin(async move {
-            self.send(Message::Gitignores { digest: protocol::digest_of_rules(local) }).await?;
-            Ok(expect!(self, Message::Gitignored { files } => files).unwrap_or_else(|| local.into()))
-        })
-    }
-
-    fn fingerprints<'a>(
-        &'a mut self,
-        kept: Option<&'a str>,
-        paths: &'a [RelPath],
-        learn: Learn<'a>,
-    ) -> Reply<'a, ()> {
-        if !paths.is_empty() {
-            (self.ahead, self.is_settled) = (None, false);
-        }
-        let channel = self.channel;
-        let ask = async move {
-            for batch in paths.chunks(MAX_PATHS) {
-                Message::Hash { kept: kept.map(String::from), paths: batch.into() }.send(channel).await?;
-            }
-            Ok(())
-        };
-        let hear = async move {
-            for batch in paths.chunks(MAX_PATHS) {
-                match Message::receive(channel).await? {
-                    Message::Hashed { fingerprints } if fingerprints.len() == batch.len() => {
-                        batch.iter().zip(fingerprints).for_each(|(path, result)| learn(path, result));
-                    }
-                    other => return Err(other.unexpected()),
-                }
-            }
-            Ok(())
-        };
-        Box::pin(async { turn::both(hear, ask).await.map(drop) })
-    }
-
-    fn read<'a>(&'a mut self, path: &'a RelPath) -> Reply<'a, Vec<u8>> {
-        Box::pin(async move { self.read_kept(&path.clone().into()).await })
-    }
-
-    fn read_kept<'a>(&'a mut self, source: &'a state::Source) -> Reply<'a, Vec<u8>> {
-        Box::pin(async move {
-            (self.ahead, self.is_settled) = (None, false);
-            self.send(Message::Get { source: source.clone(), basis: Basis::default() }).await?;
-            let mut bytes = Vec::new();
-            loop {
-                match expect!(self, Message::Piece { piece } => piece) {
-                    piece if piece.length() > (RuleSource::MAX_SIZE - bytes.len()) as u64 => {
-                        return Err(Message::Piece { piece }.unexpected());
-                    }
-                    piece => {
-                        if super::gather(&mut bytes, piece).map_err(|problem| problem.during(&source.path))? {
-                            return Ok(bytes);
-                        }
-                    }
-                }
-            }
-        })
-    }
-
-    fn properties<'a>(
-        &'a mut self,
-        carried: &'a Selection,
-        like: [&'a mut Table; 2],
-    ) -> Reply<'a, (Table, Digest)> {
-        Box::pin(self.tabulate(carried, like))
-    }
-
-    fn past_properties<'a>(&'a mut self, sources: &'a [Source]) -> Reply<'a, Vec<Past>> {
-        Box::pin(self.recall(sources))
-    }
-
-    fn times<'a>(&'a mut self, sources: &'a [Source]) -> Reply<'a, Vec<Option<Time>>> {
-        Box::pin(self.ask_times(sources))
-    }
-
-    fn set_times<'a>(&'a mut self, times: &'a [(RelPath, Time)]) -> Reply<'a, ()> {
-        Box::pin(self.send_times(times))
-    }
-
-    fn outlines<'a>(&'a mut self, cuts: &'a [Cut], heard: Outlined<'a>) -> Reply<'a, ()> {
-        Box::pin(self.ask_outlines(cuts, heard))
-    }
-
-    fn hold<'a>(&'a mut self, paths: &'a [RelPath]) -> Reply<'a, ()> {
-        Box::pin(async { Addition::Hold { paths: paths.into() }.send(self.channel).await })
-    }
-
-    fn exchange<'a>(
-        &'a mut self,
-        exchange: &'a Exchange<'_>,
-        local: &'a mut View,
-        steps: &'a mut Sides<Steps<'_>>,
-    ) -> Reply<'a, ()> {
-        self.is_settled = false;
-        let [delta, resume] =
-            [capability::DELTA, capability::RESUME].map(|way| self.can(way) && !exchange.stretch.whole_files);
-        Box::pin(exchange.transfer(self.channel, local, steps, Savings { delta, resume }))
-    }
-
-    fn record(&mut self, generation: Option<u64>) -> Reply<'_, ()> {
-        self.lineage = (None, false);
-        self.is_settled &= generation.is_none();
-        Box::pin(async move {
-            if self.is_settled { Ok(()) } else { self.send(Message::Record { generation }).await }
-        })
-    }
-
-    fn recorded(&mut self) -> Reply<'_, Result<(), Problem>> {
-        Box::pin(async {
-            Ok(if self.is_settled { Ok(()) } else { expect!(self, Message::Recorded { result } => result) })
-        })
-    }
-
-    fn end(&mut self) -> Reply<'_, ()> {
-        Box::pin(async {
-            if self.is_settled {
-                Addition::Leave.send(self.channel).await
-            } else {
-                self.send(Message::End).await
-            }
-        })
-    }
-
-    fn ended(&mut self) -> Reply<'_, Vec<String>> {
-        Box::pin(async {
-            Ok(if self.is_settled {
-                Vec::new()
-            } else {
-                expect!(self, Message::Ended { notices } => notices)
-            })
-        })
-    }
-
-    fn take_guard(&mut self) -> Option<Guard> {
-        self.guard.take()
-    }
-
-    fn lineage_head(&self) -> Option<Head> {
-        self.lineage.0
-    }
-
-    fn needs_listing(&self, known: Known<'_>) -> bool {
-        let is_like = |tree: &Entry| self.top.digest.is_some() && self.top.digest == tree.digest();
-        self.can(capability::BRIEF)
-            && self.is_scanning
-            && !is_like(known.base)
-            && !is_like(known.local)
-            && self.top.digest != Node::empty().digest()
-    }
-
-    fn trace_ahead<'a>(&'a mut self, query: &'a Query) -> Reply<'a, ()> {
-        Box::pin(self.ask_ahead(query))
-    }
-
-    fn trace<'a>(&'a mut self, query: &'a Query, tree: &'a Entry) -> Reply<'a, Option<Excerpt>> {
-        Box::pin(async { self.excerpt(query, tree).await.map(Some) })
-    }
-
-    fn learn<'a>(&'a mut self, lesson: Lesson, _: &'a Entry) -> Reply<'a, ()> {
-        self.is_learning = self.writable;
-        Box::pin(async move {
-            match self.writable {
-                true => self.send_with(|size| Addition::Learn { size }, &lesson.encode()).await,
-                false => Ok(()),
-            }
-        })
-    }
-
-    fn learned(&mut self) -> Reply<'_, (Option<Head>, bool)> {
-        Box::pin(async {
-            if std::mem::take(&mut self.is_learning) {
-                expect!(self, Message::Finished => ());
-            }
-            Ok((self.lineage.0, self.lineage.1 || !self.writable))
-        })
-    }
-
-    fn change(&mut self) -> Reply<'_, ()> {
-        Box::pin(async {
-            if self.has_changed {
-                return Ok(());
-            }
-            match Message::receive(self.channel).await? {
-                Message::Changed => Ok(()),
-                other => Err(other.unexpected()),
-            }
-        })
-    }
-
-    fn runs(&mut self) -> Reply<'_, Vec<Run>> {
-        Box::pin(async {
-            if !self.can(capability::HISTORY) {
-                return Ok(Vec::new());
-            }
-            self.send(Message::Runs).await?;
-            self.collect(
-                |answer| if let Incoming::Message(Message::Run { run }) = answer { Some(run) } else { None },
-            )
-            .await
-        })
-    }
-
-    fn records<'a>(&'a mut self, run: Option<&'a str>, path: &'a RelPath) -> Reply<'a, Vec<Record>> {
-        let overlaps = |other: &RelPath| other.is_within(path) || path.is_within(other);
-        let asked_for = move |answer| {
-            let record = match answer {
-                Incoming::Addition(Addition::Record { record }) => record,
-                Incoming::Message(Message::Kept { kept }) => Record::new(kept, Deed::Took),
-                _ => return None,
-            };
-            let is_related =
-                overlaps(&record.kept.path) || matches!(&record.deed, Deed::Moved(to) if overlaps(to));
-            (is_related && !record.kept.path.is_root()).then_some(record)
-        };
-        Box::pin(async move {
-            let (run, path) = (run.map(String::from), path.clone());
-            if self.can(capability::RECORDS) {
-                Addition::Records { run, path }.send(self.channel).await?;
-            } else if self.can(capability::HISTORY) {
-                self.send(Message::Versions { run, path }).await?;
-            } else {
-                return Ok(Vec::new());
-            }
-            self.collect(asked_for).await
-        })
-    }
 }

@@ -4,7 +4,7 @@ mod sift;
 mod transfer;
 
 use super::exchange::{Exchange, Steps};
-use super::{Abilities, Known, Learn, Peer, RemoteRoot, Reply, Request, Scanned};
+use super::{Abilities, Hashing, Known, Learn, Peer, RemoteRoot, Reply, Request, Scanned};
 use crate::event::Offer;
 use crate::job::Job;
 use replica::{Opened, Record, Run, Scope, Store, View};
@@ -12,7 +12,9 @@ use sift::Sieve;
 use state::properties::{Classes, Past, Selection, Table};
 
 use state::lineage::{Excerpt, Head, Lesson, Lineage, Query};
-use state::{Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Side, Sides, Source, Time};
+use state::{
+    Algorithm, Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Side, Sides, Source, Time,
+};
 use std::cell::Cell;
 use std::rc::Rc;
 use vault::{Consent, Vault};
@@ -123,7 +125,7 @@ impl Peer for VaultPeer<'_> {
         })
     }
 
-    fn meet<'a>(&'a mut self, id: &'a str) -> Reply<'a, ()> {
+    fn meet<'a>(&'a mut self, id: &'a str, _: Option<Algorithm>) -> Reply<'a, ()> {
         id.clone_into(&mut self.local_id);
         self.has_written = false;
         Box::pin(async { Ok(()) })
@@ -134,9 +136,12 @@ impl Peer for VaultPeer<'_> {
             let id = vault.id();
             let ancestry = vec![Digest::of(id.as_bytes()).short()];
             let opened = Opened { id, ancestry, rules: self.rules.clone(), reflinks: false };
-            RemoteRoot { opened, mode: None, last_run: vault.last_run(&self.local_id) }
+            let hashing = vault.algorithm().map_or(Hashing::Prefers(None), Hashing::Only);
+            RemoteRoot { opened, last_run: vault.last_run(&self.local_id), hashing, ..RemoteRoot::default() }
         });
-        Box::pin(async { Ok(root.unwrap_or_default()) })
+        Box::pin(async {
+            Ok(root.unwrap_or(RemoteRoot { hashing: Hashing::Prefers(None), ..RemoteRoot::default() }))
+        })
     }
 
     fn scanned<'a>(&'a mut self, scope: &'a Scope, _: &'a Store) -> Reply<'a, Scanned> {

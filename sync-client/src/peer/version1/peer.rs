@@ -5,7 +5,7 @@ use crate::event::Offer;
 use crate::peer::exchange::{Exchange, Steps};
 use crate::peer::{Abilities, Known, Learn, Peer, RemoteRoot, Reply, Request, Scan, Scanned};
 use replica::{Opened, Scope, Store, View};
-use state::{Entry, Guard, Problem, RelPath, RuleSource, Sides};
+use state::{Algorithm, Entry, Guard, Problem, RelPath, RuleSource, Sides};
 
 fn at_once<'a, T: 'a>(value: T) -> Reply<'a, T> {
     Box::pin(std::future::ready(Ok(value)))
@@ -28,7 +28,7 @@ impl Peer for Version1<'_> {
         })
     }
 
-    fn meet<'a>(&'a mut self, _: &'a str) -> Reply<'a, ()> {
+    fn meet<'a>(&'a mut self, _: &'a str, _: Option<Algorithm>) -> Reply<'a, ()> {
         at_once(())
     }
 

@@ -8,7 +8,7 @@ use crate::run::base::Base;
 use replica::Store;
 use replica::disk::{Handle, Open, Rename};
 use state::text::unhex;
-use state::{Digest, Entry};
+use state::{Algorithm, Digest, Entry};
 use std::collections::BTreeSet;
 use std::io;
 use std::path::PathBuf;
@@ -38,10 +38,10 @@ impl Bases {
         self.0.path.join(SCRATCH)
     }
 
-    pub(super) fn create(&self) -> io::Result<Shelf> {
+    pub(super) fn create(&self, algorithm: Algorithm) -> io::Result<Shelf> {
         let folder = self.0.create()?;
         let kept = folder.list()?.iter().filter_map(|name| fingerprint(name)).collect();
-        Ok(Shelf { folder, kept })
+        Ok(Shelf { folder, kept, algorithm })
     }
 
     /// The text of a version, from any pair on this machine. `Err` is why there is none.
@@ -52,7 +52,9 @@ impl Bases {
         for packed in [self.0.clone()].into_iter().chain(others).filter_map(|store| read(&store, fingerprint))
         {
             match zstd::bulk::decompress(&packed, MAX_SIZE) {
-                Ok(text) if Digest::of(&text) == fingerprint => return Ok(text),
+                Ok(text) if Algorithm::ALL.iter().any(|algorithm| algorithm.of(&text) == fingerprint) => {
+                    return Ok(text);
+                }
                 _ if packed == UNFIT => {
                     return Err("their base, the version last in sync, is binary or too large");
                 }
@@ -113,6 +115,7 @@ fn read(store: &Store, fingerprint: Digest) -> Option<Vec<u8>> {
 pub(super) struct Shelf {
     folder: Handle,
     kept: BTreeSet<Digest>,
+    algorithm: Algorithm,
 }
 
 impl Shelf {
@@ -121,7 +124,7 @@ impl Shelf {
     }
 
     pub(super) fn add(&mut self, bytes: &[u8]) -> io::Result<()> {
-        let fingerprint = Digest::of(bytes);
+        let fingerprint = self.algorithm.of(bytes);
         if !self.kept.insert(fingerprint) {
             return Ok(());
         }

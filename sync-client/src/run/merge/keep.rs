@@ -19,7 +19,8 @@ pub(in crate::run) async fn gather(ends: &mut Ends<'_>, base: &Base, plan: &Plan
 
 async fn add_missing(ends: &mut Ends<'_>, base: &Base, plan: &Plan) -> Result<(), Problem> {
     let failed = |error| base.store.problem("keep texts with", error);
-    let (mut shelf, mut reader) = (Bases::of(base).create().map_err(failed)?, ends.local.reader());
+    let (mut shelf, mut reader) =
+        (Bases::of(base).create(ends.local.algorithm()).map_err(failed)?, ends.local.reader());
     let conflicts = plan.conflicts.iter().map(|conflict| &conflict.path);
     let unsettled: BTreeSet<_> = conflicts.chain(plan.troubles.iter().map(|(_, path, _)| path)).collect();
     let tree = reader.tree().clone();

@@ -248,7 +248,7 @@ impl Merges {
             size: text.len() as u64,
             time: ends.home.disk.now(),
             mode: mode(ends.job, conflict.base.as_ref(), &texts.entries).unwrap_or_else(|granted| granted),
-            fingerprint: Digest::of(&text).into(),
+            fingerprint: ends.local.algorithm().of(&text).into(),
             ..File::default()
         };
         let remote = (texts.entries[Side::Remote].clone(), texts.versions[Side::Remote][..].into());

@@ -71,7 +71,11 @@ impl Texts {
         let (entries, mut versions) = (Sides([local.clone(), remote.clone()]), Sides::<Vec<u8>>::default());
         for side in Side::BOTH {
             versions[side] = match ends.read(side, &places[side]).await {
-                Ok(bytes) if super::fingerprint_of(&entries[side]) == Some(Digest::of(&bytes)) => bytes,
+                Ok(bytes)
+                    if super::fingerprint_of(&entries[side]) == Some(ends.local.algorithm().of(&bytes)) =>
+                {
+                    bytes
+                }
                 Ok(_) => return Ok(Err(Problem::changed())),
                 Err(problem) if problem.cause == Cause::Lost => return Err(problem),
                 Err(problem) => {
@@ -89,7 +93,8 @@ impl Texts {
         let rebuilt = |fingerprint: Digest| {
             let stored = places.0.iter().find_map(|place| base.stored()?.at(place))?;
             let older = bases.text(&ends.home, super::fingerprint_of(stored)?).ok()?;
-            Some(text::with_shared_edits(&older, &versions)).filter(|text| Digest::of(text) == fingerprint)
+            Some(text::with_shared_edits(&older, &versions))
+                .filter(|text| ends.local.algorithm().of(text) == fingerprint)
         };
         let base = match conflict.base.as_ref().and_then(super::fingerprint_of) {
             Some(fingerprint) => {

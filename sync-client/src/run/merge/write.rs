@@ -12,7 +12,7 @@ use crate::run::ends::Ends;
 use crate::run::untouched::with_mode;
 use replica::Piece;
 use state::ledger::{escape, unescape};
-use state::{Digest, Draft, Entry, Origin, Problem, RelPath, Side, Sides, Step};
+use state::{Draft, Entry, Origin, Problem, RelPath, Side, Sides, Step};
 use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 
@@ -55,7 +55,7 @@ pub(in crate::run) async fn write(
     if base.is_trusted() {
         base.add_intent(merges.iter().filter_map(Merged::note).collect(), number);
     }
-    if let Ok(mut shelf) = Bases::of(base).create() {
+    if let Ok(mut shelf) = Bases::of(base).create(ends.local.algorithm()) {
         merges
             .iter()
             .flat_map(|merged| [&merged.remote.1, &merged.text])
@@ -65,7 +65,8 @@ pub(in crate::run) async fn write(
     ends.local.begin_changes(&id)?;
     for merged in merges.iter().take_while(|_| !turn::stopping()) {
         let mut pieces =
-            [Piece::Data(merged.text.to_vec().into()), Piece::End(Digest::of(&merged.text))].into_iter();
+            [Piece::Data(merged.text.to_vec().into()), Piece::End(ends.local.algorithm().of(&merged.text))]
+                .into_iter();
         ends.local.wish(outcome.wishes.of(Side::Local, &merged.step()));
         ends.local.apply(merged.step(), async || pieces.next().ok_or_else(Problem::changed)).await?;
     }

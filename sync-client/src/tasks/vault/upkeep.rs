@@ -152,7 +152,7 @@ impl<'a> Upkeep<'a> {
         if mends && self.damage.iter().any(Damage::is_to_content) {
             // The sync needs the listings, and may replace the last sound copy of a file. Whatever
             // goes wrong here is met again, and said, when the tree is next used.
-            if let Ok(mut view) = self.scan().await {
+            if let Ok(mut view) = self.scan(vault).await {
                 view.carry(&self.job.carried);
                 let table = view.properties().await.ok().filter(|_| !self.job.carried.is_empty());
                 let _ = vault
@@ -164,9 +164,10 @@ impl<'a> Upkeep<'a> {
         Ok(())
     }
 
-    async fn scan(&self) -> Result<View, Problem> {
+    async fn scan(&self, vault: &Vault<'_>) -> Result<View, Problem> {
         let mut view = View::new(&self.local);
         view.open(&Scope { dry_run: true, ..Scope::default() })?;
+        view.set_algorithm(vault.algorithm().unwrap_or_default())?;
         view.scan(None).await?;
         Ok(view)
     }
@@ -239,7 +240,7 @@ impl<'a> Upkeep<'a> {
         if !has_lost_content && vault.unreadable_files(&self.damage).await?.is_empty() {
             return Ok(());
         }
-        let mut view = self.scan().await?;
+        let mut view = self.scan(vault).await?;
         vault.mend_from_tree(&mut self.damage, &mut view.reader()).await
     }
 
