@@ -1,6 +1,7 @@
 """tlvsync alone: many files, a huge file, many clients, many changes."""
 
 import os
+import statistics
 import subprocess
 import time
 from pathlib import Path
@@ -14,7 +15,8 @@ def scale(stack):
     """Memory is the largest process's peak less that of an empty run. Half the files start on each side."""
     empty = stack.enter_context(Lab())
     floor = empty.timed(CLIENT, empty.a, empty.b)[1]
-    print("\n| files | first sync | nothing changed | one file edited | every file touched |\n| --- | --- | --- | --- | --- |")
+    print("\n| files | first sync | nothing changed | one file edited | every file touched | renamed | and undone |")
+    print("| --- " * 7 + "|")
     for files, in_a_folder in (100_000, 1000), (1_000_000, 1000), (200_000, 10), (50_000, None), (200_000, None):
         with Lab() as lab:
             for number in range(files):
@@ -30,6 +32,9 @@ def scale(stack):
             for path in lab.a.glob("*/*"):
                 os.utime(path)
             runs.append(lab.timed(*FEW_FILES, lab.a, lab.b))
+            for path in list(lab.a.glob("*/*")):
+                path.rename(path.with_suffix(".new"))
+            runs += [lab.timed(*FEW_FILES, *flags, lab.a, lab.b) for flags in ([], ["--undo"])]
             entries = files + (files // in_a_folder if in_a_folder else 1)
             cells = " | ".join(f"{seconds:.1f} s, {(peak - floor) / entries:.0f} B" for seconds, peak in runs)
             shape = f"in folders of {in_a_folder:,}" if in_a_folder else "in one folder"
@@ -85,6 +90,39 @@ def team(stack, clients=200, writers=20, saves=5):
     print("\n| clients | saves | all converged after | server's peak memory |\n| --- | --- | --- | --- |")
     seconds, peak = time.monotonic() - start, status(server.pid, "VmHWM") / 1024
     print(f"| {clients}, {writers} writing | {len(written) - 1}, none lost | {seconds:.1f} s | {peak:.0f} MiB |", flush=True)
+
+
+def stall(stack, rounds=3):
+    """Save to arrival for a client that watches a server, while another uploads 2 GiB to its other folder."""
+    lab = stack.enter_context(Lab())
+    for name in "notes", "films":
+        (lab.a / name).mkdir(), (lab.b / name).mkdir()
+    (lab.top / "shares").write_text("".join(f'[share.{name}]\npath = "{lab.b / name}"\n' for name in ("notes", "films")))
+    _, port = lab.serve(SERVER, "--bind", "127.0.0.1", "--config", lab.top / "shares", "{port}")
+    client = lambda name, *flags: lab.start(CLIENT, *flags, "--share", name, lab.a / name, "127.0.0.1", port)
+    client("notes", "--watch")
+
+    def save(number):
+        # Each name once, since a file that keeps changing is taken only every few seconds.
+        (lab.a / f"notes/{number}").write_text("saved")
+        wait = until(lambda: holds(lab.b / f"notes/{number}", "saved"))
+        time.sleep(0.05)
+        return wait * 1000
+
+    alone, beside = [save(f"alone-{number}") for number in range(41)][1:], []
+    for film in range(rounds):
+        with open(lab.a / f"films/{film}", "wb") as file:
+            file.writelines(os.urandom(64 * MIB) for _ in range(32))
+        os.sync()
+        upload = client("films")
+        while upload.poll() is None:
+            beside.append(save(len(beside)))
+        assert upload.returncode == 0
+    print("\n| from a save to its arrival | saves | median | 95th percentile | target |\n| --- | --- | --- | --- | --- |")
+    for work, waits, target in ("alone", alone, ""), ("while another client uploads 2 GiB", beside, 250):
+        slow = statistics.quantiles(waits, n=20, method="inclusive")[-1]
+        verdict = target and f"{target} ms{', missed' * (slow > target)}"
+        print(f"| {work} | {len(waits)} | {statistics.median(waits):.0f} ms | {slow:.0f} ms | {verdict} |", flush=True)
 
 
 def endurance(stack, changes=100_000, at_once=100):

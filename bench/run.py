@@ -14,7 +14,10 @@ import limits
 import peers
 import relay
 
-BENCHMARKS = [peers.local, peers.big, peers.network, backups.vault, limits.scale, limits.huge, limits.team, limits.endurance, history.history, relay.relay]
+BENCHMARKS = [
+    *(peers.local, peers.big, peers.network, peers.reuse, backups.vault),
+    *(limits.scale, limits.huge, limits.team, limits.stall, limits.endurance, history.history, relay.relay),
+]
 by_name = {benchmark.__name__: benchmark for benchmark in BENCHMARKS}
 if unknown := set(sys.argv[1:]) - set(by_name):
     sys.exit(f"no benchmark {', '.join(unknown)}; there are {', '.join(by_name)}")
