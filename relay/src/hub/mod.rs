@@ -15,7 +15,6 @@ use meeting::Tickets;
 use state::Problem;
 use station::Station;
 use std::cell::{Cell, RefCell};
-
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;

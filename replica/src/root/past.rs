@@ -26,8 +26,8 @@ fn key(path: &RelPath, size: u64, seconds: i64, millisecond: u32) -> Key {
 /// Whether the sorted `past` has a version that a backup could bring back with this `time`.
 pub(crate) fn holds(past: &[Key], path: &RelPath, size: u64, time: Time, is_coarse: bool) -> bool {
     let has = |seconds: i64, [first, last]: [u32; 2]| {
-        let from = past.partition_point(|held| *held < key(path, size, seconds, first));
-        past.get(from).is_some_and(|held| *held <= key(path, size, seconds, last))
+        let [first, last] = [first, last].map(|millisecond| key(path, size, seconds, millisecond));
+        past.get(past.partition_point(|held| *held < first)).is_some_and(|held| *held <= last)
     };
     // The backup's own disk or format may have rounded the time: to two seconds, or to a hundredth of one.
     if is_coarse || time.nanos == 0 {

@@ -131,7 +131,7 @@ impl View {
             notes.extend(rewound.map(|marks| (index::REWOUND.into(), marks)));
             root.corruption.borrow().annotate(notes);
             notes.extend(guest);
-            notes.extend(generation.map(|(peer, number)| (format!("{}{peer}", PEER), number.to_string())));
+            notes.extend(generation.map(|(peer, number)| (format!("{PEER}{peer}"), number.to_string())));
         })
         .await?;
         (self.saved, self.mounts, self.marked_for, self.has_gone_back) = (known, None, number, false);

@@ -259,9 +259,7 @@ impl Work<'_> {
             && !self.is_bound(to)
             && !to.parent().lineage().any(|folder| leaves_out(&folder, true))
             && match kind {
-                ChangeKind::Edited(entry) => {
-                    fits(entry) && !self.surroundings.may_have_delivered(from, entry)
-                }
+                ChangeKind::Edited(entry) => fits(entry) && !self.surroundings.may_have_delivered(from),
                 ChangeKind::Added(entry) => fits(entry) && !self.would_expose(side, group, from, to),
                 ChangeKind::Deleted => true,
                 ChangeKind::Folder => !leaves_out(to, true),

@@ -31,8 +31,8 @@ pub trait Surroundings {
     }
     /// Whether a rule or a limit of the run would keep `path` out of it.
     fn leaves_out(&self, path: &RelPath, is_folder: bool) -> bool;
-    /// Whether a run that left no record was about to change `path`, so that `entry` may be no edit of the base.
-    fn may_have_delivered(&self, _path: &RelPath, _entry: &Entry) -> bool {
+    /// Whether a run that left no record was about to change `path`, so that what is there may be no edit of the base.
+    fn may_have_delivered(&self, _path: &RelPath) -> bool {
         false
     }
     /// The renamed folders that the last run began to follow.

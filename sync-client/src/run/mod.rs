@@ -144,7 +144,6 @@ impl<'a> Pair<'a> {
                 remote,
                 wake: None,
                 carried: Default::default(),
-
                 meeting: None,
             },
             base: Base::new(home, Base::key(["", ""])),

@@ -7,8 +7,11 @@ use state::{Draft, Entry, Node, Side, Sides};
 
 /// The base, with each such file as it is now, so that the mode which was on its way wins.
 pub(super) fn as_base(base: &Base, trees: &Sides<Entry>, modeless: Sides<bool>) -> Entry {
+    if !modeless.0.contains(&true) {
+        return base.tree.clone();
+    }
     let (intended, mut agreed) = (Intended::of(base), Draft::new(base.tree.clone()));
-    for path in intended.paths().filter(|_| modeless.0.contains(&true)) {
+    for path in intended.paths() {
         let [Some(local), Some(remote)] = trees.0.each_ref().map(|tree| tree.at(&path)) else { continue };
         let (now, is_known) =
             (Sides([local, remote]), base.tree.at(&path).is_some_and(|old| old.same_content(local)));

@@ -162,7 +162,7 @@ impl Surroundings for Circumstances<'_, '_> {
         !scope.covers(path) || self.exclusions.get_or_init(exclusions).matches(path, is_folder)
     }
 
-    fn may_have_delivered(&self, path: &RelPath, _: &Entry) -> bool {
+    fn may_have_delivered(&self, path: &RelPath) -> bool {
         self.intended.as_ref().is_none_or(|paths| paths.contains(path))
     }
 

@@ -251,7 +251,6 @@ impl Writer {
         let flushed = if was_given_up { Err(Problem::stopped()) } else { self.flush().await };
         self.flushing = false;
         self.few.clear();
-
         self.volumes.clear();
         self.new_folders.clear();
         (self.bytes, self.weight) = (0, 0);

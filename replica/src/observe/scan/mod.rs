@@ -74,7 +74,6 @@ impl<'a> Scanner<'a> {
             rules,
             subscription,
             seen,
-
             gitignores: Gitignores::default(),
             found_gitignores: BTreeMap::new(),
             cost: 3 + rules.cost() + scope.only.len() as u64 / 16,
