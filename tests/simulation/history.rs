@@ -4,7 +4,7 @@ use crate::disk::Disk;
 use crate::run::{Errand, Trouble};
 use crate::user::{Content, Picture};
 use crate::world::{World, name};
-use crate::{play_varied, random_history};
+use crate::{play, play_varied, random_history};
 use replica::disk::Type;
 use state::Policy;
 
@@ -131,4 +131,24 @@ fn past_moments_are_restored(world: &mut World) {
 #[test]
 fn a_restore_gives_what_stood_at_any_past_moment() {
     play_varied(10, true, past_moments_are_restored);
+}
+
+#[test]
+fn undos_that_once_failed_pass() {
+    // A file had followed a rename and was then replaced, or each side had moved another to one name.
+    let followed = [170, 826];
+    // A delta was made against a name that a move had just left.
+    let deltas = [4020, 5441, 6168];
+    // The other side had not got the edit that followed its rename.
+    let behind = [5946, 7986];
+    // A file had the name of a folder above the old name. A read-only folder had to move.
+    let blocked = [7180, 7662, 8209, 8781, 9787];
+    // A sync shared its number with one that had been stopped long before.
+    let numbers = [6028, 9081];
+    for seed in [&followed[..], &deltas, &behind, &blocked, &numbers].concat() {
+        play(seed, false, |world| {
+            world.vary_filesystems();
+            last_run_is_undone(world);
+        });
+    }
 }

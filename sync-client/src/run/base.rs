@@ -306,6 +306,8 @@ impl Base {
             || !self.trusted
             || self.advanced
             || self.corrected
+            // Or a much later sync would share that run's number.
+            || self.number(UNRECORDED_RUN) > 0
             || self.properties.has_news
             || !self.tree.same(tree);
 

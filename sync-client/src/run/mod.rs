@@ -33,7 +33,7 @@ mod shortcuts;
 pub(crate) mod survey;
 pub(crate) mod times;
 mod unseen_moves;
-mod untouched;
+pub(crate) mod untouched;
 
 use crate::event::summary::Summary;
 use crate::event::ui::Ui;

@@ -13,7 +13,7 @@ pub(super) fn without_links(entry: &Entry) -> Entry {
 }
 
 /// Without a `mode`, it keeps its own.
-pub(super) fn with_mode(entry: &Entry, mode: Mode) -> Entry {
+pub(crate) fn with_mode(entry: &Entry, mode: Mode) -> Entry {
     match &entry.kind {
         _ if entry.mode() == mode || mode.is_none() => entry.clone(),
         Kind::File(file) => {

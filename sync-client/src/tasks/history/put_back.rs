@@ -12,6 +12,7 @@ use crate::run::merge::forget_bases;
 use crate::run::properties::report::refusals;
 use crate::run::properties::{Changes, forget_touched};
 use crate::run::record::record;
+use crate::run::untouched::with_mode;
 use crate::tasks::fetch::{Wanted, conclude, confirm, is_done, read_sources, run_before, steps_for};
 use state::text::numbered;
 use state::{Draft, Entry, Folder, Kind, Node, Origin, Problem, RelPath, Side, Sides, Source, Step, unit};
@@ -139,6 +140,29 @@ impl PutBack {
         }
     }
 
+    /// Whether something else than a folder has the name of one above `path`.
+    pub(super) fn is_blocked(&self, side: Side, path: &RelPath) -> bool {
+        path.parent().lineage().any(|above| self.drafts[side].get(&above).is_some_and(|now| !now.is_folder()))
+    }
+
+    /// Renames `entry`, which is at `from`, to the free name `path`.
+    pub(super) fn rename(&mut self, side: Side, from: &RelPath, path: &RelPath, entry: &Entry) {
+        self.make_folders_above(side, path);
+        let entry = entry.with_children(Vec::new());
+        // Only a writable folder can move into another.
+        let closed = entry
+            .mode()
+            .filter(|mode| entry.is_folder() && mode & 0o200 == 0 && from.parent() != path.parent());
+        let open = with_mode(&entry, closed.map(|mode| mode | 0o200));
+        self.add(side, Step::Move { from: from.clone(), path: path.clone(), entry: open, replace: false });
+        if closed.is_some() {
+            self.add(
+                side,
+                Step::Adjust { path: path.clone(), entry: Node::new(path.name(), entry.kind.clone()) },
+            );
+        }
+    }
+
     pub(super) fn make_folders_above(&mut self, side: Side, path: &RelPath) {
         let missing: Vec<_> =
             path.parent().lineage().take_while(|folder| self.drafts[side].get(folder).is_none()).collect();
@@ -213,8 +237,11 @@ impl PutBack {
             steps[side].iter().map(move |step| (side, step.path().clone(), properties::touch(step)))
         });
         forget_touched(ends, base, touched);
+        // A delta would be made against a file that is gone from its name by then.
+        let is_move = |step: &Step| matches!(step, Step::Move { .. });
+        let stretch = Stretch { whole_files: steps.0.iter().flatten().any(is_move), ..Stretch::unbroken(id) };
         let mut pending = Sides(steps.0.each_ref().map(|steps| Steps::new(steps.iter().cloned())));
-        ends.exchange(&mut pending, &mut outcome, Stretch::unbroken(id)).await?;
+        ends.exchange(&mut pending, &mut outcome, stretch).await?;
         drop(pending);
         let after = Sides([ends.local.tree(), outcome.remote.tree()]);
         // The user's next change has to be judged against what both sides hold now. For that the

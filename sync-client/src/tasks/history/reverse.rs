@@ -34,6 +34,11 @@ pub(super) async fn reverse(
     let undo = Undo { run, trees, base: &pair.base, direction: pair.ends.job.direction };
     let mut spared = undo.later_work();
     let versions = versions.into_iter().filter(|version| !spared.contains_key(&version.path));
+    let followed = undo.followed();
+    let versions = versions.map(|version| match followed.get(&(version.holder, &version.path)) {
+        Some(&path) => Wanted { path: path.clone(), ..version },
+        None => version,
+    });
     // Where a restore or a merge has replaced another version on each side, each gets its own back.
     let is_restore = run.id.starts_with(Run::RESTORE);
     let own = Sides(Side::BOTH.map(|side| {
@@ -130,6 +135,16 @@ impl Undo<'_> {
             .map(|(_, record)| record)
     }
 
+    /// The files that the run has first renamed and then replaced: by side and new path, each with its old one.
+    fn followed(&self) -> BTreeMap<(Side, &RelPath), &RelPath> {
+        let records = || self.run.records.iter().filter(|(_, record)| !record.kept.entry.is_folder());
+        let replaced = records().filter(|(_, record)| record.deed == Deed::Replaced);
+        let replaced: BTreeSet<_> = replaced.map(|(side, record)| (*side, &record.kept.path)).collect();
+        let moves = records().filter(|(_, record)| matches!(record.deed, Deed::Moved(_)));
+        let moves = moves.map(|(side, record)| ((*side, left_at(record)), &record.kept.path));
+        moves.filter(|(to, _)| replaced.contains(to)).collect()
+    }
+
     /// The paths that hold neither what the run took nor what it left.
     fn later_work(&self) -> Spared {
         let mut known = BTreeMap::<&RelPath, Vec<&Record>>::new();
@@ -138,9 +153,10 @@ impl Undo<'_> {
         }
         let mut spared = Spared::new();
         for side in Side::BOTH {
-            for record @ Record { kept, deed, .. } in
-                self.records(side).filter(|record| record.deed != Deed::Adjusted)
-            {
+            for (holder, record @ Record { kept, deed, .. }) in &self.run.records {
+                if !self.reaches(*holder, side) || *deed == Deed::Adjusted {
+                    continue;
+                }
                 let path = left_at(record);
                 // Neither a folder, nor a file that has a folder's name, is ever overwritten.
                 let Some(now) = self.trees[side]
@@ -152,7 +168,10 @@ impl Undo<'_> {
                 let explains = |record: &&Record| {
                     is_as_left(record, now) || (record.deed.keeps() && is_back(Some(now), &record.kept.entry))
                 };
+                // An edit that has followed this side's rename may not have got here yet.
+                let is_behind = || self.base.tree.at(path).is_some_and(|base| base.same_content(now));
                 let is_explained = known[path].iter().any(explains)
+                    || (*holder != side && matches!(deed, Deed::Moved(_)) && is_behind())
                     || (*deed == Deed::Took && self.is_probably_as_left(path, now));
                 if !is_explained {
                     spared.insert(path.clone(), CHANGED);
@@ -222,8 +241,20 @@ impl Undo<'_> {
         is_due: impl Fn(&RelPath) -> bool,
         spared: &mut Spared,
     ) {
-        for record in self.records(side).rev().filter(|record| is_due(&record.kept.path)) {
-            let (Deed::Moved(from), path) = (&record.deed, &record.kept.path) else { continue };
+        let is_move = |record: &Record| matches!(record.deed, Deed::Moved(_));
+        let moves =
+            self.run.records.iter().filter(|(holder, record)| self.reaches(*holder, side) && is_move(record));
+        // Where each side has moved another name to one place, each gets its own back.
+        let own = moves.clone().filter(|(holder, record)| {
+            *holder == side && self.trees[side].at(left_at(record)).is_some_and(|now| is_as_left(record, now))
+        });
+        let own: BTreeSet<_> = own.map(|(_, record)| left_at(record)).collect();
+        for (holder, record) in moves.rev().filter(|(_, record)| is_due(&record.kept.path)) {
+            let (from, path, is_blocked) =
+                (left_at(record), &record.kept.path, plan.is_blocked(side, &record.kept.path));
+            if *holder != side && (is_blocked || own.contains(from)) {
+                continue;
+            }
             let is_movable = |now: &Entry| is_as_left(record, now) && !spared.contains_key(from);
             let Some(now) = plan.at(side, from).filter(is_movable) else { continue };
             let is_synced =
@@ -235,14 +266,8 @@ impl Undo<'_> {
                 Some(there) if is_set_aside(record) || there.same_content(&now) => {}
                 Some(_) => _ = spared.insert(from.clone(), NAME_TAKEN),
                 None if !now.is_whole() => _ = spared.insert(from.clone(), NOT_WHOLE),
-                None => {
-                    plan.make_folders_above(side, path);
-                    let entry = now.with_children(Vec::new());
-                    plan.add(
-                        side,
-                        Step::Move { from: from.clone(), path: path.clone(), entry, replace: false },
-                    );
-                }
+                None if is_blocked => _ = spared.insert(from.clone(), NAME_TAKEN),
+                None => plan.rename(side, from, path, &now),
             }
         }
     }
