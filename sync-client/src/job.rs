@@ -20,6 +20,8 @@ pub struct Job {
     pub scope: Scope,
     /// `None` asks, or skips where nobody can be asked.
     pub policy: Option<Policy>,
+    /// Which sides may be changed.
+    pub direction: Direction,
     /// The limits of the histories.
     pub retention: Retention,
     /// Whether to compress, which does not pay between two folders of one machine.
@@ -31,7 +33,7 @@ pub struct Job {
     pub(crate) target: Target,
     pub(crate) task: Task,
     pub(crate) profile: Option<String>,
-    pub(crate) direction: Direction,
+
     pub(crate) atomic: Rules,
     /// The files whose edits are merged, and what merges them if we do not.
     pub(crate) merge_text: Rules,

@@ -127,7 +127,7 @@ impl Requests<'_> {
             }
 
             Addition::Trace { size } => {
-                lineage::trace(channel, self.view, size, self.visit.is_writable()).await
+                lineage::trace(channel, self.view, &self.peer, size, self.visit.is_writable()).await
             }
             Addition::Learn { .. }
             | Addition::SetTimes { .. }

@@ -21,6 +21,7 @@ pub(crate) async fn announce(channel: &Channel, view: &View, peer: &str) -> Resu
 pub(crate) async fn trace(
     channel: &Channel,
     view: &mut View,
+    peer: &str,
     size: u64,
     writable: bool,
 ) -> Result<(), Problem> {
@@ -35,7 +36,7 @@ pub(crate) async fn trace(
     let excerpt = view
         .lineage()?
         .answer_after(&view.indexed_for_lineage()?, &view.traced_tree(), &query)
-        .with_returns(&view.returns()?)
+        .with_returns(&view.returns(peer)?)
         .encode();
     Addition::Excerpt { size: excerpt.len() as u64 }.send(channel).await?;
     send_object(channel, &excerpt).await

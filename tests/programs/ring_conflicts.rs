@@ -179,3 +179,41 @@ fn a_restore_hides_nothing_from_the_next_sync() {
     sync(&p, "ac ab bc", &[], 0);
     assert_eq!([&p.a, &p.b, &c].map(Tree::names), ["n.md other"; 3]);
 }
+
+#[test]
+fn two_renames_stay_a_conflict_past_a_run_that_skips_them() {
+    for flags in [&["--max-size", "3"][..], &["--ignore", "*t.md"]] {
+        let (p, _) = ring();
+        p.a.rename("n.md", "left.md");
+        p.b.rename("n.md", "right.md");
+        sync(&p, "ab", &[], 1);
+        sync(&p, "ab", flags, 0);
+        sync(&p, "ab", &[], 1).says("renamed to");
+    }
+}
+
+#[test]
+fn a_pair_says_so_when_a_third_has_brought_both_new_names() {
+    let (p, c) = ring();
+    p.a.rename("n.md", "left.md");
+    p.b.rename("n.md", "right.md");
+    sync(&p, "ab", &[], 1);
+    c.write("n.md", "edited");
+    sync(&p, "ca bc ab", &[], 0).says("was renamed to both");
+}
+
+#[test]
+fn an_old_name_stays_while_the_new_one_cannot_arrive() {
+    let (p, _) = ring();
+    ["d/1", "d/2", "d/3"].into_iter().for_each(|name| p.a.write(name, name));
+    sync(&p, "ab", &[], 0);
+    p.a.rename("n.md", "link");
+    p.b.link("link", "d");
+    sync(&p, "ab", &["--no-links"], 0).says("n.md may have moved to link");
+    p.b.remove("link");
+    p.a.rename("d", "left");
+    p.b.rename("d", "right");
+    p.a.rename("link", "left/n.md");
+    sync(&p, "ab", &[], 1).says("n.md may have moved to d");
+    assert_eq!(p.b.names(), "n.md right right/1 right/2 right/3");
+}

@@ -223,8 +223,10 @@ fn a_copy_that_takes_a_folders_place_starts_over_with_each_of_its_peers() {
 
 #[test]
 fn a_file_that_a_restore_moves_back_outlives_the_loss_of_its_old_name_elsewhere() {
-    // The restored folder is either side, and its first run may see only part of it.
-    for (partial, pairs) in [(None, "ac bc ac"), (None, "ca bc ca"), (Some("ac"), "ac bc ac")] {
+    // The restored folder is either side. Its first run may miss the file, or be with a stranger.
+    let firsts: [(&str, &[&str]); 5] =
+        [("ac", &[]), ("ca", &[]), ("ac", &["--only", "other"]), ("ac", &["--ignore", "plan"]), ("ad", &[])];
+    for (first, flags) in firsts {
         let mut pair = Pair::new(false);
         pair.a.write("plan", "the only plan");
         let mut ring = Ring::new(&mut pair, &["other"]);
@@ -234,8 +236,43 @@ fn a_file_that_a_restore_moves_back_outlives_the_loss_of_its_old_name_elsewhere(
         ring.pair.b.write("final", "something else");
         ring.pair.top.remove("a");
         ring.pair.top.rename("backup", "a");
-        partial.iter().for_each(|pair| ring.sync(pair, &["--only", "other"]));
-        ring.sync(pairs, &[]);
+        ring.pair.top.folder("d");
+        ring.sync(first, flags);
+        ring.sync("ac bc ac", &[]);
         ring.assert_all_hold("final other plan");
+    }
+}
+
+#[test]
+fn a_rename_long_after_a_restore_is_no_return_though_no_run_sees_all() {
+    let (mut pair, only) = (Pair::new(false), &["--only", "d"]);
+    let mut ring = Ring::new(&mut pair, &["d/f", "d/other", "outside"]);
+    ring.pair.a.write("d/f", "its own content");
+    ring.sync("ab bc", &[]);
+    assert!(tool(&[&"cp", &"-a", &ring.pair.a, &ring.pair.top.at("backup")]));
+    ring.pair.top.remove("a");
+    ring.pair.top.rename("backup", "a");
+    ring.sync("ab bc ac", only);
+    ring.pair.a.rename("d/f", "d/g");
+    ring.sync("ab bc ac", only);
+    ring.c.remove("d/g");
+    ring.pair.a.write("d/other", "edited");
+    ring.sync("ab bc ac ab", only);
+    ring.assert_all_hold("d d/other outside");
+}
+
+#[test]
+fn what_a_mirror_takes_from_a_shared_backup_stays_on_the_other_machines() {
+    for (order, direction) in [(["ac", "bc"], "push"), (["ca", "cb"], "pull")] {
+        let mut pair = Pair::new(false);
+        let mut ring = Ring::new(&mut pair, &["f"]);
+        let (mirror, [from_a, from_b]) = (&["--direction", direction, "--mirror"], order);
+        ring.pair.b.write("new", "only here");
+        ring.pair.b.write("f", "edited");
+        ring.sync(from_b, mirror);
+        ring.pair.a.write("more", "from the other");
+        ring.sync(from_a, mirror);
+        ring.sync("ab", &[]);
+        assert_eq!([ring.pair.a.names(), ring.pair.a.read("f")], ["f more new", "edited"]);
     }
 }

@@ -3,7 +3,7 @@
 use crate::run::{Errand, Trouble, run};
 use crate::world::World;
 use crate::{for_each_seed, play_with};
-use state::Policy;
+use state::{Direction, Policy, Side};
 
 /// Which machines sync with each other: a ring, and perhaps some chords.
 struct Mesh(Vec<[usize; 2]>);
@@ -132,6 +132,30 @@ fn changes_that_follow_one_another_are_no_conflict_along_any_way() {
             world.sync(&pair, Policy::Skip, Trouble::default()).status()
         });
         mesh.rest(world, Policy::Skip);
+    });
+}
+
+#[test]
+fn nor_does_a_backup_that_all_write_to_change_anything_for_them() {
+    for_each_seed(40, |seed| {
+        play_with(World::of(seed, false, 3 + seed as usize % 3), seed, |world| {
+            let backup = world.machines.pop().unwrap();
+            let mesh = Mesh::new(world);
+            mesh.acquaint(world);
+            changes_follow_one_another(world, &mesh, |world, pair| {
+                let sender = world.any_machine();
+                let (receiver, machines) = match world.random.bool() {
+                    true => (Side::Remote, [&backup, &sender]),
+                    false => (Side::Local, [&sender, &backup]),
+                };
+                let mut job = world.job.clone();
+                job.direction = [Direction::Toward, Direction::Mirror][world.random.usize(..2)](receiver);
+                world.tell(format!("machine {} is backed up: {:?}", sender.number, job.direction));
+                run(&machines, &job, Errand::Sync, Trouble::default(), &mut world.random);
+                world.sync(&pair, Policy::Skip, Trouble::default()).status()
+            });
+            mesh.rest(world, Policy::Skip);
+        });
     });
 }
 

@@ -24,6 +24,7 @@ pub(crate) struct World {
     pub job: Job,
     keeps_apart: bool,
     backup: Option<(usize, Disk)>,
+    has_restored: bool,
 }
 
 pub(crate) fn attach(disk: &mut Disk, folder: Id, name: &str, id: Id) -> Id {
@@ -87,6 +88,7 @@ impl World {
             job,
             keeps_apart,
             backup: None,
+            has_restored: false,
         }
     }
 
@@ -316,6 +318,7 @@ impl World {
             return self.backup = Some((number, self.machines[number].disk.borrow().clone()));
         };
         self.tell(format!("machine {number} is restored"));
+        self.has_restored = true;
         disk.boot = self.random.u64(..);
         disk.clock = self.machines[number].disk.borrow().clock + Duration::from_secs(5);
         let undone = self.machines[number].picture();
@@ -344,9 +347,16 @@ impl World {
     pub(crate) fn settle(&mut self) {
         let policy = if self.keeps_apart { Policy::Skip } else { Policy::KeepBoth };
         let last = self.machines.len() - 1;
-        for number in (1..=last).chain((1..last).rev()) {
-            let outcome = self.sync(&[0, number], policy, Trouble::default());
-            assert!(matches!(outcome.clients[..], [Some((0, _))]), "a plain run did not finish the job");
+        let round = |world: &mut Self| {
+            for number in (1..=last).chain((1..last).rev()) {
+                let outcome = world.sync(&[0, number], policy, Trouble::default());
+                assert!(matches!(outcome.clients[..], [Some((0, _))]), "a plain run did not finish the job");
+            }
+        };
+        round(self);
+        // A machine may hear only in the last run that it was restored. The copies of that first sync have yet to travel.
+        if self.has_restored && self.pictures().windows(2).any(|two| two[0] != two[1]) {
+            round(self);
         }
         for machine in &self.machines {
             assert!(machine.picture() == self.machines[0].picture(), "machine {} differs", machine.number);

@@ -21,7 +21,7 @@ const MOUNT: &str = "mount:";
 
 /// How the notes start that name the peers of a replica which this one is a copy of, or has replaced.
 pub(crate) const FORMER_PEER: &str = "former peer:";
-/// The note of where the index is of the replica that this one has replaced, until the lineage has made use of it.
+/// The note of where the index is of the replica that this one has replaced, until all of the tree has been held against it.
 pub(crate) const PREDECESSOR: &str = "predecessor";
 /// The note of what other machines' marks last said about their restores.
 pub(crate) const REWOUND: &str = "rewound elsewhere";

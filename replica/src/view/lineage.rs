@@ -29,6 +29,8 @@ pub(super) struct Tracing {
     pub(super) observed: Option<Head>,
     /// Whether another run has written to it meanwhile.
     is_disturbed: bool,
+    /// The other side of the run, and what [`View::returns`] has given for it.
+    pub(super) returns: (String, Vec<RelPath>),
 }
 
 impl Tracing {
@@ -56,7 +58,8 @@ pub(super) struct LastScan {
     basis: Option<Lineage>,
 }
 
-fn teacher(peer: &str) -> u32 {
+/// Stands for `peer` in few bytes.
+pub(super) fn teacher(peer: &str) -> u32 {
     (Digest::of(peer.as_bytes()).short() as u32).max(1)
 }
 
@@ -114,7 +117,7 @@ impl View {
         let edit = |latest: &Lineage| lesson(Some(latest).filter(|latest| latest.head().id == observed.id)?);
         let by = |before| peer.filter(|_| is_alone(before)).map_or(0, teacher);
         let (before, learned) = self.tracing.whereabouts.update(&root, by, edit).ok()??;
-        self.forget_returns();
+        self.note_returned(&root, &learned);
         Some((learned.head(), is_alone(before)))
     }
 

@@ -20,6 +20,9 @@ pub struct Arrears {
     pub owed: BTreeSet<RelPath>,
     /// What was unreadable or outside the run, with each side's serial when the pair last saw it.
     pub unseen: BTreeMap<RelPath, Sides<Option<u32>>>,
+    /// The serials at which the pair's own unrecorded runs have taught a side that something has come back.
+    /// Both sides held it then, so it is no news to the other, even if that has missed its lesson.
+    pub lessons: Sides<BTreeSet<u32>>,
 }
 
 fn is_unseen(entry: &Entry) -> bool {
@@ -50,6 +53,9 @@ impl Arrears {
             for side in Side::BOTH {
                 place.said[side].noted = place.said[side].noted.and(serials[side]);
             }
+        }
+        for (said, lessons) in place.said.0.iter_mut().zip(&self.lessons.0) {
+            said.is_own_lesson = said.record.is_some_and(|record| lessons.contains(&record.marks().since));
         }
         place
     }

@@ -24,6 +24,8 @@ pub struct Meeting {
     pub(super) parted: BTreeSet<Trail>,
     /// For each side, whether it takes lessons. If not, it knows nothing even of what it has sent.
     learns: Sides<bool>,
+    /// The side that a one-way run leaves as it is.
+    pub(super) sender: Option<Side>,
     doubts_base: bool,
 }
 
@@ -57,6 +59,7 @@ impl Lineage {
             earlier,
             parted: BTreeSet::new(),
             learns: Sides([true; 2]),
+            sender: None,
             doubts_base: false,
         }
     }
@@ -118,6 +121,12 @@ impl Meeting {
     /// Hears that the remote side takes no lessons from this client.
     pub fn set_read_only(&mut self) {
         self.learns[Side::Remote] = false;
+    }
+
+    /// Hears that the run changes only `receiver`. Nothing of what that knows then holds for the other side.
+    pub fn set_receiver(&mut self, receiver: Side) {
+        self.sender = Some(receiver.other());
+        self.learns[Side::Remote] &= receiver == Side::Remote;
     }
 
     /// Has the files at `paths` begin anew on each side, as those do whose merge is undone. Against the merged
@@ -314,6 +323,9 @@ impl Corrector<'_> {
         let guessed = Side::BOTH.into_iter().find(|side| is_guessed(side) && !is_guessed(&side.other()));
         let guess = guessed.and_then(|side| now[side].mode()).filter(|_| local.mode() != remote.mode());
         let mode = mode.filter(|_| !place.is_crossed(now, MODE)).or(guess);
+        // Two guesses are no dispute either. Unless the base tells, nobody gains access.
+        let is_told = now.0.iter().any(|now| now.mode() == mode);
+        let mode = wider_mode(now).filter(|_| !is_told && Side::BOTH.iter().all(is_guessed)).or(mode);
         if local.is_folder() && remote.is_folder() {
             let children = self.children(path, row, place);
             return match like_now {
@@ -354,6 +366,12 @@ impl Corrector<'_> {
         let clock = earlier_time.map(|side| now[side]).or(like_now.filter(|_| local.same_content(remote)));
         Some(with_attributes(content, mode, clock))
     }
+}
+
+/// Of two modes, the one that grants all that the other does, and more.
+fn wider_mode(now: Sides<&Entry>) -> Mode {
+    let (local, remote) = now[Side::Local].mode().zip(now[Side::Remote].mode())?;
+    Some(local | remote).filter(|all| local != remote && [local, remote].contains(all))
 }
 
 fn is_edit(base: Option<&Entry>, now: &Entry) -> bool {

@@ -18,6 +18,11 @@ impl Dot {
     /// Stands for a dot that an excerpt leaves out, because the asker knows it.
     pub(super) const FAMILIAR: Self = Self { author: 0, count: 2 };
 
+    /// That of the author's run before. All know the one before the first.
+    pub(super) fn previous(self) -> Self {
+        if self.count > 1 { Self { count: self.count - 1, ..self } } else { Self::FAMILIAR }
+    }
+
     pub(super) fn is_real(self) -> bool {
         self.author != 0
     }

@@ -188,6 +188,8 @@ pub(super) struct Said<'a> {
     /// That of the path, or of an unshared folder above it.
     pub record: Option<&'a Record>,
     pub noted: Option<u32>,
+    /// Whether it is later than `noted` only by one of [`Arrears::lessons`].
+    pub is_own_lesson: bool,
 }
 
 impl Excerpt {
@@ -198,7 +200,7 @@ impl Excerpt {
     }
 
     pub(super) fn top(&self) -> Said<'_> {
-        Said { record: Some(&self.root), noted: self.noted }
+        Said { record: Some(&self.root), noted: self.noted, is_own_lesson: false }
     }
 }
 
@@ -206,13 +208,13 @@ impl Said<'_> {
     pub(super) fn child(self, key: Key) -> Self {
         let inside =
             |record| if Record::is_unshared(record) { Some(record) } else { find(record.children(), key) };
-        Self { record: self.record.and_then(inside), ..self }
+        Self { record: self.record.and_then(inside), is_own_lesson: false, ..self }
     }
 
     /// Whether the content of `entry` has come to this path since the pair's last base.
     pub(super) fn is_new(self, entry: &Entry) -> bool {
         self.record.zip(self.noted).is_some_and(|(record, noted)| {
-            record.marks().since > noted
+            (record.marks().since > noted && !self.is_own_lesson)
                 || (!record.is_unshared() && record.is_replaced_by(Look::of(entry), entry.is_folder()))
         })
     }

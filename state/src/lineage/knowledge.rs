@@ -57,6 +57,12 @@ impl Knowledge {
         Known { vector, below: next.filter(|(next, _)| next.starts_with(&trail)).map(|_| (self, trail)) }
     }
 
+    /// The tops of the parts of the tree in which `dot` may not be known.
+    pub(super) fn unaware_of(&self, dot: Dot) -> impl Iterator<Item = &[Key]> {
+        let places = [&[][..]].into_iter().chain(self.0.keys().map(Vec::as_slice));
+        places.filter(move |trail| !self.at(trail).knows(dot))
+    }
+
     /// With what `other` knows and the dot `fresh`, except where the two are `apart`.
     pub(super) fn joined(&self, other: &Self, fresh: Dot, apart: &Apart) -> Self {
         let top = Trail::new();

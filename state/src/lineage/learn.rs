@@ -3,8 +3,9 @@
 use super::chain::Chains;
 use super::dot::Dot;
 use super::knowledge::{Apart, Knowledge, Known};
-use super::record::{Leaves, MADE, Marks, Record, Shape, Trail, by_key, facet_key, paired};
+use super::record::{Leaves, MADE, Marks, Record, Shape, Trail, by_key, facet_key, find, key_of, paired};
 use super::value::Lineage;
+use crate::RelPath;
 use std::rc::Rc;
 
 /// In a lesson, the `since` of a file that a restore has brought back. Other files get a fresh dot over a real
@@ -27,6 +28,19 @@ pub struct Lesson {
 impl Lineage {
     /// `None` if the lesson does not fit what another run has meanwhile brought.
     pub fn learn(&self, lesson: &Lesson) -> Option<Self> {
+        self.study(lesson).map(|(learned, _)| learned)
+    }
+
+    /// Whether the last thing that this lineage has learned is that the file at `path` has come back.
+    pub fn has_just_returned(&self, path: &RelPath) -> bool {
+        let record = path.parts().try_fold(&self.root, |folder, name| find(folder.children(), key_of(name)));
+        record.is_some_and(|record| {
+            record.marks().since == self.head.serial && record.marks().dots[MADE].is_real()
+        })
+    }
+
+    /// [`Self::learn`], and whether anything has come back.
+    pub(super) fn study(&self, lesson: &Lesson) -> Option<(Self, bool)> {
         let chains = Rc::new(self.chains.joined(&lesson.chains)?);
         let mut pupil = Pupil {
             fresh: lesson.fresh,
@@ -34,11 +48,12 @@ impl Lineage {
             apart: lesson.apart.clone(),
             trail: Trail::new(),
             leaves: Leaves::default(),
+            has_returns: false,
         };
         let children = pupil.children(&self.root, &lesson.root, &lesson.knowledge.top());
         let root = Record::root(self.root.look.content, children);
         let knowledge = Rc::new(self.knowledge.joined(&lesson.knowledge, lesson.fresh, &pupil.apart));
-        Some(self.succeeded_by(Self { chains, knowledge, root, ..self.clone() }))
+        Some((self.succeeded_by(Self { chains, knowledge, root, ..self.clone() }), pupil.has_returns))
     }
 }
 
@@ -48,6 +63,7 @@ struct Pupil {
     apart: Apart,
     trail: Trail,
     leaves: Leaves,
+    has_returns: bool,
 }
 
 impl Pupil {
@@ -91,11 +107,10 @@ impl Pupil {
                 marks.dots[facet] = dot;
                 // It has been elsewhere and come back, which is news for the other pairs of this replica.
                 if facet == MADE
-                    && old.is_real()
                     && old != dot
-                    && (taught.marks().since == RETURNED || teacher.knows(facet, old))
+                    && (taught.marks().since == RETURNED || (old.is_real() && teacher.knows(facet, old)))
                 {
-                    marks.since = self.serial;
+                    (marks.since, self.has_returns) = (self.serial, true);
                 }
             }
         }
@@ -126,7 +141,7 @@ impl Pupil {
 
 #[cfg(test)]
 mod tests {
-    use super::super::{Arrears, Head, Meeting};
+    use super::super::{Arrears, Head, Meeting, Taught};
     use super::*;
     use crate::{Digest, Entry, File, Kind, Node, Sides};
 
@@ -156,10 +171,11 @@ mod tests {
         let server = observed(&server, &after);
         let fetching = meet([&reader, &server], never, [&before, &after]);
 
-        let (author, lesson) = observed(&author, &after).teach(&sending, &result, [4, 5]).unwrap();
+        let Taught { lineage: author, lesson, .. } =
+            observed(&author, &after).teach(&sending, &result, [4, 5]).unwrap();
         let server = server.learn(&lesson).unwrap();
         let noted = [author.head(), server.head()];
-        let (_, lesson) = observed(&reader, &after).teach(&fetching, &result, [6, 7]).unwrap();
+        let Taught { lesson, .. } = observed(&reader, &after).teach(&fetching, &result, [6, 7]).unwrap();
         let server = server.learn(&lesson).unwrap();
 
         let deleting = meet([&author, &server], noted, [&before, &after]);

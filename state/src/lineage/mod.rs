@@ -28,6 +28,7 @@ pub use excerpt::{Excerpt, Query};
 pub use learn::Lesson;
 pub use observe::Observed;
 pub(crate) use record::GRAFT;
+pub use teach::Taught;
 pub use value::{Head, Lineage};
 
 /// Feeds `bytes` to each parser, for the fuzzer.

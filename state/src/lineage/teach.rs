@@ -13,11 +13,21 @@ use crate::{Entry, Side, Sides, align};
 use std::collections::BTreeSet;
 use std::rc::Rc;
 
+/// The result of [`Lineage::teach`].
+#[non_exhaustive]
+pub struct Taught {
+    /// The local one.
+    pub lineage: Lineage,
+    /// For the remote side. It must not be sent before `lineage` is durable, or its dot could be given twice.
+    pub lesson: Lesson,
+    /// Whether `lineage` counts an entry as new because it has come back, though the local side never lost it.
+    pub has_returns: bool,
+}
+
 impl Lineage {
-    /// The local lineage after a run that has left `trees`, which it has observed, and the remote side's
-    /// lesson. That must not be sent before this is durable, or its dot could be given twice. `None` if
+    /// What follows from a run that has left `trees`, which this, the local lineage, has observed. `None` if
     /// another run has meanwhile brought what does not fit the remote side.
-    pub fn teach(&self, meeting: &Meeting, trees: &Sides<Entry>, random: [u64; 2]) -> Option<(Self, Lesson)> {
+    pub fn teach(&self, meeting: &Meeting, trees: &Sides<Entry>, random: [u64; 2]) -> Option<Taught> {
         let remote = &meeting.excerpts[Side::Remote];
         let local = self.excerpt(&trees[Side::Local], &remote.knowledge, meeting.excerpts[Side::Local].noted);
         let mut apart = Apart::default();
@@ -35,6 +45,7 @@ impl Lineage {
             apart: &apart,
             parted: &meeting.parted,
             returns: meeting.excerpts.0.each_ref().map(|excerpt| &excerpt.returns),
+            sender: meeting.sender,
             fresh,
             is_used: false,
             trail: Trail::new(),
@@ -44,16 +55,23 @@ impl Lineage {
         let Sides([own, others]) = teacher.children(Sides(trees.0.each_ref()), Some(&meeting.remote), &top);
         let (chains, fresh) = if teacher.is_used { (extended, fresh) } else { (known, Dot::UNSHARED) };
 
-        let lesson = |chains, knowledge: &Rc<Knowledge>, records| Lesson {
+        // A sender has taken nothing from the receiver. With its knowledge, it would claim to have deleted
+        // or replaced versions that it never had.
+        let lesson = |pupil: Side, chains, knowledge: &Rc<Knowledge>, records| Lesson {
             chains,
-            knowledge: knowledge.clone(),
+            knowledge: if meeting.sender == Some(pupil) { Rc::default() } else { knowledge.clone() },
             fresh,
             apart: apart.clone(),
             root: Record::root(0, records),
         };
-        let mut learned = self.learn(&lesson(chains.beyond(&self.chains), &remote.knowledge, own))?;
-        learned.authored = if fresh.is_real() { fresh } else { self.authored };
-        Some((learned, lesson(chains.beyond(&remote.chains), &self.knowledge, others)))
+        let (mut lineage, has_returns) =
+            self.study(&lesson(Side::Local, chains.beyond(&self.chains), &remote.knowledge, own))?;
+        lineage.authored = if fresh.is_real() { fresh } else { self.authored };
+        let mut lesson = lesson(Side::Remote, chains.beyond(&remote.chains), &self.knowledge, others);
+        if meeting.sender == Some(Side::Remote) {
+            remote.knowledge.unaware_of(fresh.previous()).for_each(|trail| lesson.apart.add(trail));
+        }
+        Some(Taught { lineage, lesson, has_returns })
     }
 }
 
@@ -92,6 +110,7 @@ struct Teacher<'a> {
     apart: &'a Apart,
     parted: &'a BTreeSet<Trail>,
     returns: [&'a BTreeSet<Trail>; 2],
+    sender: Option<Side>,
     fresh: Dot,
     /// Whether anything has been given that dot.
     is_used: bool,
@@ -152,9 +171,8 @@ impl Teacher<'_> {
             && !self.apart.lies_below(&self.trail);
         if is_all_new && is_folder {
             self.is_used = true;
-            return Sides(
-                looks.0.map(|look| Some(Record::new(key, look, Marks::default(), Shape::Unshared))),
-            );
+            let all = |side: Side| Record::new(key, looks[side], Marks::default(), Shape::Unshared);
+            return Sides(Side::BOTH.map(|side| self.takes_fresh(side, place).then(|| all(side))));
         }
         let old = Sides([
             place.said[Side::Local].dots(now[Side::Local]),
@@ -166,16 +184,31 @@ impl Teacher<'_> {
             if self.apart.lies_below(&self.trail) && self.apart.holds(&trail.collect::<Trail>()) {
                 continue;
             }
-            if let Some(dot) = self.pick(facet, &old, place) {
-                // What the server has made of a guess is not in the client's picture.
-                let changes = |side: &Side| old[*side][facet] != dot || dot == Dot::GUESSED;
-                Side::BOTH.into_iter().filter(changes).for_each(|side| new[side][facet] = dot);
+            let Some(dot) = self.pick(facet, &old, looks, place) else { continue };
+            for side in Side::BOTH {
+                let own = old[side][facet];
+                new[side][facet] = match dot {
+                    // What the server has made of a guess is not in the client's picture.
+                    Dot::GUESSED => dot,
+                    _ if self.sender != Some(side) && own != dot => dot,
+                    // A sender would not know any other.
+                    _ if self.sender == Some(side)
+                        && !place.known[side].knows(facet, own)
+                        && self.takes_fresh(side, place) =>
+                    {
+                        self.is_used = true;
+                        self.fresh
+                    }
+                    _ => continue,
+                };
             }
         }
         let mut since = 0;
         if !is_folder && self.returns.iter().any(|returns| returns.contains(&self.trail)) {
             (self.is_used, since) = (true, RETURNED);
-            new.0.iter_mut().for_each(|dots| (dots[BORN], dots[MADE]) = (self.fresh, self.fresh));
+            for side in Side::BOTH.into_iter().filter(|&side| self.takes_fresh(side, place)) {
+                (new[side][BORN], new[side][MADE]) = (self.fresh, self.fresh);
+            }
         }
         let mut inside = if is_folder { self.children(now, before, place) } else { Sides::default() };
         Sides(Side::BOTH.map(|side| {
@@ -187,17 +220,33 @@ impl Teacher<'_> {
         }))
     }
 
+    /// To know a dot is to know all earlier ones of its author, the client. A server that only sends must know those already.
+    fn takes_fresh(&self, side: Side, place: &Place<'_>) -> bool {
+        side == Side::Local
+            || self.sender != Some(side)
+            || place.known[side].knows(BORN, self.fresh.previous())
+    }
+
     /// The dot for both sides, which agree on `facet`. `None` if each keeps its own, as they do when both
     /// have come to the same apart from each other.
-    fn pick(&mut self, facet: usize, all: &Sides<Dots>, place: &Place<'_>) -> Option<Dot> {
+    fn pick(
+        &mut self,
+        facet: usize,
+        all: &Sides<Dots>,
+        looks: Sides<Look>,
+        place: &Place<'_>,
+    ) -> Option<Dot> {
         let dots = Sides(all.0.map(|dots| dots[facet]));
+        let has_passed = |side: Side| place.known[side.other()].knows(facet, dots[side]);
+        let is_sound = |side: Side| place.known[side].knows(facet, dots[side]);
         // A guess that has replaced another value needs a dot, or the two could chase each other.
         let is_changed = |dots: &Dots| dots[facet] == Dot::UNSHARED && dots[BORN] != Dot::UNSHARED;
         if dots.0.contains(&Dot::GUESSED) && !all.0.iter().any(is_changed) {
-            return Some(Dot::GUESSED);
+            // Somebody's change of mode stays one when a lossy replica is told to remember it.
+            let is_kept = facet == MODE && looks.0.iter().all(|look| look.mode != Look::UNKNOWN);
+            let told = Side::BOTH.into_iter().find(|&side| is_kept && is_sound(side) && !has_passed(side));
+            return Some(told.map_or(Dot::GUESSED, |side| dots[side]));
         }
-        let has_passed = |side: Side| place.known[side.other()].knows(facet, dots[side]);
-        let is_sound = |side: Side| place.known[side].knows(facet, dots[side]);
         let is_later = |side: Side| {
             !has_passed(side) && (dots[side.other()] == Dot::UNSHARED || has_passed(side.other()))
         };

@@ -49,7 +49,7 @@ impl Work<'_> {
     pub(super) fn settle_disputes(&mut self) {
         let (mut open, mut yielding) = (Vec::new(), Sides::<Vec<Dispute>>::default());
         for mut dispute in self.find_disputes() {
-            let verdict = self.verdict(&dispute);
+            let verdict = if dispute.keeps_both { Verdict::KeepBoth } else { self.verdict(&dispute) };
             dispute.keeps_both = matches!(verdict, Verdict::KeepBoth);
             match verdict {
                 Verdict::Open => open.push(dispute),
@@ -93,7 +93,13 @@ impl Work<'_> {
                 let holds = |name: &&RelPath| self.trees[side].at(name).is_some();
                 [&names[side], &path].into_iter().find(holds).or(traces[side].of(&path, &base)).cloned()
             };
-            found.extend(self.dispute(&path, &base, Side::BOTH.map(name)));
+            match self.dispute(&path, &base, Side::BOTH.map(name)) {
+                Some(dispute) => found.push(dispute),
+                None if self.has_both_names(&names) => {
+                    found.push(Dispute { keeps_both: true, ..Dispute::new(path, base, names) })
+                }
+                None => {}
+            }
         }
         while let Some(path) = gone.pop() {
             let Some(old) = self.base.at(&path).filter(|_| !known.contains(&path)) else { continue };
@@ -104,6 +110,17 @@ impl Work<'_> {
         }
         found.sort_by(|one, other| one.path.cmp(&other.path));
         found
+    }
+
+    /// Whether one side has got the other's name beside its own, from a third replica, and is about to pass its own on.
+    fn has_both_names(&self, names: &Sides<RelPath>) -> bool {
+        let has =
+            |side: Side, name: &RelPath| self.trees[side].at(name).is_some_and(|now| now.skip().is_none());
+        Side::BOTH.into_iter().any(|side| {
+            names.0.iter().all(|name| has(side, name))
+                && has(side.other(), &names[side.other()])
+                && is_vacant(&self.trees[side.other()], &names[side])
+        })
     }
 
     /// Adds the topmost paths of the base, from `path` down, that neither side has.

@@ -1,7 +1,7 @@
 //! Lineages by themselves: replicas are trees in memory, and all that two tell each other goes through bytes.
 
 use super::*;
-use crate::lineage::{Excerpt, Head, Lesson, Lineage, Query};
+use crate::lineage::{Excerpt, Head, Lesson, Lineage, Query, Taught};
 use std::collections::BTreeMap;
 
 struct Mesh {
@@ -56,7 +56,8 @@ impl Mesh {
             self.trees[replica] = tree.clone();
         }
         let random = [self.random.u64(..), self.random.u64(..)];
-        let (learned, lesson) = self.lineages[local].teach(&meeting, &after, random).unwrap();
+        let Taught { lineage: learned, lesson, .. } =
+            self.lineages[local].teach(&meeting, &after, random).unwrap();
         self.store(local, learned);
         let lesson = Lesson::decode(&self.carried(lesson.encode())).unwrap();
         self.store(remote, self.lineages[remote].learn(&lesson).unwrap());

@@ -205,7 +205,7 @@ fn plan(
         merges.sort_out(ends.job, plan)
     };
     let mut merging = finish(&mut plan);
-    let doubts = blocked_moves::find(&agreed, &trees, &plan);
+    let doubts = blocked_moves::find(&agreed, &trees, &plan, &renames.disputes);
     if !doubts.is_empty() {
         plan = reconcile(&unseen_moves::left_out(&trees, &doubts), &open);
         merging = finish(&mut plan);

@@ -98,7 +98,7 @@ impl Intended {
 }
 
 /// Why the run cannot see `path`, on either side.
-fn skips<'a>(path: &RelPath, trees: &'a Sides<Entry>) -> Vec<&'a Skip> {
+pub(super) fn skips<'a>(path: &RelPath, trees: &'a Sides<Entry>) -> Vec<&'a Skip> {
     path.lineage()
         .flat_map(|above| trees.0.each_ref().map(|tree| tree.at(&above)?.skip()))
         .flatten()

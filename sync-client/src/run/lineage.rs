@@ -9,7 +9,7 @@ use super::survey::Survey;
 use crate::job::Task;
 use serde_json::json;
 use state::lineage::{Arrears, Head, Lineage, Meeting};
-use state::{Entry, Problem, Side, Sides};
+use state::{Direction, Entry, Problem, Side, Sides};
 
 const NOTE: &str = "lineage";
 
@@ -98,7 +98,10 @@ pub(super) async fn consult(
     let is_noted = base.is_trusted() && Noted::stored(base).is_some();
     let arrears = if is_noted { arrears::load(base) } else { Arrears::default() };
     let Some(mut meeting) = meet(ends, noted, arrears, &traced).await? else { return Ok(()) };
-    meeting.add_returns(&ends.local.returns()?);
+    meeting.add_returns(&ends.local.returns(&base.remote_id)?);
+    if let Direction::Toward(receiver) | Direction::Mirror(receiver) = ends.job.direction {
+        meeting.set_receiver(receiver);
+    }
     if !ends.remote.abilities().writes {
         meeting.set_read_only();
     }
@@ -179,13 +182,20 @@ pub(super) async fn traced(
 pub(super) struct Taught(Option<(Head, bool)>);
 
 /// Once the local side is saved, has both learn from the run that has left `trees`.
-pub(super) async fn teach(ends: &mut Ends<'_>, trees: &Sides<Entry>) -> Result<Taught, Problem> {
+pub(super) async fn teach(
+    ends: &mut Ends<'_>,
+    base: &mut Base,
+    trees: &Sides<Entry>,
+) -> Result<Taught, Problem> {
     let Some(meeting) = &ends.meeting else { return Ok(Taught::default()) };
     let (random, mut lesson) = ([(); 2].map(|()| ends.home.disk.random()), None);
     let learned = ends.local.learn(None, |latest: &Lineage| {
-        let (learned, remote) = latest.teach(meeting, trees, random)?;
-        lesson = Some(remote);
-        Some(learned)
+        let taught = latest.teach(meeting, trees, random)?;
+        if taught.has_returns && base.is_trusted() {
+            arrears::add_lesson(base, taught.lineage.head().serial);
+        }
+        lesson = Some(taught.lesson);
+        Some(taught.lineage)
     });
     if let Some(lesson) = lesson.filter(|_| learned.is_some()) {
         ends.remote.learn(lesson, &trees[Side::Remote]).await?;

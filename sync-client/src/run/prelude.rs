@@ -41,7 +41,7 @@ async fn follow_renames(
     number: u64,
 ) -> Result<bool, Problem> {
     let Decision { renames, .. } = decision;
-    renames::note(base, &survey.scope, renames, number);
+    renames::note(base, survey, renames, number);
     if !renames.has_steps() && renames.shifts.is_empty() {
         return Ok(true);
     }

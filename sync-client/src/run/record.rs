@@ -83,7 +83,7 @@ async fn save(
     let local = ends.local.save(generation.map(|generation| (&*base.remote_id, generation))).await;
     let mut taught = lineage::Taught::default();
     if let Some(traced) = traced {
-        taught = lineage::teach(ends, &traced).await?;
+        taught = lineage::teach(ends, base, &traced).await?;
         ends.remote.end().await?;
     }
     let remote = ends.remote.recorded().await?;

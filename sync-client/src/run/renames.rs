@@ -5,7 +5,7 @@
 
 use super::base::Base;
 use super::ends::Ends;
-use super::intent::Intended;
+use super::intent::{Intended, skips};
 use super::rule_files::Exclusions;
 use super::survey::Survey;
 use replica::Scope;
@@ -93,7 +93,7 @@ pub(super) fn catch_up(base: &mut Base, trees: &Sides<Entry>) {
 }
 
 /// Notes what run `number` is about to do, and the disputes that it has found.
-pub(super) fn note(base: &mut Base, scope: &Scope, renames: &Renames, number: u64) {
+pub(super) fn note(base: &mut Base, survey: &Survey, renames: &Renames, number: u64) {
     // The keys have the shape of all notes of intent, and keep the order.
     let key = |index: usize, to: &RelPath| format!("{SHIFT}{index:08} {}", escape(to.bytes()));
     let shifts = renames.shifts.iter().enumerate();
@@ -103,13 +103,16 @@ pub(super) fn note(base: &mut Base, scope: &Scope, renames: &Renames, number: u6
     );
 
     // A run that sees part of the tree cannot tell what is over.
-    let is_partial = !scope.only.is_empty();
+    let is_partial = !survey.scope.only.is_empty();
     let mut begun = if is_partial { base.reminders.about(BEGUN) } else { Notes::new() };
     let folders = renames.shifts.iter().filter(|shift| shift.what == Shifted::Folder);
     begun.extend(folders.map(|shift| (escape(shift.to.bytes()), encode_shift(base, shift))));
     base.reminders.set(BEGUN, begun);
 
-    let mut disputes = if is_partial { disputed(base) } else { Vec::new() };
+    let mut disputes = disputed(base);
+    disputes.retain(|dispute| {
+        is_partial || dispute.names.0.iter().any(|name| !skips(name, &survey.trees).is_empty())
+    });
     disputes.extend_from_slice(&renames.disputes);
     let note = |Dispute { path, names: Sides([local, remote]), .. }: &Dispute| {
         (escape(path.bytes()), encode(base, [&escape(local.bytes()), &escape(remote.bytes())]))

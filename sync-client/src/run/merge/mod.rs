@@ -17,7 +17,9 @@ pub(crate) use write::{Merged, forget_bases};
 use super::base::Base;
 use super::ends::Ends;
 use crate::job::{Job, Subject};
-use state::{Cause, Conflict, Digest, Entry, File, Kind, Mode, Node, Plan, Problem, RelPath, Side, Sides};
+use state::{
+    Cause, Conflict, Digest, Entry, File, Kind, Mode, Node, Plan, Policy, Problem, RelPath, Side, Sides,
+};
 use std::collections::{BTreeMap, BTreeSet};
 
 /// The texts that one run holds in memory. Further conflicts wait for the next.
@@ -197,9 +199,10 @@ impl Merges {
             _ if self.memory > MAX_MEMORY => {
                 Err(Problem::failed("one run merges at most 256 MiB, so run again"))
             }
-            Some(_) if ends.job.scope.dry_run => {
-                Err(Problem::failed("a dry run does not start --merge-tool"))
-            }
+            Some(_) if ends.job.scope.dry_run => Err(Problem::failed(match ends.job.policy {
+                None | Some(Policy::Skip) => "a dry run does not start --merge-tool",
+                Some(_) => "a dry run does not start --merge-tool. If that fails, --conflict settles it",
+            })),
             Some(tool) => {
                 self.hand_out(texts);
                 texts.through_tool(tool, ends.ui.settles_conflicts()).await.map_err(Problem::refused)
