@@ -217,3 +217,29 @@ fn an_old_name_stays_while_the_new_one_cannot_arrive() {
     sync(&p, "ab", &[], 1).says("n.md may have moved to d");
     assert_eq!(p.b.names(), "n.md right right/1 right/2 right/3");
 }
+
+#[test]
+fn a_name_that_is_used_again_in_a_renamed_folder_meets_no_old_deletion() {
+    for (has_heard, pair) in [(true, "ac"), (true, "ca"), (false, "ac"), (false, "ca")] {
+        let (p, c) = ring();
+        ["d/1", "d/2", "d/3"].into_iter().for_each(|name| p.a.write(name, name));
+        sync(&p, "ab bc ac", &[], 0);
+        c.remove("d/3");
+        sync(&p, if has_heard { "bc ab" } else { "bc" }, &[], 0);
+        p.a.write("d/3", "another");
+        p.a.rename("d", "e");
+        sync(&p, pair, &[], i32::from(!has_heard));
+        assert_eq!((p.a.read("e/3"), c.has("e/3")), ("another".into(), has_heard));
+    }
+}
+
+#[test]
+fn a_mode_that_both_have_had_through_a_third_does_not_follow_a_rename() {
+    let (p, c) = ring();
+    p.b.chmod("n.md", 0o444);
+    sync(&p, "ab bc", &[], 0);
+    p.a.rename("n.md", "m.md");
+    p.a.chmod("m.md", 0o600);
+    sync(&p, "ac", &[], 0);
+    assert_eq!(c.snapshot(), p.a.snapshot());
+}

@@ -140,6 +140,11 @@ impl Meeting {
         self.excerpts[Side::Local].returns.extend(paths.iter().map(trail_of));
     }
 
+    /// Whether something is gone from `side` that no run has seen gone, so that no other replica can know.
+    pub fn has_lost(&self, side: Side) -> bool {
+        self.excerpts[side].has_lost
+    }
+
     /// Says that a side may have gone back to before the base. That then counts only as far as the lineages confirm it.
     pub fn doubt_base(&mut self) {
         self.doubts_base = true;
@@ -303,13 +308,17 @@ impl Corrector<'_> {
         entry: &Entry,
         place: &Place<'_>,
     ) -> Entry {
+        // A mode that the other side has had is no change that should follow its rename.
+        let has_had_mode =
+            place.said[side].dots(entry)[MODE] != Dot::GUESSED && place.has_passed(side, entry, MODE);
+        let base = row.base.filter(|base| !has_had_mode || base.mode() == entry.mode());
         if !entry.is_folder() {
-            return row.base.filter(|base| base.same_content(entry)).unwrap_or(entry).clone();
+            return base.filter(|base| base.same_content(entry)).unwrap_or(entry).clone();
         }
         let mut now = Sides::default();
         now[side] = Some(entry);
         let children = self.children(path, Row { now, ..row }, place);
-        row.base.filter(|base| base.is_folder()).unwrap_or(entry).with_children(children)
+        base.filter(|base| base.is_folder()).unwrap_or(entry).with_children(children)
     }
 
     fn both(&mut self, path: &RelPath, row: Row<'_>, now: Sides<&Entry>, place: &Place<'_>) -> Option<Entry> {

@@ -343,7 +343,7 @@ fn trouble_with(entry: &Entry) -> Option<Trouble> {
 }
 
 /// Whether `now` holds content that `base` did not. Removals, modes and times are not work.
-fn has_work(base: Option<&Entry>, now: Option<&Entry>) -> bool {
+pub(crate) fn has_work(base: Option<&Entry>, now: Option<&Entry>) -> bool {
     match (base, now) {
         (_, None) => false,
         (_, Some(now)) if now.skip().is_some() => false,

@@ -4,6 +4,7 @@
 
 use super::traces::Traces;
 use super::{Shift, Shifted, Work, is_vacant};
+use crate::reconcile::has_work;
 use crate::{Draft, Entry, File, Folder, Kind, Mode, Node, Origin, RelPath, Side, Stamp, Step, align, walk};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -151,6 +152,8 @@ impl Search<'_> {
     fn stayed(&self, from: &RelPath, to: &RelPath, old: &Entry, there: &Entry) -> bool {
         std::mem::discriminant(&old.kind) == std::mem::discriminant(&there.kind)
             && self.traces.of(from, old).is_none_or(|moved| moved == to)
+            && !(self.work.surroundings.may_know_deletions(self.side.other())
+                && has_work(Some(old), Some(there)))
     }
 }
 

@@ -35,6 +35,10 @@ pub trait Surroundings {
     fn may_have_delivered(&self, _path: &RelPath) -> bool {
         false
     }
+    /// Whether `side` may have had the other's deletions through a third replica, and used such a name again.
+    fn may_know_deletions(&self, _side: Side) -> bool {
+        false
+    }
     /// The renamed folders that the last run began to follow.
     fn begun(&self) -> &[Shift];
     /// The disputes that earlier runs found, sorted. The base forgets a name that neither side has.

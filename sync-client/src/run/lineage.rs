@@ -63,6 +63,13 @@ pub(super) fn goes_on_from(ends: &Ends<'_>, base: &Base) -> bool {
         && Noted::stored(base).is_some_and(|noted| noted.heads.0.into_iter().zip(now).all(goes_on))
 }
 
+/// Whether `side` has had other runs since the base, and all the other side's deletions could have come with those.
+pub(super) fn may_know_deletions(ends: &Ends<'_>, base: &Base, side: Side) -> bool {
+    let now = Sides([Some(ends.local.lineage_head()), ends.remote.lineage_head()]);
+    ends.meeting.as_ref().is_some_and(|meeting| !meeting.has_lost(side.other()))
+        && now[side].is_some_and(|head| Some(head) != Noted::load(base).heads[side])
+}
+
 /// Asks now what [`consult`] will, for a run that is known not to be idle. With properties, or from a
 /// side that may have been restored, the answer depends on what is yet to be read.
 pub(super) async fn ask_ahead(ends: &mut Ends<'_>, base: &Base) -> Result<(), Problem> {

@@ -6,6 +6,7 @@
 use super::base::Base;
 use super::ends::Ends;
 use super::intent::{Intended, skips};
+use super::lineage;
 use super::rule_files::Exclusions;
 use super::survey::Survey;
 use replica::Scope;
@@ -131,6 +132,7 @@ pub(super) struct Circumstances<'a, 'e> {
     disputed: Vec<Dispute>,
     /// The paths that unrecorded runs were about to change. `None` if they could be any.
     intended: Option<BTreeSet<RelPath>>,
+    may_know_deletions: Sides<bool>,
 }
 
 impl<'a, 'e> Circumstances<'a, 'e> {
@@ -144,6 +146,7 @@ impl<'a, 'e> Circumstances<'a, 'e> {
             exclusions: OnceCell::new(),
             begun,
             disputed: disputed(base),
+            may_know_deletions: Sides(Side::BOTH.map(|side| lineage::may_know_deletions(ends, base, side))),
             intended: (!base.lacks_intent).then(|| Intended::of(base).paths().collect()),
         }
     }
@@ -167,6 +170,10 @@ impl Surroundings for Circumstances<'_, '_> {
 
     fn may_have_delivered(&self, path: &RelPath) -> bool {
         self.intended.as_ref().is_none_or(|paths| paths.contains(path))
+    }
+
+    fn may_know_deletions(&self, side: Side) -> bool {
+        self.may_know_deletions[side]
     }
 
     fn begun(&self) -> &[Shift] {
