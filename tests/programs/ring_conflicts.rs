@@ -243,3 +243,36 @@ fn a_mode_that_both_have_had_through_a_third_does_not_follow_a_rename() {
     sync(&p, "ac", &[], 0);
     assert_eq!(c.snapshot(), p.a.snapshot());
 }
+
+#[test]
+fn new_work_in_a_deleted_part_of_a_renamed_folder_brings_back_nothing_else() {
+    let (p, c) = ring();
+    ["d/1", "d/2", "d/3", "d/sub/old"].into_iter().for_each(|name| p.a.write(name, name));
+    sync(&p, "ab bc ac", &[], 0);
+    c.remove("d/sub");
+    p.a.write("n.md", "edited");
+    sync(&p, "ab bc", &[], 0);
+    p.a.write("d/sub/new", "new");
+    p.a.rename("d", "e");
+    sync(&p, "ac", &[], 0);
+    assert_eq!(c.names(), "e e/1 e/2 e/3 e/sub e/sub/new n.md");
+}
+
+#[test]
+fn an_undo_puts_a_version_that_followed_a_rename_at_its_old_name_if_that_is_free() {
+    for is_taken in [false, true] {
+        let (p, _) = ring();
+        ["d/1", "d/2", "d/3"].into_iter().for_each(|name| p.a.write(name, name));
+        sync(&p, "ab", &[], 0);
+        p.b.write("d/1", "the loser");
+        p.a.write("d/1", "the winner");
+        p.a.rename("d", "e");
+        sync(&p, "ab", &["--conflict", "local"], 0);
+        if is_taken {
+            p.b.write("d/1", "later work");
+        }
+        p.run(CLIENT, &["a", "b", "--undo"]);
+        let [old, new] = if is_taken { ["later work", "the loser"] } else { ["the loser", "the winner"] };
+        assert_eq!([p.b.read("d/1"), p.b.read("e/1")], [old, new]);
+    }
+}

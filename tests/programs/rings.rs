@@ -224,12 +224,20 @@ fn a_copy_that_takes_a_folders_place_starts_over_with_each_of_its_peers() {
 #[test]
 fn a_file_that_a_restore_moves_back_outlives_the_loss_of_its_old_name_elsewhere() {
     // The restored folder is either side. Its first run may miss the file, or be with a stranger.
-    let firsts: [(&str, &[&str]); 5] =
-        [("ac", &[]), ("ca", &[]), ("ac", &["--only", "other"]), ("ac", &["--ignore", "plan"]), ("ad", &[])];
+    let firsts: [(&str, &[&str]); 6] = [
+        ("ae", &["--direction", "push"]),
+        ("ac", &[]),
+        ("ca", &[]),
+        ("ac", &["--only", "other"]),
+        ("ac", &["--ignore", "plan"]),
+        ("ad", &[]),
+    ];
     for (first, flags) in firsts {
         let mut pair = Pair::new(false);
         pair.a.write("plan", "the only plan");
         let mut ring = Ring::new(&mut pair, &["other"]);
+        ring.pair.top.folder("e");
+        ring.sync("ae", &["--direction", "push"]);
         assert!(tool(&[&"cp", &"-a", &ring.pair.a, &ring.pair.top.at("backup")]));
         ring.pair.a.rename("plan", "final");
         ring.sync("ab", &[]);
@@ -272,7 +280,26 @@ fn what_a_mirror_takes_from_a_shared_backup_stays_on_the_other_machines() {
         ring.sync(from_b, mirror);
         ring.pair.a.write("more", "from the other");
         ring.sync(from_a, mirror);
+        ring.sync("ac", &["--direction", "pull", "--only", "more"]);
+        ring.pair.a.write("more", "a mistake");
+        ring.sync(from_a, mirror);
+        ring.sync("ac", &["--restore", "more"]);
         ring.sync("ab", &[]);
         assert_eq!([ring.pair.a.names(), ring.pair.a.read("f")], ["f more new", "edited"]);
     }
+}
+
+#[test]
+fn a_two_way_run_with_nothing_to_do_teaches_what_a_pull_could_not() {
+    let mut pair = Pair::new(false);
+    let mut ring = Ring::new(&mut pair, &["f"]);
+    ring.pair.a.write("f", "edited");
+    ring.sync("ac", &[]);
+    ring.pair.b.write("f", "edited");
+    ring.pair.b.write("new", "pulled");
+    ring.sync("ab", &["--direction", "pull"]);
+    ring.sync("ab ab ac", &[]);
+    ring.pair.b.remove("new");
+    ring.sync("bc ab", &[]);
+    ring.assert_all_hold("f");
 }

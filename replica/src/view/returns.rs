@@ -1,8 +1,8 @@
 //! The files that a restored tree has at names which they had left.
 //!
 //! The loss of such a name may have reached other replicas, while the new name was only here. So the
-//! file has to count as a new version, or that loss would come back and take the last copy. That holds
-//! for good only once a former peer, which knows the old version, has got the new one.
+//! file has to count as a new version, or that loss would come back and take the last copy. Any peer
+//! may hold the old version, so each gets a new one once.
 
 use super::View;
 use super::lineage::teacher;
@@ -32,6 +32,10 @@ fn noted<'a>(notes: &'a Notes, topic: &'a str) -> impl Iterator<Item = (RelPath,
         Some((RelPath::parse(&unescape(key.strip_prefix(topic)?)?).ok()?, value.as_str()))
     };
     notes.iter().filter_map(parse)
+}
+
+fn lists(taught: &str, peer: &str) -> bool {
+    taught.split(' ').any(|one| one.parse() == Ok(teacher(peer)))
 }
 
 fn is_out_of_sight(tree: &Entry, path: &RelPath) -> bool {
@@ -70,7 +74,7 @@ impl View {
         for (path, taught) in noted(&notes, RETURNED).filter(|(path, _)| !is_out_of_sight(&tree, path)) {
             match tree.at(&path).and_then(|entry| entry.file()) {
                 None => gone.push(key(RETURNED, &path)),
-                Some(_) if taught.split(' ').any(|taught| taught == teacher(peer).to_string()) => {}
+                Some(_) if lists(taught, peer) => {}
                 Some(_) => due.push(path),
             }
         }
@@ -117,11 +121,13 @@ impl View {
             return;
         }
         let mut notes = root.index.borrow().notes().clone();
-        let is_settled = notes.contains_key(&format!("{FORMER_PEER}{peer}"))
-            || !notes.keys().any(|key| key.starts_with(FORMER_PEER));
+        let former: Vec<_> =
+            root.index.borrow().notes_under(FORMER_PEER).map(|(id, _)| id.to_owned()).collect();
         for path in paths.iter().filter(|path| learned.has_just_returned(path)) {
-            if let Some(taught) = notes.remove(&key(RETURNED, path)).filter(|_| !is_settled) {
-                notes.insert(key(RETURNED, path), format!("{taught} {}", teacher(peer)));
+            let Some(taught) = notes.remove(&key(RETURNED, path)) else { continue };
+            let taught = format!("{taught} {}", teacher(peer));
+            if former.is_empty() || !former.iter().all(|peer| lists(&taught, peer)) {
+                notes.insert(key(RETURNED, path), taught);
             }
         }
         store(root, &notes);

@@ -24,8 +24,8 @@ pub struct Meeting {
     pub(super) parted: BTreeSet<Trail>,
     /// For each side, whether it takes lessons. If not, it knows nothing even of what it has sent.
     learns: Sides<bool>,
-    /// The side that a one-way run leaves as it is.
-    pub(super) sender: Option<Side>,
+    /// For each side, whether the run gives it the other's changes.
+    pub(super) follows: Sides<bool>,
     doubts_base: bool,
 }
 
@@ -59,7 +59,7 @@ impl Lineage {
             earlier,
             parted: BTreeSet::new(),
             learns: Sides([true; 2]),
-            sender: None,
+            follows: Sides([true; 2]),
             doubts_base: false,
         }
     }
@@ -123,10 +123,10 @@ impl Meeting {
         self.learns[Side::Remote] = false;
     }
 
-    /// Hears that the run changes only `receiver`. Nothing of what that knows then holds for the other side.
-    pub fn set_receiver(&mut self, receiver: Side) {
-        self.sender = Some(receiver.other());
-        self.learns[Side::Remote] &= receiver == Side::Remote;
+    /// Hears which sides the run gives the other's changes, deletions included. Only those get its knowledge.
+    pub fn set_following(&mut self, follows: Sides<bool>) {
+        self.follows = follows;
+        self.learns[Side::Remote] &= follows[Side::Remote];
     }
 
     /// Has the files at `paths` begin anew on each side, as those do whose merge is undone. Against the merged

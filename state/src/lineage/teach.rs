@@ -45,7 +45,7 @@ impl Lineage {
             apart: &apart,
             parted: &meeting.parted,
             returns: meeting.excerpts.0.each_ref().map(|excerpt| &excerpt.returns),
-            sender: meeting.sender,
+            follows: meeting.follows,
             fresh,
             is_used: false,
             trail: Trail::new(),
@@ -55,11 +55,11 @@ impl Lineage {
         let Sides([own, others]) = teacher.children(Sides(trees.0.each_ref()), Some(&meeting.remote), &top);
         let (chains, fresh) = if teacher.is_used { (extended, fresh) } else { (known, Dot::UNSHARED) };
 
-        // A sender has taken nothing from the receiver. With its knowledge, it would claim to have deleted
-        // or replaced versions that it never had.
+        // With the knowledge of a side that it does not follow, it would claim to have deleted or replaced
+        // versions that it never had.
         let lesson = |pupil: Side, chains, knowledge: &Rc<Knowledge>, records| Lesson {
             chains,
-            knowledge: if meeting.sender == Some(pupil) { Rc::default() } else { knowledge.clone() },
+            knowledge: if meeting.follows[pupil] { knowledge.clone() } else { Rc::default() },
             fresh,
             apart: apart.clone(),
             root: Record::root(0, records),
@@ -68,7 +68,7 @@ impl Lineage {
             self.study(&lesson(Side::Local, chains.beyond(&self.chains), &remote.knowledge, own))?;
         lineage.authored = if fresh.is_real() { fresh } else { self.authored };
         let mut lesson = lesson(Side::Remote, chains.beyond(&remote.chains), &self.knowledge, others);
-        if meeting.sender == Some(Side::Remote) {
+        if !meeting.follows[Side::Remote] {
             remote.knowledge.unaware_of(fresh.previous()).for_each(|trail| lesson.apart.add(trail));
         }
         Some(Taught { lineage, lesson, has_returns })
@@ -110,7 +110,7 @@ struct Teacher<'a> {
     apart: &'a Apart,
     parted: &'a BTreeSet<Trail>,
     returns: [&'a BTreeSet<Trail>; 2],
-    sender: Option<Side>,
+    follows: Sides<bool>,
     fresh: Dot,
     /// Whether anything has been given that dot.
     is_used: bool,
@@ -190,9 +190,9 @@ impl Teacher<'_> {
                 new[side][facet] = match dot {
                     // What the server has made of a guess is not in the client's picture.
                     Dot::GUESSED => dot,
-                    _ if self.sender != Some(side) && own != dot => dot,
-                    // A sender would not know any other.
-                    _ if self.sender == Some(side)
+                    _ if self.follows[side] && own != dot => dot,
+                    // It would not know any other.
+                    _ if !self.follows[side]
                         && !place.known[side].knows(facet, own)
                         && self.takes_fresh(side, place) =>
                     {
@@ -220,11 +220,9 @@ impl Teacher<'_> {
         }))
     }
 
-    /// To know a dot is to know all earlier ones of its author, the client. A server that only sends must know those already.
+    /// To know a dot is to know all earlier ones of its author, the client. A server that does not follow must know those already.
     fn takes_fresh(&self, side: Side, place: &Place<'_>) -> bool {
-        side == Side::Local
-            || self.sender != Some(side)
-            || place.known[side].knows(BORN, self.fresh.previous())
+        side == Side::Local || self.follows[side] || place.known[side].knows(BORN, self.fresh.previous())
     }
 
     /// The dot for both sides, which agree on `facet`. `None` if each keeps its own, as they do when both

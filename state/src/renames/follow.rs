@@ -139,7 +139,17 @@ impl Search<'_> {
                 (Some(old), None)
                     if is_first_sight && there.is_some_and(|there| self.stayed(&from, &to, old, there)) =>
                 {
-                    ChangeKind::Deleted
+                    // New work there may have come after the deletion, which then takes only the rest.
+                    if !self.work.surroundings.may_know_deletions(self.side.other())
+                        || !has_work(Some(old), there)
+                    {
+                        ChangeKind::Deleted
+                    } else {
+                        if old.is_folder() {
+                            self.gather(&from, &to, Some(old), &Node::empty(), group)?;
+                        }
+                        continue;
+                    }
                 }
                 _ => continue,
             };
@@ -152,8 +162,6 @@ impl Search<'_> {
     fn stayed(&self, from: &RelPath, to: &RelPath, old: &Entry, there: &Entry) -> bool {
         std::mem::discriminant(&old.kind) == std::mem::discriminant(&there.kind)
             && self.traces.of(from, old).is_none_or(|moved| moved == to)
-            && !(self.work.surroundings.may_know_deletions(self.side.other())
-                && has_work(Some(old), Some(there)))
     }
 }
 

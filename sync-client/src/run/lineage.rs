@@ -6,7 +6,7 @@ use super::base::Base;
 use super::ends::Ends;
 use super::properties;
 use super::survey::Survey;
-use crate::job::Task;
+use crate::job::{Job, Task};
 use serde_json::json;
 use state::lineage::{Arrears, Head, Lineage, Meeting};
 use state::{Direction, Entry, Problem, Side, Sides};
@@ -18,25 +18,27 @@ const NOTE: &str = "lineage";
 pub(super) struct Noted {
     /// A side has one if all that the base has of it is in there.
     heads: Sides<Option<Head>>,
-    /// Whether each side had learned all that it could from the other.
-    is_complete: bool,
+    /// The sides that were [`following`], if each had learned all that it could from the other.
+    learned: Option<Sides<bool>>,
 }
 
 impl Noted {
     /// The note holds only for the generation that it names: a run without lineages may have come since.
     fn stored(base: &Base) -> Option<Self> {
-        type Stored = (u64, String, [Option<(u64, u32)>; 2], bool);
-        let (generation, remote_id, mut heads, is_complete): Stored =
+        type Stored = (u64, String, [Option<(u64, u32)>; 2], Option<[bool; 2]>);
+        let (generation, remote_id, mut heads, mut learned): Stored =
             serde_json::from_str(base.note(NOTE)?).ok()?;
         // The roots of a pair can change places.
-        heads.rotate_left(usize::from(remote_id != base.remote_id));
+        let turn = usize::from(remote_id != base.remote_id);
+        heads.rotate_left(turn);
+        learned.iter_mut().for_each(|sides| sides.rotate_left(turn));
         let heads = Sides(heads.map(|head| head.map(|(id, serial)| Head::new(id, serial))));
-        (generation == base.generation()).then_some(Self { heads, is_complete })
+        (generation == base.generation()).then_some(Self { heads, learned: learned.map(Sides) })
     }
 
     fn load(base: &Base) -> Self {
         match base.is_new() {
-            true => Self { heads: Sides([Some(Head::default()); 2]), is_complete: false },
+            true => Self { heads: Sides([Some(Head::default()); 2]), learned: None },
             false => Self::stored(base).filter(|_| base.is_trusted()).unwrap_or_default(),
         }
     }
@@ -45,11 +47,22 @@ impl Noted {
     pub(super) fn store(self, base: &mut Base, generation: Option<u64>) {
         if generation.is_some() || (base.is_trusted() && self != Self::load(base)) {
             let heads = self.heads.0.map(|head| head.map(|head| (head.id, head.serial)));
-            let note =
-                json!((generation.unwrap_or(base.generation()), &base.remote_id, heads, self.is_complete));
+            let note = json!((
+                generation.unwrap_or(base.generation()),
+                &base.remote_id,
+                heads,
+                self.learned.map(|sides| sides.0)
+            ));
             base.set_note(NOTE, note.to_string(), generation.is_none());
         }
     }
+}
+
+/// The sides that get the other's changes. A restore passes on no deletions. Nor may the run that fetches one
+/// folder from a backup bring those that other machines' mirrors have made there.
+fn following(job: &Job) -> Sides<bool> {
+    let is_whole = job.direction == Direction::Both || job.scope.only.is_empty();
+    Sides(Side::BOTH.map(|side| matches!(job.task, Task::Sync) && is_whole && job.direction.changes(side)))
 }
 
 /// Whether both sides still have the lineages that they had at the stored base.
@@ -90,7 +103,9 @@ pub(super) async fn consult(
 ) -> Result<(), Problem> {
     let (noted, trees, is_sync) = (Noted::load(base), &survey.trees, matches!(ends.job.task, Task::Sync));
     let is_idle = is_sync
-        && noted.is_complete
+        && noted
+            .learned
+            .is_some_and(|then| Side::BOTH.into_iter().all(|side| then[side] || !following(ends.job)[side]))
         && !base.has_advanced()
         && survey.properties.as_mut().is_none_or(|seen| seen.is_as_agreed(base))
         && trees.0.iter().all(|tree| tree.digest().is_some() && tree.digest() == base.tree.digest())
@@ -106,9 +121,7 @@ pub(super) async fn consult(
     let arrears = if is_noted { arrears::load(base) } else { Arrears::default() };
     let Some(mut meeting) = meet(ends, noted, arrears, &traced).await? else { return Ok(()) };
     meeting.add_returns(&ends.local.returns(&base.remote_id)?);
-    if let Direction::Toward(receiver) | Direction::Mirror(receiver) = ends.job.direction {
-        meeting.set_receiver(receiver);
-    }
+    meeting.set_following(following(ends.job));
     if !ends.remote.abilities().writes {
         meeting.set_read_only();
     }
@@ -219,6 +232,6 @@ pub(super) async fn noted(ends: &mut Ends<'_>, Taught(learned): Taught) -> Resul
     let local = learned.map(|(head, _)| head).or(ends.local.observed_lineage());
     Ok(Some(Noted {
         heads: Sides([local, remote]),
-        is_complete: has_learned && learned.is_some_and(|(_, is_alone)| is_alone),
+        learned: (has_learned && learned.is_some_and(|(_, is_alone)| is_alone)).then(|| following(ends.job)),
     }))
 }

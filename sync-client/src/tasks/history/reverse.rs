@@ -30,15 +30,23 @@ pub(super) async fn reverse(
     read_what_was_left(&mut pair.ends, run, trees).await?;
     let kept = || run.records.iter().filter(|(_, record)| record.deed.keeps());
     let versions: Vec<_> = kept().map(|(side, record)| version(*side, record)).collect();
-    read_lookalikes(&mut pair.ends, versions.iter(), trees).await?;
+    let followed = followed(run);
+    let at_old_name = |version: &Wanted| {
+        Some(Wanted { path: (*followed.get(&(version.holder, &version.path))?).clone(), ..version.clone() })
+    };
+    let homeward: Vec<_> = versions.iter().filter_map(at_old_name).collect();
+    read_lookalikes(&mut pair.ends, versions.iter().chain(&homeward), trees).await?;
     let undo = Undo { run, trees, base: &pair.base, direction: pair.ends.job.direction };
     let mut spared = undo.later_work();
     let versions = versions.into_iter().filter(|version| !spared.contains_key(&version.path));
-    let followed = undo.followed();
-    let versions = versions.map(|version| match followed.get(&(version.holder, &version.path)) {
-        Some(&path) => Wanted { path: path.clone(), ..version },
-        None => version,
-    });
+    let has_room = |Wanted { path, entry, .. }: &Wanted| {
+        let is_free = |tree: &Entry| match tree.at(path) {
+            None => path.parent().lineage().all(|above| tree.at(&above).is_none_or(|now| now.is_folder())),
+            now => is_back(now, entry),
+        };
+        trees.0.iter().all(is_free)
+    };
+    let versions = versions.map(|version| at_old_name(&version).filter(has_room).unwrap_or(version));
     // Where a restore or a merge has replaced another version on each side, each gets its own back.
     let is_restore = run.id.starts_with(Run::RESTORE);
     let own = Sides(Side::BOTH.map(|side| {
@@ -90,6 +98,16 @@ pub(super) async fn reverse(
     Ok((plan, spared))
 }
 
+/// The files that the run has first renamed and then replaced: by side and new path, each with its old one.
+fn followed(run: &PastRun) -> BTreeMap<(Side, &RelPath), &RelPath> {
+    let records = || run.records.iter().filter(|(_, record)| !record.kept.entry.is_folder());
+    let replaced = records().filter(|(_, record)| record.deed == Deed::Replaced);
+    let replaced: BTreeSet<_> = replaced.map(|(side, record)| (*side, &record.kept.path)).collect();
+    let moves = records().filter(|(_, record)| matches!(record.deed, Deed::Moved(_)));
+    let moves = moves.map(|(side, record)| ((*side, left_at(record)), &record.kept.path));
+    moves.filter(|(to, _)| replaced.contains(to)).collect()
+}
+
 /// The path at which a record's run left something.
 pub(super) fn left_at(record: &Record) -> &RelPath {
     if let Deed::Moved(to) = &record.deed { to } else { &record.kept.path }
@@ -133,16 +151,6 @@ impl Undo<'_> {
             .iter()
             .filter(move |(holder, _)| self.reaches(*holder, side))
             .map(|(_, record)| record)
-    }
-
-    /// The files that the run has first renamed and then replaced: by side and new path, each with its old one.
-    fn followed(&self) -> BTreeMap<(Side, &RelPath), &RelPath> {
-        let records = || self.run.records.iter().filter(|(_, record)| !record.kept.entry.is_folder());
-        let replaced = records().filter(|(_, record)| record.deed == Deed::Replaced);
-        let replaced: BTreeSet<_> = replaced.map(|(side, record)| (*side, &record.kept.path)).collect();
-        let moves = records().filter(|(_, record)| matches!(record.deed, Deed::Moved(_)));
-        let moves = moves.map(|(side, record)| ((*side, left_at(record)), &record.kept.path));
-        moves.filter(|(to, _)| replaced.contains(to)).collect()
     }
 
     /// The paths that hold neither what the run took nor what it left.
