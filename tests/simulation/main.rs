@@ -115,6 +115,8 @@ fn histories_that_once_failed_pass() {
     play(573, false, random_history);
     // A move to an unreadable name passed for a deletion, left no record, and was taken back.
     play(48_996, false, random_history);
+    // The slower of two runs put its own versions into the index, so the quicker one's passed for a restored backup.
+    play(68_698, false, random_history);
 }
 
 #[test]

@@ -98,10 +98,11 @@ pub(crate) fn claim_algorithm(root: &Root, algorithm: Algorithm) -> Result<(), P
 
 /// Flushes what a view has learned between `before` and `after`, and then adds it to the index.
 /// The rest of the view may be out of date, and must not undo what other views have added.
-/// If a base is about to rely on it, `renew` gives the root's mark a new token.
+/// `scanned_with` is the index at the view's last scan. If a base is about to rely on it, `renew` gives the root's mark a new token.
 pub(crate) async fn save(
     root: &Rc<Root>,
     [before, after]: [&Entry; 2],
+    scanned_with: Option<&Entry>,
     renew: bool,
     annotate: impl FnOnce(&mut Notes),
 ) -> Result<(), Problem> {
@@ -123,7 +124,7 @@ pub(crate) async fn save(
         let tree = merged(&contents.tree, before, after, is_foreign);
         let old = std::mem::replace(&mut contents.tree, tree);
         annotate(&mut contents.notes);
-        let superseded = Superseded::between(&old, &contents.tree);
+        let superseded = Superseded::between(&old, &contents.tree, [scanned_with.unwrap_or(&old), before]);
         let _ = superseded.save(root);
         renew_marks(root, &old, contents, renew, superseded.rewound);
         Ok(())

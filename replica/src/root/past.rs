@@ -47,13 +47,14 @@ pub(crate) struct Superseded {
 }
 
 impl Superseded {
-    pub(crate) fn between(old: &Entry, new: &Entry) -> Self {
+    /// Only a version that is in one of the trees `seen` counts. Any other is a quicker run's, and may be the later one.
+    pub(crate) fn between(old: &Entry, new: &Entry, seen: [&Entry; 2]) -> Self {
         let mut superseded = Self::default();
-        superseded.collect(&RelPath::default(), old, Some(new));
+        superseded.collect(&RelPath::default(), old, Some(new), seen);
         superseded
     }
 
-    fn collect(&mut self, folder: &RelPath, old: &Entry, new: Option<&Entry>) {
+    fn collect(&mut self, folder: &RelPath, old: &Entry, new: Option<&Entry>, seen: [&Entry; 2]) {
         for before in old.children() {
             let now = new.and_then(|new| new.child(&before.name));
             let is_there = now.is_some_and(|now| match before.file().zip(now.file()) {
@@ -68,10 +69,18 @@ impl Superseded {
             let path = folder.join(&before.name);
             match before.file() {
                 Some(file) => {
-                    self.keys.push(key(&path, file.size, file.time.seconds, file.time.nanos / MILLISECOND));
+                    let mut known = seen.iter().filter_map(|tree| tree.at(&path)?.file());
+                    if known.any(|known| (known.size, known.time) == (file.size, file.time)) {
+                        self.keys.push(key(
+                            &path,
+                            file.size,
+                            file.time.seconds,
+                            file.time.nanos / MILLISECOND,
+                        ));
+                    }
                     self.rewound |= now.and_then(|now| now.file()).is_some_and(|now| now.time < file.time);
                 }
-                None => self.collect(&path, before, now),
+                None => self.collect(&path, before, now, seen),
             }
         }
     }

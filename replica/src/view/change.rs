@@ -121,7 +121,7 @@ impl View {
         let number = generation.map(|(_, number)| number);
         let has_changed = !self.saved.same(&known);
         let renew = number.is_some() && (number != self.marked_for || has_changed);
-        index::save(&root, [&self.saved, &known], renew, |notes| {
+        index::save(&root, [&self.saved, &known], self.last_scan.index.as_ref(), renew, |notes| {
             if self.has_gone_back {
                 index::forget_peers(notes);
             }

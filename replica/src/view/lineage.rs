@@ -52,7 +52,7 @@ impl Tracing {
 /// How things stood at a view's last scan.
 #[derive(Default)]
 pub(super) struct LastScan {
-    index: Option<Entry>,
+    pub(super) index: Option<Entry>,
     head: Head,
     /// The lineage as the view's tree has last matched it, if it has been read.
     basis: Option<Lineage>,
