@@ -152,3 +152,11 @@ fn undos_that_once_failed_pass() {
         });
     }
 }
+
+#[test]
+fn a_second_restore_brings_back_no_file_that_the_first_has_left_out() {
+    play(361, true, |world| {
+        world.vary_filesystems();
+        past_moments_are_restored(world);
+    });
+}

@@ -6,7 +6,7 @@ use super::version;
 use crate::event::PastRun;
 use crate::run::base::Base;
 use crate::tasks::fetch::Wanted;
-use replica::{Deed, Record};
+use replica::{Deed, Record, Run};
 use state::{Entry, Kind, Node, RelPath, Side, Sides, Time};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -107,7 +107,8 @@ impl Timeline {
         }
         taken.extend(with(Deed::keeps).map(|(side, record)| Version {
             wanted: version(*side, record),
-            born: record.born,
+            // Before a restore took it, its birth was not known. A second one has to choose as the first did.
+            born: record.born.filter(|_| !run.id.starts_with(Run::RESTORE)),
             witness: Some(*side),
         }));
         // In reverse, so that of several for one path the first stands.
