@@ -1,10 +1,10 @@
 //! Roots that are put back, cloned, moved or swapped. None of that may travel as a user's change.
 
 use crate::disk::{Copying, Disk};
-use crate::play_varied;
 use crate::run::{Errand, Trouble};
 use crate::user::Machine;
 use crate::world::{World, attach};
+use crate::{play, play_varied};
 use state::Policy;
 
 const COPYINGS: [Copying; 3] = [Copying::Blocks, Copying::Files, Copying::BareFiles];
@@ -59,6 +59,14 @@ fn old_tree_is_put_back(world: &mut World) {
 #[test]
 fn a_snapshot_or_an_old_copy_in_the_place_of_a_tree_rolls_nothing_back() {
     play_varied(8, false, old_tree_is_put_back);
+}
+
+#[test]
+fn a_snapshot_from_between_two_writes_in_one_tick_is_not_corrupt() {
+    play(1089, false, |world| {
+        world.vary_filesystems();
+        old_tree_is_put_back(world);
+    });
 }
 
 fn clone_is_used_beside_its_original(world: &mut World) {

@@ -327,13 +327,16 @@ impl<'a> Scanner<'a> {
         {
             return Ok(Err(error.into()));
         }
-        match self.mounts.is_as_known(self.root, &place, &stat) {
-            Ok(true) => {}
-            Ok(false) => self.mounts.admit(self.root, self.scope, &self.index, &place)?,
+        let prior = match self.mounts.is_as_known(self.root, &place, &stat) {
+            Ok(true) => prior.cloned(),
+            Ok(false) => {
+                self.mounts.admit(self.root, self.scope, &self.index, &place)?;
+                prior.map(mounts::without_stamps)
+            }
             Err(problem) => return Ok(Err(problem)),
-        }
+        };
         let stamp = place.volume.abilities.folder_stamp(&stat);
-        let prior = prior.filter(|prior| prior.is_folder());
+        let prior = prior.as_ref().filter(|prior| prior.is_folder());
         let in_place = prior.filter(|prior| prior.folder().is_some_and(|folder| folder.stamp == stamp));
         // The stamps of a renamed folder's files have not moved, so none of them is read again.
         let hints = in_place.cloned().or_else(|| self.renamed(stamp)).or(prior.cloned());

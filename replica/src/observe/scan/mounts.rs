@@ -7,7 +7,7 @@ use crate::root::{Place, Root, index, mark};
 use crate::scope::Scope;
 use crate::store::ledger::Ledger;
 use state::ledger::Notes;
-use state::{Draft, Entry, Problem, RelPath};
+use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp};
 use std::collections::BTreeMap;
 
 /// The mount points, as far as a scan has confirmed or changed them.
@@ -18,6 +18,17 @@ pub(crate) struct Mounts {
     changed: BTreeMap<RelPath, Option<String>>,
     /// The tree may have gone back to an older state, so every peer has to start over.
     pub distrusts_peers: bool,
+}
+
+/// What the index has at a mount point, for another disk there. A snapshot can have the same stamps, and other contents.
+pub(super) fn without_stamps(entry: &Entry) -> Entry {
+    match &entry.kind {
+        Kind::File(file) => {
+            Node::new(&entry.name, Kind::File(File { stamp: Stamp::UNTRUSTED.into(), ..file.clone() }))
+        }
+        Kind::Folder(_) => entry.with_children(entry.children().iter().map(without_stamps).collect()),
+        _ => entry.clone(),
+    }
 }
 
 impl Mounts {
