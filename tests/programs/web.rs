@@ -108,8 +108,11 @@ fn only_the_owners_page_is_served_and_requests_are_bounded() {
     if !is_root() {
         return skip("only root can be another user");
     }
-    let script =
-        format!("exec 3<>/dev/tcp/{}; cat <&3 & printf %s \"$0\" >&3; wait", web.host.replace(':', "/"));
+    // The refusal comes at once, so the request may meet a closed socket.
+    let script = format!(
+        "trap '' PIPE; exec 3<>/dev/tcp/{}; cat <&3 & printf %s \"$0\" >&3; wait",
+        web.host.replace(':', "/")
+    );
     let other = p.spawn(p.command("bash").args(["-c", &script, &good]).uid(NOBODY)).finish();
     assert!(other.out.starts_with("HTTP/1.1 403"), "{}", other.said);
 }
