@@ -129,6 +129,9 @@ impl Sieve {
     fn children(&mut self, folder: &Record, entry: Option<&Entry>, asker: &Known<'_>) -> Vec<Record> {
         let mut news = Vec::new();
         let Some(entry) = entry.filter(|entry| !folder.covers(entry)) else {
+            if folder.latest().is_old_to(asker, self.noted) {
+                return news;
+            }
             let mut old: Option<&Rc<Detail>> = None;
             for record in folder.children() {
                 if !old.is_some_and(|old| Rc::ptr_eq(old, &record.detail)) {

@@ -16,6 +16,7 @@ mod dot;
 mod excerpt;
 mod former;
 mod knowledge;
+mod latest;
 mod learn;
 mod observe;
 mod record;

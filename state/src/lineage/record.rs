@@ -1,7 +1,9 @@
 //! What a lineage holds about one entry. It has no names, only hashes: it is always read beside a tree.
 
 use super::dot::Dot;
+use super::latest::Latest;
 use crate::{Digest, Entry, Kind, RelPath};
+use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::rc::Rc;
 
@@ -149,10 +151,23 @@ pub(super) enum Shape {
 }
 
 /// Shared by the files that have one history, which is most.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, Eq)]
 pub(super) struct Detail {
     pub marks: Marks,
     pub shape: Shape,
+    latest: OnceCell<Box<Latest>>,
+}
+
+impl Detail {
+    fn new(marks: Marks, shape: Shape) -> Rc<Self> {
+        Rc::new(Self { marks, shape, latest: OnceCell::new() })
+    }
+}
+
+impl PartialEq for Detail {
+    fn eq(&self, other: &Self) -> bool {
+        self.marks == other.marks && self.shape == other.shape
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -164,7 +179,7 @@ pub(super) struct Record {
 
 impl Record {
     pub(super) fn new(key: Key, look: Look, marks: Marks, shape: Shape) -> Self {
-        Self { key, look, detail: Rc::new(Detail { marks, shape }) }
+        Self { key, look, detail: Detail::new(marks, shape) }
     }
 
     /// The record of a root, which is no entry of anything and so has only children.
@@ -187,6 +202,11 @@ impl Record {
 
     pub(super) fn children(&self) -> &[Self] {
         if let Shape::Folder(children) = &self.detail.shape { children } else { &[] }
+    }
+
+    /// Sums up the records below it. A change makes new records only on its way, so the others keep theirs.
+    pub(super) fn latest(&self) -> &Latest {
+        self.detail.latest.get_or_init(|| Box::new(Latest::of(self.children())))
     }
 
     /// Whether it is known to be that of the folder `entry`, and those below it of all that is in there.
@@ -248,7 +268,7 @@ pub(super) struct Leaves {
 impl Leaves {
     pub(super) fn make(&mut self, key: Key, look: Look, marks: Marks) -> Record {
         let detail = self.last.take().filter(|last| last.marks == marks).unwrap_or_else(|| {
-            self.all.entry(marks).or_insert_with(|| Rc::new(Detail { marks, shape: Shape::Leaf })).clone()
+            self.all.entry(marks).or_insert_with(|| Detail::new(marks, Shape::Leaf)).clone()
         });
         Record { key, look, detail: self.last.insert(detail).clone() }
     }
