@@ -37,6 +37,27 @@ pub enum Kind {
     Skipped(Skip),
 }
 
+impl Kind {
+    /// Shows `visit` this file, or each one below this folder. What is packed stays so, and gets no entry.
+    pub(crate) fn each_file(&self, visit: &mut dyn FnMut(&File)) {
+        match self {
+            Self::File(file) => visit(file),
+            Self::Folder(Folder { inside, .. }) => match inside.packed() {
+                Some(packed) => {
+                    packed.all(&mut |_, child| {
+                        child.each_file(visit);
+                        true
+                    });
+                }
+                None => {
+                    inside.children.get().into_iter().flatten().for_each(|child| child.kind.each_file(visit))
+                }
+            },
+            Self::Link(_) | Self::Skipped(_) => {}
+        }
+    }
+}
+
 /// Why a run leaves an entry alone.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Skip {
@@ -140,7 +161,7 @@ pub struct Folder {
 struct Inside {
     children: OnceCell<Box<[Entry]>>,
     /// Stands for the children until they are first asked for.
-    packed: RefCell<Option<Box<dyn Packed>>>,
+    packed: RefCell<Option<Rc<dyn Packed>>>,
     digest: OnceCell<Digest>,
     totals: OnceCell<Totals>,
 }
@@ -148,11 +169,17 @@ struct Inside {
 /// A folder's children in less memory than entries take.
 pub(crate) trait Packed: std::fmt::Debug {
     fn unpack(&self) -> Box<[Entry]>;
+    /// Shows `visit` each child by name, until that gives false. True if it never did.
+    fn all(&self, visit: &mut dyn FnMut(&[u8], &Kind) -> bool) -> bool;
 }
 
 impl Inside {
     fn children(&self) -> &[Entry] {
         self.children.get_or_init(|| self.packed.take().map(|packed| packed.unpack()).unwrap_or_default())
+    }
+
+    fn packed(&self) -> Option<Rc<dyn Packed>> {
+        self.packed.borrow().clone()
     }
 }
 
@@ -196,7 +223,7 @@ impl Folder {
         stamp: Stamp,
         digest: Digest,
         totals: Totals,
-        packed: Box<dyn Packed>,
+        packed: Rc<dyn Packed>,
     ) -> Self {
         let (packed, children) = (Some(packed).into(), OnceCell::new());
         Self {
@@ -320,10 +347,18 @@ impl Node {
     /// what this gives is a copy.
     pub fn opened(self: &Entry) -> Entry {
         let copy = |folder: &Folder| {
-            let children = folder.inside.packed.borrow().as_ref()?.unpack();
+            let children = folder.inside.packed()?.unpack();
             Some(Self::new(&self.name, Kind::Folder(Folder::new(folder.mode, folder.stamp, children.into()))))
         };
         self.folder().and_then(copy).unwrap_or_else(|| self.clone())
+    }
+
+    /// Whether this is a packed folder of nothing but files, and `holds` is true of each with its name, in
+    /// order. That takes no entries.
+    pub fn is_packed_with(&self, mut holds: impl FnMut(&[u8], &File) -> bool) -> bool {
+        let mut visit = |name: &[u8], kind: &Kind| matches!(kind, Kind::File(file) if holds(name, file));
+        let packed = self.folder().and_then(|folder| folder.inside.packed());
+        packed.is_some_and(|packed| self.totals().folders == 1 && packed.all(&mut visit))
     }
 
     /// [`Self::with_children`], where `children` have come from what [`Self::opened`] gave.

@@ -46,12 +46,21 @@ impl PartialEq for Name {
 impl Eq for Name {}
 
 impl Ord for Name {
+    #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        (**self).cmp(other)
+        // The padding is zeros, so most pairs are told apart as numbers, without a call.
+        let start = |bytes: &[u8; SHORT]| u64::from_be_bytes(std::array::from_fn(|at| bytes[at]));
+        match (&self.0, &other.0) {
+            (Bytes::Short(_, own), Bytes::Short(_, other)) if start(own) != start(other) => {
+                start(own).cmp(&start(other))
+            }
+            _ => (**self).cmp(other),
+        }
     }
 }
 
 impl PartialOrd for Name {
+    #[inline]
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
@@ -69,7 +78,7 @@ mod tests {
 
     #[test]
     fn short_and_long_names_keep_their_bytes_and_their_order() {
-        let words = [&b""[..], &[b'a'; SHORT], &[b'a'; SHORT + 1], b"b", b"b\0"];
+        let words = [&b""[..], &[b'a'; SHORT], &[b'a'; SHORT + 1], b"b", b"b\0", b"b\x01", b"b\xff", b"c"];
         let names = words.map(Name::from);
         assert_eq!(names.each_ref().map(|name| &**name), words);
         assert!(names.is_sorted_by(|a, b| a < b));

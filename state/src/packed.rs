@@ -128,15 +128,25 @@ impl std::fmt::Debug for Records {
 
 impl Packed for Records {
     fn unpack(&self) -> Box<[Entry]> {
-        let mut input = Fields(self.bytes.get(self.range.clone()).unwrap_or_default());
-        let (mut children, mut context) = (Vec::<Entry>::new(), Context::default());
-        while let Some(child) = self.record(&mut input, &mut context) {
-            if children.last().is_some_and(|last| last.name >= child.name) {
-                break;
-            }
-            children.push(child);
-        }
+        let mut children = Vec::<Entry>::new();
+        self.all(&mut |name, kind| {
+            let is_sound =
+                RelPath::check_name(name).is_ok() && children.last().is_none_or(|last| *last.name < *name);
+            children.extend(is_sound.then(|| Node::new(name, kind.clone())));
+            is_sound
+        });
         children.into()
+    }
+
+    fn all(&self, visit: &mut dyn FnMut(&[u8], &Kind) -> bool) -> bool {
+        let mut input = Fields(self.bytes.get(self.range.clone()).unwrap_or_default());
+        let mut context = Context::default();
+        while let Some(kind) = self.record(&mut input, &mut context) {
+            if !visit(&context.name, &kind) {
+                return false;
+            }
+        }
+        true
     }
 }
 
@@ -154,10 +164,11 @@ fn hashes(input: &mut Fields<'_>) -> Option<(Digest, Stamp)> {
 }
 
 impl Records {
-    fn record(&self, input: &mut Fields<'_>, context: &mut Context) -> Option<Entry> {
+    /// Leaves the record's name in `context`.
+    fn record(&self, input: &mut Fields<'_>, context: &mut Context) -> Option<Kind> {
         context.name.truncate(number(input)?);
         context.name.extend_from_slice(bytes(input)?);
-        RelPath::check_name(&context.name).ok()?;
+
         let tag = input.byte().ok()?;
         if tag & NEW_MODE != 0 {
             context.mode = number::<u16>(input)?.checked_sub(1);
@@ -167,7 +178,7 @@ impl Records {
             context.time = Time { seconds, nanos: number(input).filter(|&nanos| nanos < 1_000_000_000)? };
         }
         let Context { mode, time, .. } = *context;
-        let kind = match tag & KIND {
+        Some(match tag & KIND {
             FILE => {
                 let (size, (fingerprint, stamp), coarse) =
                     (number(input)?, hashes(input)?, tag & COARSE != 0);
@@ -182,10 +193,9 @@ impl Records {
                 let range = start..start.checked_add(length).filter(|&end| end <= self.range.start)?;
                 let (records, (digest, stamp)) = (Self { bytes: self.bytes.clone(), range }, hashes(input)?);
                 let totals = Totals { files, folders, bytes, ..Totals::default() };
-                Kind::Folder(Folder::packed(mode, stamp, digest, totals, Box::new(records)))
+                Kind::Folder(Folder::packed(mode, stamp, digest, totals, Rc::new(records)))
             }
             _ => return None,
-        };
-        Some(Node::new(&context.name, kind))
+        })
     }
 }

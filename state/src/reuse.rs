@@ -1,8 +1,8 @@
 //! Finding moves and copies, and putting one side's steps in an order that works.
 
 use crate::unit::is_object_or_ref;
-use crate::{Action, Digest, Effect, Entry, Origin, Plan, RelPath, Side, Sides, Step, align, walk};
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use crate::{Action, Digest, Effect, Entry, File, Origin, Plan, RelPath, Side, Sides, Step, align, walk};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A smaller file costs less to send again than to name.
 const WORTH_COPYING: u64 = 256;
@@ -13,32 +13,28 @@ const WORTH_COPYING: u64 = 256;
 /// `anywhere`, a file is also compared with those at other paths, to find moves and copies.
 /// One that may be a rename which has met a change is read in any case.
 pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: bool) -> Vec<RelPath> {
-    let mut elsewhere = HashSet::new();
-    if trees[side].digest().is_none() {
+    let (top, entries) = (RelPath::default(), [Some(&trees[side]), Some(&trees[side.other()]), Some(base)]);
+    let (mut wanted, mut elsewhere) = (BTreeSet::new(), BTreeSet::new());
+    unread(&top, entries, &mut |_, _, size, has_rival| wanted.extend((!has_rival).then_some(size)));
+    if !wanted.is_empty() {
         if anywhere {
-            sizes(&trees[side.other()], &mut elsewhere);
+            trees[side.other()].kind.each_file(&mut |file| {
+                if wanted.contains(&file.size) {
+                    elsewhere.insert(file.size);
+                }
+            });
         }
         sizes_left_by_both(base, trees.0.each_ref().map(Some), &mut elsewhere);
     }
     let mut paths = Vec::new();
-    unread(
-        &RelPath::default(),
-        [Some(&trees[side]), Some(&trees[side.other()]), Some(base)],
-        &elsewhere,
-        &mut paths,
-    );
+    unread(&top, entries, &mut |folder, name, size, has_rival| {
+        paths.extend((has_rival || elsewhere.contains(&size)).then(|| folder.join(name)));
+    });
     paths
 }
 
-fn sizes(entry: &Entry, found: &mut HashSet<u64>) {
-    found.extend(entry.file().map(|file| file.size));
-    if entry.is_folder() {
-        entry.opened().children().iter().for_each(|child| sizes(child, found));
-    }
-}
-
 /// The sizes of the base's files that neither side may have any longer. One may have been renamed.
-fn sizes_left_by_both(base: &Entry, now: [Option<&Entry>; 2], found: &mut HashSet<u64>) {
+fn sizes_left_by_both(base: &Entry, now: [Option<&Entry>; 2], found: &mut BTreeSet<u64>) {
     if (base.is_folder() && base.children().is_empty()) || now.iter().flatten().any(|now| now.same(base)) {
         return;
     }
@@ -48,23 +44,21 @@ fn sizes_left_by_both(base: &Entry, now: [Option<&Entry>; 2], found: &mut HashSe
     }
 }
 
-fn unread(
-    folder: &RelPath,
-    entries: [Option<&Entry>; 3],
-    elsewhere: &HashSet<u64>,
-    paths: &mut Vec<RelPath>,
-) {
+/// Tells `visit` the folder, name and size of each unread file in the first of `entries`, and whether one of
+/// the others has a file of that size there.
+fn unread(folder: &RelPath, entries: [Option<&Entry>; 3], visit: &mut dyn FnMut(&RelPath, &[u8], u64, bool)) {
+    if entries[0].is_none_or(|own| own.digest().is_some()) {
+        return;
+    }
     for (name, row @ [own, other, base]) in align(entries) {
         let Some(own) = own else { continue };
         if let Some(file) = own.file().filter(|file| file.fingerprint.get().is_none()) {
             let is_rival = |rival: Option<&Entry>| {
                 rival.and_then(|rival| rival.file()).is_some_and(|rival| rival.size == file.size)
             };
-            if is_rival(other) || is_rival(base) || elsewhere.contains(&file.size) {
-                paths.push(folder.join(name));
-            }
-        } else if own.is_folder() && own.digest().is_none() {
-            unread(&folder.join(name), row, elsewhere, paths);
+            visit(folder, name, file.size, is_rival(other) || is_rival(base));
+        } else if own.is_folder() {
+            unread(&folder.join(name), row, visit);
         }
     }
 }
@@ -137,7 +131,8 @@ impl Reuse {
         reuse.find_moves(plan, side, tree, false);
         reuse.find_copies(plan, side, tree);
         let parents = reuse.moves.keys().chain(reuse.copies.keys()).flat_map(|path| path.parent().lineage());
-        reuse.scaffold = parents.collect();
+        // Collecting them would first list each folder once for each of its files.
+        reuse.scaffold.extend(parents);
         reuse
     }
 
@@ -150,7 +145,7 @@ impl Reuse {
             };
             for (path, entry) in walk_except(action.path(), old, |path| self.sources.contains(path)) {
                 if let Some(key) = key(&entry).filter(|key| key.0 == folders) {
-                    leaving.entry(key).or_default().push(path);
+                    leaving.entry(key).or_insert_with(|| Vec::with_capacity(1)).push(path);
                 }
             }
         }
@@ -197,17 +192,24 @@ impl Reuse {
     }
 
     fn find_copies(&mut self, plan: &Plan, side: Side, tree: &Entry) {
-        let mut wanted = BTreeMap::<Digest, Vec<RelPath>>::new();
+        let mut wanted = BTreeMap::<Content, Vec<RelPath>>::new();
         for (top, new, _) in writes(plan, side) {
             for (path, entry) in walk_except(top, new, |path| self.moves.contains_key(path)) {
-                if let Some(fingerprint) = copyable(&entry) {
-                    wanted.entry(fingerprint).or_default().push(path);
+                if let Some(content) = entry.file().and_then(copyable) {
+                    wanted.entry(content).or_default().push(path);
                 }
             }
         }
+        // Most are nowhere, which can be told without making an entry or a path.
+        let mut present = BTreeMap::new();
+        if !wanted.is_empty() {
+            tree.kind.each_file(&mut |file| {
+                present.extend(copyable(file).and_then(|content| wanted.remove_entry(&content)));
+            });
+        }
         let set_aside =
             plan.asides.iter().filter(|aside| aside.side == side).map(|aside| &aside.from).collect();
-        self.copy_from(&RelPath::default(), tree, &set_aside, &mut wanted);
+        self.copy_from(&RelPath::default(), tree, &set_aside, &mut present);
     }
 
     fn copy_from(
@@ -215,20 +217,19 @@ impl Reuse {
         folder: &RelPath,
         entry: &Entry,
         set_aside: &BTreeSet<&RelPath>,
-        wanted: &mut BTreeMap<Digest, Vec<RelPath>>,
+        wanted: &mut BTreeMap<Content, Vec<RelPath>>,
     ) {
         if wanted.is_empty() {
             return;
         }
         for child in entry.opened().children() {
-            let fingerprint = copyable(child).filter(|fingerprint| wanted.contains_key(fingerprint));
-            if wanted.is_empty() || (fingerprint.is_none() && !child.is_folder()) {
+            let content = child.file().and_then(copyable).filter(|content| wanted.contains_key(content));
+            if wanted.is_empty() || (content.is_none() && !child.is_folder()) {
                 continue;
             }
             let from = folder.join(&child.name);
             if !set_aside.contains(&from) {
-                let paths =
-                    fingerprint.and_then(|fingerprint| wanted.remove(&fingerprint)).unwrap_or_default();
+                let paths = content.and_then(|content| wanted.remove(&content)).unwrap_or_default();
                 self.copies.extend(paths.into_iter().map(|path| (path, from.clone())));
                 self.copy_from(&from, child, set_aside, wanted);
             }
@@ -293,8 +294,12 @@ impl Reuse {
     }
 }
 
-fn copyable(entry: &Entry) -> Option<Digest> {
-    entry.file().filter(|file| file.size >= WORTH_COPYING && !file.corrupt)?.fingerprint.get().copied()
+/// A file's size and fingerprint.
+type Content = (u64, Digest);
+
+fn copyable(file: &File) -> Option<Content> {
+    let fingerprint = file.fingerprint.get().filter(|_| file.size >= WORTH_COPYING && !file.corrupt)?;
+    Some((file.size, *fingerprint))
 }
 
 /// Last first, for a stack.

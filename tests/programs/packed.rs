@@ -30,6 +30,37 @@ fn changes_since_the_copy_are_found_in_the_journal_and_on_disk() {
 }
 
 #[test]
+fn any_change_in_a_folder_of_just_files_is_found() {
+    type Change = fn(&Tree);
+    let changes: [(Change, &str); 6] = [
+        (|a| a.write("d0/e0/new", "x"), "export d0/e0/new"),
+        (|a| a.remove("d0/e1/f99"), "delete-remote d0/e1/f99"),
+        (|a| a.rename("d0/e2/f9", "d0/e2/g9"), "move-remote d0/e2/g9"),
+        (|a| a.chmod("d0/e3/f3", 0o700), "adjust-remote d0/e3/f3"),
+        (|a| (a.remove("d0/e4/f18"), a.link("d0/e4/f18", "x")).1, "export d0/e4/f18"),
+        (
+            |a| (a.remove("d0/e5/f12"), a.write("d0/e5/f12/in", "x")).1,
+            "export d0/e5/f12, export d0/e5/f12/in",
+        ),
+    ];
+    let mut p = large_pair();
+    for (change, ops) in changes {
+        change(&p.a);
+        assert_eq!(p.converge(&["--json"]).ops(), ops);
+    }
+}
+
+#[test]
+fn a_folder_of_unchanged_files_still_obeys_the_flags() {
+    let mut p = large_pair();
+    p.b.remove("d0/e0/f105");
+    for flags in [["--ignore", "f105"], ["--only", "d0/e0/f0"], ["--max-size", "2"]] {
+        p.sync(&flags).gives(0);
+        assert!(p.a.has("d0/e0/f105"), "{flags:?}");
+    }
+}
+
+#[test]
 fn a_copy_that_is_damaged_stale_or_newer_is_not_used() {
     let mut p = large_pair();
     let first: Vec<_> =

@@ -5,9 +5,9 @@ use super::{
 };
 use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFlags, StatxFlags};
 use rustix::io::Errno;
-use state::Time;
+use state::{Name, Time};
 use std::any::Any;
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{ErrorKind, Result};
@@ -65,6 +65,8 @@ struct Descriptor {
     file: File,
     /// The file that is locked in place of a folder that cannot be.
     stand_in: OnceCell<Handle>,
+    /// Whether a listing has moved its offset.
+    is_listed: Cell<bool>,
 }
 
 /// The name of that file.
@@ -102,7 +104,7 @@ const BCACHEFS: u32 = 0xca45_1a4e;
 
 impl Descriptor {
     fn handle(descriptor: OwnedFd) -> Handle {
-        Rc::new(Self { file: descriptor.into(), stand_in: OnceCell::new() })
+        Rc::new(Self { file: descriptor.into(), stand_in: OnceCell::new(), is_listed: Cell::new(false) })
     }
 
     /// NFS wants a descriptor that is open for writing for an exclusive lock, which a folder's never is.
@@ -117,6 +119,21 @@ impl Descriptor {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         let file = Self::handle(fs::openat(&self.file, LOCK_FILE, flags, Mode::RUSR | Mode::WUSR)?);
         self.stand_in.get_or_init(|| file).lock(lock)
+    }
+
+    fn read_names<T: for<'a> From<&'a [u8]>>(&self) -> Result<Vec<T>> {
+        if self.is_listed.replace(true) {
+            fs::seek(&self.file, fs::SeekFrom::Start(0))?;
+        }
+        let mut buffer = [MaybeUninit::uninit(); 32 * 1024];
+        let (mut entries, mut names) = (fs::RawDir::new(&self.file, &mut buffer), Vec::new());
+        while let Some(entry) = entries.next() {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => names.push(name.into()),
+            }
+        }
+        Ok(names)
     }
 
     fn statx(&self, name: &[u8], flags: AtFlags) -> Result<Stat> {
@@ -214,17 +231,11 @@ impl Inode for Descriptor {
     }
 
     fn list(&self) -> Result<Vec<Box<[u8]>>> {
-        fs::seek(&self.file, fs::SeekFrom::Start(0))?;
-        let mut buffer = [MaybeUninit::uninit(); 32 * 1024];
-        let (mut entries, mut names) = (fs::RawDir::new(&self.file, &mut buffer), Vec::new());
-        while let Some(entry) = entries.next() {
-            names.extend(
-                Some(entry?.file_name().to_bytes())
-                    .filter(|name| !matches!(*name, b"." | b".."))
-                    .map(Box::from),
-            );
-        }
-        Ok(names)
+        self.read_names()
+    }
+
+    fn names(&self) -> Result<Vec<Name>> {
+        self.read_names()
     }
 
     fn stat_at(&self, name: &[u8]) -> Result<Stat> {

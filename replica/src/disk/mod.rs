@@ -15,7 +15,7 @@ pub(crate) use accounts::Database;
 pub use flush::flush;
 pub use writers::Writers;
 
-use state::{Problem, Time};
+use state::{Name, Problem, Time};
 use std::any::Any;
 use std::io::{self, ErrorKind, Result};
 use std::path::{Path, PathBuf};
@@ -77,6 +77,10 @@ pub trait Inode: Any {
 
     /// The names in this folder, in any order.
     fn list(&self) -> Result<Vec<Box<[u8]>>>;
+    /// [`Self::list`], for a caller that lists a whole tree and can do without an allocation for each name.
+    fn names(&self) -> Result<Vec<Name>> {
+        Ok(self.list()?.iter().map(|name| Name::from(&**name)).collect())
+    }
     /// What is at `name`.
     fn stat_at(&self, name: &[u8]) -> Result<Stat>;
     /// Opens or creates the entry `name`.

@@ -82,6 +82,7 @@ pub fn reconcile(base: &Entry, trees: &Sides<Entry>, settings: &Settings<'_>) ->
     if !reconciler.settles_as_unit(&root, Some(base), now) {
         reconciler.children(&root, Some(base), Sides(now.0.map(Some)));
     }
+    reconciler.plan.actions.shrink_to_fit();
     reconciler.plan
 }
 

@@ -50,6 +50,20 @@ fn a_look_leaves_a_folder_packed_unless_it_has_changed() {
 }
 
 #[test]
+fn files_are_found_without_unpacking_their_folders() {
+    let root = unpack(pack(&sample(), true).unwrap()).unwrap();
+    let mut count = 0;
+    root.kind.each_file(&mut |_| count += 1);
+    assert!(count == 6 && !Rc::ptr_eq(&root, &root.opened()));
+
+    let [mixed, plain] = ["d", "d/e"].map(|at| RelPath::parse(at.as_bytes()).unwrap());
+    assert!(!root.at(&mixed).unwrap().is_packed_with(|_, _| true));
+    let folder = root.at(&plain).unwrap();
+    assert!(folder.is_packed_with(|name, _| name == b"f") && !folder.is_packed_with(|_, _| false));
+    assert!(folder.is_packed_with(|_, _| folder.children().len() == 1), "it may be unpacked meanwhile");
+}
+
+#[test]
 fn any_bytes_give_a_sound_tree_or_none() {
     let (bytes, mut random) = (pack(&sample(), true).unwrap(), fastrand::Rng::with_seed(1));
     for _ in 0..5000 {

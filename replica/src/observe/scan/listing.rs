@@ -3,7 +3,7 @@
 
 use crate::disk::Stat;
 use crate::root::{Place, fresh_stat};
-use state::{Entry, RelPath, Time};
+use state::{Entry, Name, RelPath, Time};
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 use std::io::{self, ErrorKind};
@@ -13,7 +13,7 @@ pub(super) struct Listing<'a> {
     /// The folder as the index has it.
     known: Option<Entry>,
     /// Sorted.
-    names: Vec<Box<[u8]>>,
+    names: Vec<Name>,
     /// The positions in `names` by how each entry looked; made when the first unlisted name turns
     /// out to be there.
     looks: OnceCell<BTreeSet<(Look, usize)>>,
@@ -22,12 +22,18 @@ pub(super) struct Listing<'a> {
 /// What two spellings of one name have in common.
 type Look = (u64, u64, Time);
 
+/// What the filesystem lists, sorted.
+pub(super) fn names_in(place: &Place) -> io::Result<Vec<Name>> {
+    let mut names = place.handle.names()?;
+    names.sort_unstable();
+    names.dedup();
+    Ok(names)
+}
+
 impl<'a> Listing<'a> {
-    pub(super) fn of(place: &'a Place, known: Option<&Entry>) -> io::Result<Self> {
-        let mut names = place.handle.list()?;
-        names.sort_unstable();
-        names.dedup();
-        Ok(Self { place, known: known.cloned(), names, looks: OnceCell::new() })
+    /// `names` are what [`names_in`] has given.
+    pub(super) fn new(place: &'a Place, known: Option<&Entry>, names: Vec<Name>) -> Self {
+        Self { place, known: known.cloned(), names, looks: OnceCell::new() }
     }
 
     fn look(&self, stat: &Stat) -> Look {
@@ -78,13 +84,13 @@ impl<'a> Listing<'a> {
     }
 
     /// All names, with the known ones that are there though they were not listed.
-    pub(super) fn with_omitted(self) -> Vec<Box<[u8]>> {
+    pub(super) fn with_omitted(self) -> Vec<Name> {
         let mut listed = self.names.iter().peekable();
         let mut omitted = Vec::new();
         for child in self.known.as_ref().map_or(&[][..], |known| known.children()) {
             while listed.next_if(|name| ***name < *child.name).is_some() {}
             if listed.peek().is_none_or(|name| ***name != *child.name) && self.holds(&child.name) {
-                omitted.push(Box::from(&*child.name));
+                omitted.push(child.name.clone());
             }
         }
         let mut names = self.names;
@@ -108,5 +114,6 @@ pub(super) fn if_names_fold<'a>(
     let mut seen = BTreeSet::new();
     let may_alias =
         paths.iter().filter(|path| path.parent() == place.path).any(|path| !seen.insert(folded(path)));
-    if may_alias || !place.volume.abilities.native { Listing::of(place, known).ok() } else { None }
+    let names = (may_alias || !place.volume.abilities.native).then(|| names_in(place).ok())??;
+    Some(Listing::new(place, known, names))
 }

@@ -17,7 +17,8 @@ use file::FileScanner;
 use listing::Listing;
 use mounts::Mounts;
 use state::{
-    Cause, Draft, Entry, Gitignores, Kind, Node, Problem, RelPath, RuleSource, Rules, Skip, Stamp, unit,
+    Cause, Draft, Entry, File, Gitignores, Kind, Name, Node, Problem, RelPath, RuleSource, Rules, Skip,
+    Stamp, unit,
 };
 use std::cell::Cell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -26,6 +27,8 @@ use std::collections::{BTreeMap, BTreeSet};
 const ATTEMPTS: usize = 3;
 /// The most notices about single paths that one scan gives.
 const MAX_NOTICES: usize = 20;
+/// Roughly the microseconds for which one folder is looked at without a pause.
+const AT_ONCE: u64 = 10_000;
 
 pub(crate) struct Scanner<'a> {
     root: &'a Root,
@@ -88,11 +91,9 @@ impl<'a> Scanner<'a> {
 
     pub(crate) async fn everything(&mut self) -> Scanned<Entry> {
         let (top, index) = (self.root.top.clone(), self.index.clone());
-        let opened = index.opened();
-        let children = self.children(&top, Some(&opened)).await?;
-        let children = children
-            .map_err(|problem| problem.during(format_args!("cannot list {}", self.root.replica.name())))?;
-        let tree = index.reopened_with(&opened, children);
+        let tree = self.refilled(&top, &index).await?;
+        let tree =
+            tree.map_err(|problem| problem.during(format_args!("cannot list {}", self.root.replica.name())))?;
         self.root.corruption.borrow_mut().review(&tree);
         self.apply_guards(&Draft::new(tree.clone())).await?;
         Ok(tree)
@@ -167,36 +168,70 @@ impl<'a> Scanner<'a> {
             && self.mounts.is_as_known(self.root, place, stat).unwrap_or(false)
     }
 
-    async fn children(
-        &mut self,
-        place: &Place,
-        prior: Option<&Entry>,
-    ) -> Scanned<Result<Vec<Entry>, Problem>> {
+    /// The folder `prior` with what is now in `place`; the very same entry if nothing there has changed.
+    async fn refilled(&mut self, place: &Place, prior: &Entry) -> Scanned<Result<Entry, Problem>> {
         // Watch first: what appears before the watch is then found by the listing.
         if let Some(subscription) = self.subscription {
             subscription.watch(place);
         }
-        let names = match Listing::of(place, prior) {
-            Ok(listing) => listing.with_omitted(),
+        let names = match listing::names_in(place) {
+            Ok(names) => names,
             Err(error) if place.path.is_root() => return Ok(Err(unreachable_root(error))),
             Err(error) => return Ok(Err(error.into())),
         };
-        let mut logs = BTreeSet::new();
         let pushed = self.push_gitignore(place)?;
+        let folder = if self.holds_unchanged_files(place, &names, prior) {
+            self.count(names.len() as u64).await;
+            prior.clone()
+        } else {
+            let opened = prior.opened();
+            let names = Listing::new(place, Some(&opened), names).with_omitted();
+            prior.reopened_with(&opened, self.children(place, &opened, names).await?)
+        };
+        if pushed {
+            self.gitignores.pop();
+        }
+        Ok(Ok(folder))
+    }
+
+    /// What [`Self::children`] finds for most folders, without making an entry for each file.
+    fn holds_unchanged_files(&self, place: &Place, names: &[Name], prior: &Entry) -> bool {
+        let mut listed = names.iter();
+        let is_unchanged = |name: &[u8], file: &File| {
+            let path = place.path.join(name);
+            listed.next().is_some_and(|listed| **listed == *name)
+                && !is_reserved(name)
+                && self.scope.covers(&path)
+                && unit::database_of(&path).is_none()
+                && self.is_unchanged_file(place, &path, file)
+        };
+        names.len() as u64 * (self.cost + self.gitignores.cost()) <= AT_ONCE
+            && names.len() as u64 == prior.totals().files
+            && prior.is_packed_with(is_unchanged)
+            && listed.next().is_none()
+    }
+
+    async fn count(&self, entries: u64) {
+        self.seen.set(self.seen.get() + entries);
+        turn::spend(entries * (self.cost + self.gitignores.cost())).await;
+    }
+
+    async fn children(&mut self, place: &Place, prior: &Entry, names: Vec<Name>) -> Scanned<Vec<Entry>> {
+        let mut logs = BTreeSet::new();
         let mut children = Vec::with_capacity(names.len());
-        let mut priors = prior.map_or(&[][..], |prior| prior.children()).iter().peekable();
+        let mut priors = prior.children().iter().peekable();
         for name in names {
-            while priors.next_if(|prior| *prior.name < *name).is_some() {}
+            while priors.next_if(|prior| prior.name < name).is_some() {}
             let path = place.path.join(&name);
             if is_staging_name(&name) {
                 self.litter.push(path);
             } else if !is_reserved(&name) && self.scope.covers(&path) {
-                let prior = priors.next_if(|prior| *prior.name == *name);
-                match prior.filter(|prior| self.is_unchanged_file(place, &path, prior)) {
+                let prior = priors.next_if(|prior| prior.name == name);
+                let is_unchanged = |file: &File| self.is_unchanged_file(place, &path, file);
+                match prior.filter(|prior| prior.file().is_some_and(is_unchanged)) {
                     Some(file) => {
                         children.push(file.clone());
-                        self.seen.set(self.seen.get() + 1);
-                        turn::spend(self.cost + self.gitignores.cost()).await;
+                        self.count(1).await;
                     }
                     None => children.extend(self.entry(place, &path, prior).await?),
                 }
@@ -206,10 +241,7 @@ impl<'a> Scanner<'a> {
             }
         }
         Box::pin(self.steady_units(place, prior, logs, &mut children)).await?;
-        if pushed {
-            self.gitignores.pop();
-        }
-        Ok(Ok(children))
+        Ok(children)
     }
 
     /// Whether either side has rules for this folder, which the caller then has to pop.
@@ -245,13 +277,13 @@ impl<'a> Scanner<'a> {
     }
 
     /// What [`Self::entry`] finds for nearly all files, at less cost.
-    fn is_unchanged_file(&self, parent: &Place, path: &RelPath, prior: &Entry) -> bool {
-        let Some(old) = prior.file() else { return false };
+    fn is_unchanged_file(&self, parent: &Place, path: &RelPath, old: &File) -> bool {
         let is_same = |stat: Stat| {
             stat.kind == Type::File && self.files.vouches_for(parent.volume.abilities, &stat, old)
         };
-        parent.handle.stat_at(&prior.name).is_ok_and(is_same)
-            && !is_ghost(&prior.name)
+        let name = path.name();
+        parent.handle.stat_at(name).is_ok_and(is_same)
+            && !is_ghost(name)
             && !self.is_ignored(path, false)
             && path.clone().within_limits().is_ok()
     }
@@ -344,12 +376,7 @@ impl<'a> Scanner<'a> {
             Ok(mode) => mode,
             Err(error) => return Ok(Err(error.into())),
         };
-        let opened = hints.as_ref().map(Node::opened);
-        Ok(self.children(&place, opened.as_ref()).await?.map(|children| {
-            let folder = match hints.zip(opened) {
-                Some((hints, opened)) => hints.reopened_with(&opened, children),
-                None => Node::empty().with_children(children),
-            };
+        Ok(self.refilled(&place, &hints.unwrap_or_else(Node::empty)).await?.map(|folder| {
             if in_place.is_some_and(|prior| prior.mode() == mode) {
                 return folder;
             }

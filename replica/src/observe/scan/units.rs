@@ -21,10 +21,9 @@ fn set(children: &mut Vec<Entry>, name: &[u8], entry: Option<Entry>) {
 }
 
 /// Whether `children` are a repository's, with news in what was scanned after its objects.
-fn may_be_ahead_of_objects(children: &[Entry], prior: Option<&Entry>) -> bool {
+fn may_be_ahead_of_objects(children: &[Entry], prior: &Entry) -> bool {
     let is_news = |child: &Entry| {
-        child.skip().is_none()
-            && !prior.and_then(|prior| prior.child(&child.name)).is_some_and(|old| Rc::ptr_eq(old, child))
+        child.skip().is_none() && !prior.child(&child.name).is_some_and(|old| Rc::ptr_eq(old, child))
     };
     position(children, OBJECTS).is_ok_and(|at| children[at + 1..].iter().any(is_news))
         && unit::is_repository(&Node::empty().with_children(children.into()))
@@ -35,7 +34,7 @@ impl Scanner<'_> {
     pub(super) async fn steady_units(
         &mut self,
         place: &Place,
-        prior: Option<&Entry>,
+        prior: &Entry,
         databases: BTreeSet<RelPath>,
         children: &mut Vec<Entry>,
     ) -> Scanned<()> {
