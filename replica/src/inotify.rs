@@ -1,10 +1,11 @@
 //! One inotify instance for a root, and the paths that it reports.
 
 use crate::names::is_reserved;
-use notify::{Config, Event, EventKindMask, INotifyWatcher, Watcher as _};
+use notify::event::{AccessKind, AccessMode, ModifyKind};
+use notify::{Config, Event, EventKind, EventKindMask, INotifyWatcher, Watcher as _};
 use state::RelPath;
 use std::cell::RefCell;
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::rc::Weak;
@@ -16,21 +17,31 @@ pub type Wake = Arc<dyn Fn() + Send + Sync>;
 /// More waiting paths than this become one whole scan.
 pub(crate) const MAX_PATHS: usize = 50_000;
 
+const CLOSED: EventKind = EventKind::Access(AccessKind::Close(AccessMode::Write));
+
 /// The paths that one subscriber has not yet taken.
-pub(crate) type Heard = RefCell<BTreeSet<RelPath>>;
+pub(crate) type Heard = RefCell<BTreeMap<RelPath, Last>>;
+
+/// The last thing that was heard of a path.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Last {
+    /// A program that wrote to it has closed it.
+    Closed,
+    Other,
+}
 
 /// One inotify instance for a replica, shared by its views.
 pub(crate) struct Watcher {
     pub root: PathBuf,
     pub inotify: Result<RefCell<INotifyWatcher>, String>,
     /// Filled by the other thread. The root's own path stands for "anything may have changed".
-    inbox: Arc<Mutex<BTreeSet<PathBuf>>>,
+    inbox: Arc<Mutex<BTreeMap<PathBuf, Last>>>,
     pub subscribers: RefCell<Vec<Weak<Heard>>>,
 }
 
 impl Watcher {
     pub(crate) fn new(root: &std::path::Path, wake: &Wake) -> Self {
-        let inbox = Arc::new(Mutex::new(BTreeSet::new()));
+        let inbox = Arc::new(Mutex::new(BTreeMap::new()));
         let (sink, wake, everything) = (inbox.clone(), wake.clone(), root.to_owned());
         let handler = move |event: notify::Result<Event>| {
             let Ok(mut inbox) = sink.lock() else { return };
@@ -38,8 +49,11 @@ impl Watcher {
             match event {
                 // Each run renews the root's mark, and nothing else about the root itself travels.
                 Ok(event) if is_about_attributes(&event) && event.paths == [everything.clone()] => return,
-                Ok(event) if !event.need_rescan() && inbox.len() < MAX_PATHS => inbox.extend(event.paths),
-                _ => _ = inbox.insert(everything.clone()),
+                Ok(event) if !event.need_rescan() && inbox.len() < MAX_PATHS => {
+                    let last = if event.kind == CLOSED { Last::Closed } else { Last::Other };
+                    inbox.extend(event.paths.into_iter().map(|path| (path, last)));
+                }
+                _ => _ = inbox.insert(everything.clone(), Last::Other),
             }
             if was_empty {
                 wake();
@@ -61,8 +75,11 @@ impl Watcher {
         }
         let relative =
             |path: &PathBuf| RelPath::parse(path.strip_prefix(&self.root).ok()?.as_os_str().as_bytes()).ok();
-        let paths: Vec<_> =
-            heard.iter().filter_map(relative).filter(|path| !path.parts().any(is_reserved)).collect();
+        let paths: Vec<_> = heard
+            .iter()
+            .filter_map(|(path, last)| Some((relative(path)?, *last)))
+            .filter(|(path, _)| !path.parts().any(is_reserved))
+            .collect();
         self.subscribers.borrow_mut().retain(|pending| {
             pending.upgrade().inspect(|pending| pending.borrow_mut().extend(paths.iter().cloned())).is_some()
         });
@@ -70,5 +87,5 @@ impl Watcher {
 }
 
 fn is_about_attributes(event: &Event) -> bool {
-    matches!(event.kind, notify::EventKind::Modify(notify::event::ModifyKind::Metadata(_)))
+    matches!(event.kind, EventKind::Modify(ModifyKind::Metadata(_)))
 }

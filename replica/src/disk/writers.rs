@@ -4,8 +4,9 @@
 //! in the tree. Only the processes of this user, on this machine, can be seen.
 
 use super::Stat;
-use rustix::fs::{self, AtFlags, Dir, Mode, OFlags};
+use rustix::fs::{self, AtFlags, Mode, OFlags, RawDir};
 use std::collections::BTreeMap;
+use std::mem::MaybeUninit;
 use std::os::unix::fs::MetadataExt;
 
 /// A snapshot of the descriptors that are open for writing.
@@ -17,10 +18,10 @@ pub struct Writers {
 
 impl Writers {
     pub(super) fn list() -> Self {
-        let mut writers = Self::default();
+        let (mut writers, own) = (Self::default(), std::process::id());
         for entry in std::fs::read_dir("/proc").into_iter().flatten().flatten() {
             let process = entry.file_name().to_str().and_then(|name| name.parse().ok());
-            if let Some(process) = process.filter(|&process| process != std::process::id()) {
+            if let Some(process) = process.filter(|&process| process != own) {
                 let _ = writers.add(process);
             }
         }
@@ -31,8 +32,14 @@ impl Writers {
     fn add(&mut self, process: u32) -> std::io::Result<()> {
         let folder =
             fs::open(format!("/proc/{process}/fd"), OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
-        for descriptor in Dir::read_from(&folder)?.flatten() {
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut descriptors = RawDir::new(&folder, &mut buffer);
+        while let Some(descriptor) = descriptors.next() {
+            let descriptor = descriptor?;
             let number = descriptor.file_name();
+            if number.to_bytes().starts_with(b".") {
+                continue;
+            }
             let Ok(target) = fs::readlinkat(&folder, number, Vec::new()) else { continue };
             let path = target.as_bytes();
             // The link's own mode says how the file was opened.

@@ -3,7 +3,7 @@
 //! An event is only a hint that a place needs scanning. The scan adds the watches, one a folder,
 //! so ignored trees take none and a folder is always watched before it is listed.
 
-use crate::inotify::{Heard, MAX_PATHS, Wake, Watcher};
+use crate::inotify::{Heard, Last, MAX_PATHS, Wake, Watcher};
 use crate::root::Place;
 use crate::root::replica::Replica;
 use notify::{ErrorKind, RecursiveMode, Watcher as _};
@@ -18,7 +18,9 @@ use std::time::Duration;
 
 /// How long a path must be left alone before it is looked at.
 const REST: Duration = Duration::from_millis(8);
-/// In a burst the rest grows with each new path, up to this.
+/// The same once its writer has closed it, and nothing else is under way.
+const SHORT_REST: Duration = Duration::from_millis(2);
+/// In a burst the rest grows by a millisecond with each new path, up to this.
 const BURST_REST: Duration = Duration::from_millis(250);
 /// Neither a burst nor a file that keeps changing is waited for longer.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -30,6 +32,8 @@ const BUSY: u32 = 100;
 struct Pending {
     /// When each path was first and last heard of.
     waiting: BTreeMap<RelPath, (Duration, Duration)>,
+    /// Whether all that waits is one file, which its writer has closed.
+    is_saved: bool,
     /// When the burst at hand began and last grew.
     burst: Option<(Duration, Duration)>,
     /// When to look again; kept so that a turn without events costs nothing.
@@ -39,13 +43,18 @@ struct Pending {
 }
 
 impl Pending {
-    fn add(&mut self, path: RelPath) {
+    fn add(&mut self, path: RelPath, last: Last) {
         let now = turn::now();
         let path = if self.waiting.len() < MAX_PATHS { path } else { RelPath::default() };
         if !self.waiting.contains_key(&path) && !self.is_busy(&path) {
             self.burst = Some((self.burst.map_or(now, |(began, _)| began), now));
         }
         self.waiting.entry(path).or_insert((now, now)).1 = now;
+        self.is_saved = last == Last::Closed && self.waiting.len() == 1;
+    }
+
+    fn rest(&self) -> Duration {
+        if self.is_saved { SHORT_REST } else { REST }
     }
 
     fn is_busy(&self, path: &RelPath) -> bool {
@@ -53,11 +62,11 @@ impl Pending {
     }
 
     fn ready_at(&self, path: &RelPath, (first, last): (Duration, Duration)) -> Duration {
-        if self.is_busy(path) { first + 2 * PATIENCE } else { (last + REST).min(first + PATIENCE) }
+        if self.is_busy(path) { first + 2 * PATIENCE } else { (last + self.rest()).min(first + PATIENCE) }
     }
 
     fn schedule(&mut self) {
-        let rest = (REST + REST * self.waiting.len() as u32 / 8).min(BURST_REST);
+        let rest = (self.rest() + Duration::from_millis(self.waiting.len() as u64)).min(BURST_REST);
         let calm = self.burst.map(|(began, grew)| (grew + rest).min(began + PATIENCE)).unwrap_or_default();
         self.due = self
             .waiting
@@ -164,7 +173,10 @@ impl Subscription {
             let ignored = |path: &RelPath| {
                 rules.matches(path, false) && rules.matches(path, true) && !holds_rules(path)
             };
-            heard.into_iter().filter(|path| !ignored(path)).for_each(|path| pending.add(path));
+            heard
+                .into_iter()
+                .filter(|(path, _)| !ignored(path))
+                .for_each(|(path, last)| pending.add(path, last));
             pending.schedule();
         }
         pending.due.is_some_and(turn::reached)
@@ -197,5 +209,24 @@ impl Subscription {
             pending.schedule();
         }
         Some(places)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn wait_after(events: &[(&str, Last)]) -> Duration {
+        let mut pending = Pending::default();
+        events.iter().for_each(|(name, last)| pending.add(RelPath::default().join(name.as_bytes()), *last));
+        pending.schedule();
+        pending.due.unwrap() - turn::now()
+    }
+
+    #[test]
+    fn only_a_lone_file_that_is_closed_rests_briefly() {
+        assert!(wait_after(&[("f", Last::Other), ("f", Last::Closed)]) < REST);
+        assert!(wait_after(&[("f", Last::Closed), ("f", Last::Other)]) >= REST);
+        assert!(wait_after(&[("old", Last::Other), ("f", Last::Closed)]) >= REST);
     }
 }
