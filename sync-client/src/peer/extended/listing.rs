@@ -4,11 +4,13 @@ use crate::peer::Known;
 use link::Channel;
 use protocol::{Addition, Listed, MAX_ENTRIES, Message, buckets};
 use state::{Cause, Digest, Draft, Entry, Folder, Kind, Node, Problem, RelPath, Stamp};
-use std::cell::OnceCell;
+use std::cell::{Cell, OnceCell};
 use std::collections::HashMap;
 
 /// Folders with fewer children than this are listed whole.
 const WORTH_BUCKETS: usize = 32;
+/// So many changed folders are only compared with those beside them.
+const FEW_EDITED: usize = 64;
 
 /// Which of the server's trees is listed.
 #[derive(Clone, Copy)]
@@ -23,6 +25,7 @@ struct Lender<'a> {
     local: &'a Entry,
     /// The base's folders, wherever they lie, so that a renamed one is recognized.
     by_digest: OnceCell<HashMap<Digest, Entry>>,
+    edited: Cell<usize>,
     merkle: bool,
     with_hidden: bool,
 }
@@ -36,9 +39,7 @@ impl Lender<'_> {
         let local = at(self.local);
         let known = match listed.hides && (local.is_none() || self.with_hidden) {
             true => None,
-            false => at(self.base)
-                .or(local)
-                .or_else(|| self.by_digest.get_or_init(|| index(self.base)).get(&digest).cloned()),
+            false => at(self.base).or(local).or_else(|| self.renamed(path, digest)),
         };
         let mode = listed.entry.mode();
         known.map(|known| match known.folder() {
@@ -47,6 +48,17 @@ impl Lender<'_> {
             }
             _ => known.named(path.name()),
         })
+    }
+
+    /// The base's folder with this digest. Where the base has one at `path` too, it has most likely been
+    /// edited. Going through all the base for the few such folders of a save would take longer than the rest of its run.
+    fn renamed(&self, path: &RelPath, digest: Digest) -> Option<Entry> {
+        if self.base.at(path).is_some_and(|old| old.is_folder()) && self.edited.get() < FEW_EDITED {
+            self.edited.update(|count| count + 1);
+            let siblings = self.base.at(&path.parent())?.children();
+            return siblings.iter().find(|sibling| sibling.digest() == Some(digest)).cloned();
+        }
+        self.by_digest.get_or_init(|| index(self.base)).get(&digest).cloned()
     }
 
     /// What the folder at `path` probably looks like, and into how many buckets to deal it.
@@ -76,8 +88,10 @@ pub(super) async fn fetch(
     of: Of,
     first: impl Future<Output = Result<(), Problem>>,
 ) -> Result<Entry, Problem> {
-    let (known, top) =
-        (Lender { base, local, by_digest: OnceCell::new(), merkle, with_hidden }, RelPath::default());
+    let (known, top) = (
+        Lender { base, local, by_digest: OnceCell::new(), edited: Cell::new(0), merkle, with_hidden },
+        RelPath::default(),
+    );
     if let Some(tree) = known.folder(&top, &Listed { entry: Node::empty(), ..root }) {
         return first.await.map(|()| tree);
     }

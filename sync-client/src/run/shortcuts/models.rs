@@ -53,14 +53,16 @@ struct Stock {
     touched_by_size: Vec<usize>,
 }
 
-fn large_files(folder: &RelPath, entry: &Entry, found: &mut Vec<Wanted>) {
-    for child in entry.children().iter().filter(|child| child.totals().bytes >= Basis::WORTHWHILE) {
-        let path = folder.join(&child.name);
-        match child.file() {
-            Some(file) => found.push(Wanted { path, size: file.size }),
-            None => large_files(&path, child, found),
-        }
+/// Adds `entry`, which lies at `path`, or what is in it.
+fn large_files(path: RelPath, entry: &Entry, found: &mut Vec<Wanted>) {
+    for child in entry.opened().children().iter().filter(|child| is_large(child)) {
+        large_files(path.join(&child.name), child, found);
     }
+    found.extend(entry.file().filter(|_| is_large(entry)).map(|file| Wanted { path, size: file.size }));
+}
+
+fn is_large(entry: &Entry) -> bool {
+    entry.totals().bytes >= Basis::WORTHWHILE
 }
 
 /// The items of `order` around the first that is not `before`, nearest first.
@@ -71,9 +73,16 @@ fn around(order: &[usize], before: impl Fn(usize) -> bool, reach: usize) -> Vec<
 }
 
 impl Stock {
-    fn of(tree: &Entry, touched: &Touched) -> Self {
+    /// If each of `wanted` has an old version in it, only the files that the run touches can be models.
+    fn of(tree: &Entry, touched: &Touched, wanted: &[Wanted]) -> Self {
+        let is_edit =
+            |file: &Wanted| tree.at(&file.path).is_some_and(|old| !old.is_folder() && is_large(old));
+        let everything = BTreeSet::from([RelPath::default()]);
+        let tops = if wanted.iter().all(is_edit) { &touched.0 } else { &everything };
         let mut files = Vec::new();
-        large_files(&RelPath::default(), tree, &mut files);
+        for (path, entry) in tops.iter().filter_map(|path| Some((path.clone(), tree.at(path)?))) {
+            large_files(path, entry, &mut files);
+        }
         let is_touched: Vec<_> = files.iter().map(|file| touched.has(&file.path)).collect();
         let [mut by_path, mut by_name, mut by_size] = [(); 3].map(|()| Vec::from_iter(0..files.len()));
         by_path.sort_by_key(|&index| &files[index].path);
@@ -116,7 +125,7 @@ pub(super) async fn find(
     touched: &Touched,
     files: &[Wanted],
 ) -> Result<Vec<Option<Wanted>>, Problem> {
-    let stock = Stock::of(&trees[side], touched);
+    let stock = Stock::of(&trees[side], touched, files);
     let (mut cuts, mut seekers, mut sampled) = (Sides::<Vec<Cut>>::default(), Vec::new(), BTreeSet::new());
     let mut unsearched = SEARCHED;
     for (number, file) in files.iter().enumerate() {
