@@ -33,55 +33,63 @@ pub(crate) fn is_done(step: &Step, before: &Entry, after: &Entry) -> bool {
     }
 }
 
-/// Lists `steps`. What both sides do alike gets one line.
+/// The line for a step on `side`. `op` is that of a write.
+fn line_of(op: Op, side: Side, step: &Step) -> Line {
+    match step {
+        Step::Write { path, entry, replace, .. } => {
+            let message = if *replace { "overwrites the current file" } else { "" };
+            Line { message: message.into(), ..Line::of(op, path, entry, entry.totals()) }
+        }
+        Step::Move { from, path, entry, .. } => Line {
+            from: Some(from.clone()),
+            ..Line::of(Op::Move(side), path, entry, Totals { files: 1, ..entry.totals() })
+        },
+        Step::Adjust { path, entry } => Line {
+            message: "gets its old mode, time or attributes back".into(),
+            ..Line::of(Op::Adjust(side), path, entry, Totals::default())
+        },
+        Step::Remove { path } => {
+            let why = match state::unit::database_of(path) {
+                Some(_) => "belongs to the replaced database, and goes to the history with it",
+                None => "it was created by the run that is undone",
+            };
+            Line {
+                totals: Totals { files: 1, ..Totals::default() },
+                ..Line::about(Op::Delete(side), path, why)
+            }
+        }
+    }
+}
+
+/// The lines for the steps on one path. What both sides do alike gets one.
+fn lines_of(op: Op, steps: &[(Side, &Step)]) -> impl Iterator<Item = Line> + use<> {
+    let mut by_op = BTreeMap::<Op, Line>::new();
+    for line in steps.iter().map(|(side, step)| line_of(op, *side, step)) {
+        if by_op.get(&line.op).is_none_or(|other| other.message.is_empty()) {
+            by_op.insert(line.op, line);
+        }
+    }
+    by_op.into_values()
+}
+
+/// Lists `steps`. The lines are made one by one, since there may be millions.
 fn show(ui: &Ui, op: Op, steps: &Sides<Vec<Step>>) {
-    let mut by_path = BTreeMap::<(&RelPath, Op), Line>::new();
-    for (side, step) in
-        Side::BOTH.into_iter().flat_map(|side| steps[side].iter().map(move |step| (side, step)))
-    {
-        let line = match step {
-            Step::Write { path, entry, replace, .. } => {
-                let message = if *replace { "overwrites the current file" } else { "" };
-                Line { message: message.into(), ..Line::of(op, path, entry, entry.totals()) }
-            }
-            Step::Move { from, path, entry, .. } => Line {
-                from: Some(from.clone()),
-                ..Line::of(Op::Move(side), path, entry, Totals { files: 1, ..entry.totals() })
-            },
-            Step::Adjust { path, entry } => Line {
-                message: "gets its old mode, time or attributes back".into(),
-                ..Line::of(Op::Adjust(side), path, entry, Totals::default())
-            },
-            Step::Remove { path } => {
-                let why = match state::unit::database_of(path) {
-                    Some(_) => "belongs to the replaced database, and goes to the history with it",
-                    None => "it was created by the run that is undone",
-                };
-                Line {
-                    totals: Totals { files: 1, ..Totals::default() },
-                    ..Line::about(Op::Delete(side), path, why)
-                }
-            }
-        };
-        if by_path.get(&(step.path(), line.op)).is_none_or(|other| other.message.is_empty()) {
-            by_path.insert((step.path(), line.op), line);
+    let of_side = |side| steps[side].iter().map(move |step| (side, step));
+    let mut all: Vec<_> = of_side(Side::Local).chain(of_side(Side::Remote)).collect();
+    all.sort_by_key(|(_, step)| step.path());
+    let by_path = all.chunk_by(|(_, one), (_, other)| one.path() == other.path());
+    let mut lines = by_path.flat_map(|steps| lines_of(op, steps)).peekable();
+    while let Some(mut line) = lines.next() {
+        while let Some(part) = lines.next_if(|part| {
+            !ui.lists_every_path
+                && [line.op, part.op] == [op; 2]
+                && part.path.is_within(&line.path)
+                && part.message.is_empty()
+        }) {
+            line.totals += part.totals;
         }
+        ui.line(line);
     }
-    let mut lines = Vec::<Line>::new();
-    for line in by_path.into_values() {
-        match lines.last_mut() {
-            Some(folder)
-                if !ui.lists_every_path
-                    && [folder.op, line.op] == [op; 2]
-                    && line.path.is_within(&folder.path)
-                    && line.message.is_empty() =>
-            {
-                folder.totals += line.totals;
-            }
-            _ => lines.push(line),
-        }
-    }
-    lines.into_iter().for_each(|line| ui.line(line));
     ui.end_of_changes();
 }
 

@@ -216,7 +216,9 @@ impl PutBack {
         Pair { ends, base, .. }: &mut Pair<'_>,
         id: &str,
     ) -> Result<Summary, Problem> {
-        let Self { before, mut steps, failures, notices, parted, recollections, properties, .. } = self;
+        let Self { before, drafts, mut steps, failures, notices, parted, recollections, properties, .. } =
+            self;
+        drop(drafts);
         notices.iter().for_each(|notice| ends.ui.notice(notice));
         let mut outcome = Outcome::new(&before[Side::Remote], failures);
         if ends.job.scope.dry_run {

@@ -49,6 +49,7 @@ pub(super) async fn undo(pair: &mut Pair<'_>) -> Result<Summary, Problem> {
             false => format!("undoing {what}"),
         });
         spared.iter().for_each(|(path, why)| ui.line(Line::about(Op::Spared, path, *why)));
+        drop(run);
         return plan.carry_out(pair, &format!("{}{fresh}-{number}", Run::UNDO)).await;
     }
     review::vouch(&pair.ends, Digest::default(), "there has been another run")?;
