@@ -12,6 +12,8 @@ const LEVEL: i32 = 3;
 const WINDOW_LOG: u32 = 22;
 /// The most that one frame may unpack to.
 const MAX_UNPACKED: usize = 1 << 20;
+/// The most that is packed between two flushes.
+const SLICE: usize = MAX_UNPACKED / 2;
 /// Less than this is not worth a frame, or the memory of a compressor.
 const LEAST: usize = 256;
 /// The longest stretch of noise that is sent as it is, after data that did not shrink.
@@ -20,6 +22,8 @@ const MAX_BACK_OFF: usize = 32 << 20;
 #[derive(Default)]
 pub(crate) struct Packer {
     encoder: Option<Encoder<'static>>,
+    /// How much has gone into zstd's current frame.
+    framed: usize,
     /// How much more to send as it is, and how much after the next disappointment.
     skip: usize,
     back_off: usize,
@@ -40,13 +44,20 @@ impl Packer {
                 self.encoder.insert(encoder)
             }
         };
-        for slice in plain.chunks(MAX_UNPACKED / 2) {
+        for slice in plain.chunks(SLICE) {
             let mut packed = Vec::with_capacity(zstd::zstd_safe::compress_bound(slice.len()) + 1024);
             let (mut input, mut output) = (InBuffer::around(slice), OutBuffer::around(&mut packed));
             while input.pos() < slice.len() {
                 encoder.run(&mut input, &mut output)?;
             }
-            while encoder.flush(&mut output)? > 0 {}
+            self.framed += slice.len();
+            // Once its window has wrapped around, zstd is a fifth slower. A new frame costs a few bytes in a thousand.
+            if self.framed + SLICE > 1 << WINDOW_LOG {
+                while encoder.finish(&mut output, true)? > 0 {}
+                self.framed = 0;
+            } else {
+                while encoder.flush(&mut output)? > 0 {}
+            }
             packed.chunks(MAX_VALUE).for_each(|value| Frame { kind: PACKED, value }.write(out));
         }
         if out.len() < plain.len() - plain.len() / 32 {

@@ -85,6 +85,25 @@ fn text_is_compressed_unless_that_is_turned_off() {
 }
 
 #[test]
+fn text_of_several_windows_arrives_compressed() {
+    let (mut p, relay) = relayed();
+    p.a.write("long", (0..1_500_000).map(|line| format!("line {}\n", line % 5000)).collect::<String>());
+    assert!(relay.cost(|| p.converge(&[])) < 500_000);
+}
+
+#[test]
+fn folders_that_swap_names_are_not_listed() {
+    let (mut p, relay) = relayed();
+    (0..600).for_each(|number| p.b.write(format!("top/{}/f{number}", number % 2), number.to_string()));
+    p.converge(&[]);
+    [("0", "swap"), ("1", "0"), ("swap", "1")]
+        .iter()
+        .for_each(|(from, to)| p.b.folder("top").rename(from, to));
+    let cost = relay.cost(|| p.sync(&["--dry-run", "--no-compress"]));
+    assert!(cost < 3000, "{cost} bytes");
+}
+
+#[test]
 fn both_directions_flow_at_once_within_few_descriptors() {
     both_ways(|p| {
         for (tree, name) in [(&p.a, "up"), (&p.b, "down")] {
