@@ -1,7 +1,7 @@
 //! Sending only what the receiver lacks, by content-defined chunks.
 
 use crate::disk::Handle;
-use fastcdc::v2020::FastCDC;
+use fastcdc::v2020::{MASKS, cut};
 use state::{Algorithm, Digest, Problem};
 use std::collections::HashMap;
 
@@ -30,6 +30,13 @@ fn short_hash(chunk: &[u8], algorithm: Algorithm) -> u64 {
 /// that a small edit costs.
 pub(super) fn scale_for(size: u64) -> u8 {
     ((size.max(1).ilog2() as u8).div_ceil(2)).clamp(*SCALES.start(), *SCALES.end())
+}
+
+/// The length of the chunk that `bytes` start with. `FastCDC` finds the same masks by a logarithm, for which
+/// each process would load the system's mathematics library.
+fn first_chunk(bytes: &[u8], scale: u8) -> usize {
+    let [strict, lax] = [scale + 1, scale - 1].map(|bits| MASKS[usize::from(bits)]);
+    cut(bytes, 1 << (scale - 2), 1 << scale, 4 << scale, strict, lax, strict << 1, lax << 1).1
 }
 
 pub(super) fn add_record(records: &mut Vec<u8>, chunk: &[u8], algorithm: Algorithm) {
@@ -129,9 +136,24 @@ impl<'a> Chunks<'a> {
         let rest = &self.buffer[self.used..];
         let length = match self.scale {
             0 => rest.len(),
-            scale => FastCDC::new(rest, 1 << (scale - 2), 1 << scale, longest).cut(0, rest.len()).1,
+            scale => first_chunk(rest, scale),
         };
         self.used += length;
         Ok(Some(&rest[..length]).filter(|chunk| !chunk.is_empty()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn chunks_end_where_the_standard_chunker_ends_them() {
+        let noise: Vec<_> = (0..400_000u32).flat_map(|number| Digest::of(&number.to_be_bytes()).0).collect();
+        for scale in SCALES {
+            for chunk in fastcdc::v2020::FastCDC::new(&noise, 1 << (scale - 2), 1 << scale, 4 << scale) {
+                assert_eq!(first_chunk(&noise[chunk.offset..], scale), chunk.length);
+            }
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Cutting bytes into chunks at places that their content and a secret decide.
 
 use super::keys::Keys;
-use fastcdc::v2020::{Normalization, cut_gear, select_masks};
+use fastcdc::v2020::{MASKS, cut_gear};
 use std::rc::Rc;
 
 /// The longest chunk.
@@ -56,7 +56,8 @@ impl Chunker {
         if rest.is_empty() || (!is_whole && rest.len() < 4 * average) {
             return None;
         }
-        let (strict, lax) = select_masks(average, Normalization::Level1);
+        // Those of normalization level 1. `select_masks` would link the system's mathematics library.
+        let [strict, lax] = [2 * average, average / 2].map(|size| MASKS[size.ilog2() as usize]);
         let (_, length) = cut_gear(
             rest,
             average / 4,
