@@ -331,3 +331,16 @@ fn what_comes_back_from_the_history_of_a_stick_has_its_modes_and_times() {
         }
     });
 }
+
+#[test]
+fn a_listing_on_btrfs_has_what_came_after_its_folder_was_opened() {
+    use replica::disk::Disk;
+    let mut p = Pair::new(false);
+    let disk = p.top.folder("disk");
+    if mount_image(&mut p, "mkfs.btrfs", "btrfs", "image", &disk) {
+        let tree = disk.folder("a");
+        let folder = replica::Linux.open(&tree.0).unwrap();
+        tree.write("late", "x");
+        assert_eq!(folder.names().unwrap(), [state::Name::from(&b"late"[..])]);
+    }
+}

@@ -7,7 +7,7 @@ use rustix::fs::{self, AtFlags, FileType, FlockOperation, Mode, OFlags, RenameFl
 use rustix::io::Errno;
 use state::{Name, Time};
 use std::any::Any;
-use std::cell::{Cell, OnceCell};
+use std::cell::OnceCell;
 use std::fs::File;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{ErrorKind, Result};
@@ -65,8 +65,6 @@ struct Descriptor {
     file: File,
     /// The file that is locked in place of a folder that cannot be.
     stand_in: OnceCell<Handle>,
-    /// Whether a listing has moved its offset.
-    is_listed: Cell<bool>,
 }
 
 /// The name of that file.
@@ -104,7 +102,7 @@ const BCACHEFS: u32 = 0xca45_1a4e;
 
 impl Descriptor {
     fn handle(descriptor: OwnedFd) -> Handle {
-        Rc::new(Self { file: descriptor.into(), stand_in: OnceCell::new(), is_listed: Cell::new(false) })
+        Rc::new(Self { file: descriptor.into(), stand_in: OnceCell::new() })
     }
 
     /// NFS wants a descriptor that is open for writing for an exclusive lock, which a folder's never is.
@@ -122,9 +120,8 @@ impl Descriptor {
     }
 
     fn read_names<T: for<'a> From<&'a [u8]>>(&self) -> Result<Vec<T>> {
-        if self.is_listed.replace(true) {
-            fs::seek(&self.file, fs::SeekFrom::Start(0))?;
-        }
+        // Also before the first listing: Btrfs leaves out what has come since the folder was opened or rewound.
+        fs::seek(&self.file, fs::SeekFrom::Start(0))?;
         let mut buffer = [MaybeUninit::uninit(); 32 * 1024];
         let (mut entries, mut names) = (fs::RawDir::new(&self.file, &mut buffer), Vec::new());
         while let Some(entry) = entries.next() {
