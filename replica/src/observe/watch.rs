@@ -20,6 +20,8 @@ use std::time::Duration;
 const REST: Duration = Duration::from_millis(8);
 /// The same once its writer has closed it, and nothing else is under way.
 const SHORT_REST: Duration = Duration::from_millis(2);
+/// A file that is closed sooner than this after the last release may be a log that a script adds to.
+const LULL: Duration = Duration::from_millis(100);
 /// In a burst the rest grows by a millisecond with each new path, up to this.
 const BURST_REST: Duration = Duration::from_millis(250);
 /// Neither a burst nor a file that keeps changing is waited for longer.
@@ -34,6 +36,7 @@ struct Pending {
     waiting: BTreeMap<RelPath, (Duration, Duration)>,
     /// Whether all that waits is one file, which its writer has closed.
     is_saved: bool,
+    last_release: Option<Duration>,
     /// When the burst at hand began and last grew.
     burst: Option<(Duration, Duration)>,
     /// When to look again; kept so that a turn without events costs nothing.
@@ -50,7 +53,8 @@ impl Pending {
             self.burst = Some((self.burst.map_or(now, |(began, _)| began), now));
         }
         self.waiting.entry(path).or_insert((now, now)).1 = now;
-        self.is_saved = last == Last::Closed && self.waiting.len() == 1;
+        let is_lone = self.waiting.len() == 1 && self.last_release.is_none_or(|then| now >= then + LULL);
+        self.is_saved = last == Last::Closed && is_lone;
     }
 
     fn rest(&self) -> Duration {
@@ -205,7 +209,7 @@ impl Subscription {
                 *pending.releases.1.entry(path.clone()).or_default() += 1;
             }
             places.extend(ready);
-            pending.burst = None;
+            (pending.burst, pending.last_release) = (None, Some(now));
             pending.schedule();
         }
         Some(places)
@@ -228,5 +232,12 @@ mod tests {
         assert!(wait_after(&[("f", Last::Other), ("f", Last::Closed)]) < REST);
         assert!(wait_after(&[("f", Last::Closed), ("f", Last::Other)]) >= REST);
         assert!(wait_after(&[("old", Last::Other), ("f", Last::Closed)]) >= REST);
+    }
+
+    #[test]
+    fn a_file_that_is_closed_again_and_again_rests_as_long_as_any() {
+        let mut pending = Pending { last_release: Some(turn::now()), ..Pending::default() };
+        pending.add(RelPath::default().join(b"log"), Last::Closed);
+        assert_eq!(pending.rest(), REST);
     }
 }
