@@ -104,7 +104,7 @@ pub(crate) async fn save(
     [before, after]: [&Entry; 2],
     scanned_with: Option<&Entry>,
     renew: bool,
-    annotate: impl FnOnce(&mut Notes),
+    annotate: impl FnOnce(&mut Contents),
 ) -> Result<(), Problem> {
     if root.is_flushing.replace(true) {
         return Err(Problem::stopped());
@@ -123,7 +123,7 @@ pub(crate) async fn save(
         is_foreign = contents.algorithm() != root.algorithm.get();
         let tree = merged(&contents.tree, before, after, is_foreign);
         let old = std::mem::replace(&mut contents.tree, tree);
-        annotate(&mut contents.notes);
+        annotate(contents);
         let superseded = Superseded::between(&old, &contents.tree, [scanned_with.unwrap_or(&old), before]);
         let _ = superseded.save(root);
         renew_marks(root, &old, contents, renew, superseded.rewound);

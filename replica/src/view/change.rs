@@ -121,12 +121,13 @@ impl View {
         let number = generation.map(|(_, number)| number);
         let has_changed = !self.saved.same(&known);
         let renew = number.is_some() && (number != self.marked_for || has_changed);
-        index::save(&root, [&self.saved, &known], self.last_scan.index.as_ref(), renew, |notes| {
+        index::save(&root, [&self.saved, &known], self.last_scan.index.as_ref(), renew, |contents| {
+            if let Some(mounts) = &self.mounts {
+                mounts.record(contents, &known);
+            }
+            let notes = &mut contents.notes;
             if self.has_gone_back {
                 index::forget_peers(notes);
-            }
-            if let Some(mounts) = &self.mounts {
-                mounts.annotate(notes);
             }
             notes.extend(rewound.map(|marks| (index::REWOUND.into(), marks)));
             root.corruption.borrow().annotate(notes);

@@ -6,8 +6,8 @@ use crate::root::identity::by_stat;
 use crate::root::{Place, Root, index, mark};
 use crate::scope::Scope;
 use crate::store::ledger::Ledger;
-use state::ledger::Notes;
-use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp};
+use state::ledger::{Contents, Notes};
+use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp, walk};
 use std::collections::BTreeMap;
 
 /// The mount points, as far as a scan has confirmed or changed them.
@@ -41,7 +41,20 @@ impl Mounts {
         self.distrusts_peers || !self.changed.is_empty()
     }
 
-    pub(crate) fn annotate(&self, notes: &mut Notes) {
+    /// Tells an index what the scan that gave `tree` has found.
+    pub(crate) fn record(&self, index: &mut Contents, tree: &Entry) {
+        self.annotate(&mut index.notes);
+        // What the scan has skipped on another disk must not keep the stamps of the old one.
+        let tops = self.changed.keys().filter_map(|path| Some((path, tree.at(path)?)));
+        let entries = tops.filter(|(_, top)| !top.is_whole()).flat_map(|(path, top)| walk(path.clone(), top));
+        let mut draft = Draft::new(index.tree.clone());
+        for (path, _) in entries.filter(|(_, entry)| entry.skip().is_some()) {
+            draft.set(&path, index.tree.at(&path).map(without_stamps));
+        }
+        index.tree = draft.tree();
+    }
+
+    fn annotate(&self, notes: &mut Notes) {
         if self.distrusts_peers {
             index::forget_peers(notes);
         }
@@ -131,5 +144,28 @@ impl Mounts {
             return Ok(());
         }
         Err(Refusal::of_stranger(&format!("{}/{path}", root.replica.name()), 0, known))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use state::Skip;
+
+    #[test]
+    fn what_is_skipped_on_another_disk_loses_its_stamps() {
+        let file =
+            |name: &[u8]| Node::new(name, Kind::File(File { stamp: Stamp(7).into(), ..File::default() }));
+        let tree = |last| {
+            let disk = Node::empty().with_children(vec![file(b"seen"), last]).named(b"disk");
+            Node::empty().with_children(vec![disk])
+        };
+        let changed = BTreeMap::from([(RelPath::default().join(b"disk"), None)]);
+        let mut index = Contents { tree: tree(file(b"unseen")), notes: Notes::new() };
+        Mounts { identities: BTreeMap::new(), changed, distrusts_peers: true }
+            .record(&mut index, &tree(Node::new(b"unseen", Kind::Skipped(Skip::Outside))));
+        let stamps =
+            index.tree.children()[0].children().iter().map(|entry| entry.file().unwrap().stamp.get());
+        assert_eq!(stamps.collect::<Vec<_>>(), [Stamp(7), Stamp::UNTRUSTED]);
     }
 }
