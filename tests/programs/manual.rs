@@ -59,6 +59,8 @@ fn the_guides_ignore_file_and_service_recipe_work_as_written() {
 
 fn roff(text: &str) -> String {
     let mut lines = vec![String::from("\\&")];
+    // The help's first line has no full stop.
+    let text = text.replace(".\n\n", "\n\n").replace("\n\n", ". ");
     for word in text.replace('\\', "\\e").replace('-', "\\-").split_whitespace() {
         match lines.last_mut().filter(|line| line.len() + word.len() < 78 && !line.ends_with('.')) {
             Some(line) if line == "\\&" => *line = word.into(),

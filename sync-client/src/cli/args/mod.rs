@@ -20,6 +20,7 @@ use syncing::{Merging, Restoring, Safety, Travel, pattern};
 const USAGE: &str = "sync-client [OPTIONS] DIR1 DIR2
        sync-client [OPTIONS] DIR HOST PORT
        sync-client [OPTIONS] DIR [USER@]HOST:PATH
+       sync-client [OPTIONS] --peer NAME DIR
        sync-client [OPTIONS] [--profile] NAME";
 
 const EXAMPLES: &str = "Examples:
