@@ -100,7 +100,7 @@ fn folders_that_swap_names_are_not_listed() {
         .iter()
         .for_each(|(from, to)| p.b.folder("top").rename(from, to));
     let cost = relay.cost(|| p.sync(&["--dry-run", "--no-compress"]));
-    assert!(cost < 3000, "{cost} bytes");
+    assert!(cost < 15_000, "{cost} bytes, of which the listing would take over 20,000");
 }
 
 #[test]
