@@ -7,6 +7,7 @@ use protocol::Message;
 use replica::{Ledger, Linux, Store};
 use std::io::{Read, Write};
 use std::path::PathBuf;
+use std::rc::Rc;
 
 const STATE: &str = ".local/state/tlvsync";
 
@@ -43,6 +44,41 @@ fn copy(from: PathBuf, to: PathBuf) {
     assert!(tool(&[&"mkdir", &"-p", &to.parent().unwrap()]) && tool(&[&"cp", &"-rT", &from, &to]));
 }
 
+/// The only mark on `root`, as `ID_VALUE`.
+fn mark(root: &Tree) -> String {
+    let (mut key, mut value) = ([0; 200], [0; 200]);
+    let length = rustix::fs::listxattr(&root.0, &mut key[..]).unwrap();
+    let key = str::from_utf8(&key[..length - 1]).unwrap();
+    let length = rustix::fs::getxattr(&root.0, key, &mut value[..]).unwrap();
+    format!("{}_{}", key.strip_prefix("user.tlvsync.").unwrap(), str::from_utf8(&value[..length]).unwrap())
+}
+
+/// Makes `root` the replica that `release` has recorded as `side`.
+fn take_over(p: &Pair, root: &Tree, release: &Tree, side: &str) {
+    let index = stored(p, Some(root), "index-");
+    let (store, name) = index.to_str().unwrap().rsplit_once('/').unwrap();
+    let load =
+        || Ledger::load(&Store { disk: Rc::new(Linux), path: store.into() }, name).unwrap().keeping_stamps();
+    let own = load();
+    copy(release.at(format!("index-{side}")), index.clone());
+    // Release 0.1 had no marks and no lineages.
+    if release.has("mark-a") {
+        copy(release.at(format!("lineage-{side}")), stored(p, Some(root), "lineage-"));
+        ["path", "birth"]
+            .iter()
+            .for_each(|key| load().set_note(key, own.note(key).map(String::from)).unwrap());
+        let mark = release.read(format!("mark-{side}"));
+        let mut fields: Vec<_> = mark.split('_').collect();
+        fields.splice(2..4, [store.rsplit('/').next().unwrap(), name.trim_start_matches("index-")]);
+        root.write(format!(".tlvsync/mark_{}", fields.join("_")), "");
+    }
+}
+
+/// The id in the last seal of a lineage.
+fn lineage_id(file: PathBuf) -> Vec<u8> {
+    std::fs::read(file).unwrap().last_chunk::<24>().unwrap()[..8].into()
+}
+
 #[test]
 #[ignore = "run once for each release that changes a format"]
 fn record() {
@@ -63,12 +99,15 @@ fn record() {
         ("index-a", Some(&p.a), "index-"),
         ("index-b", Some(&p.b), "index-"),
         ("history-1", Some(&p.b), "history-1"),
+        ("lineage-a", Some(&p.a), "lineage-"),
+        ("lineage-b", Some(&p.b), "lineage-"),
     ];
     let others = ["base", "clients", "visits", "keys"].map(|name| (name, None, name));
     indexes
         .into_iter()
         .chain(others)
         .for_each(|(name, root, prefix)| copy(stored(&p, root, prefix), out.at(name)));
+    [("mark-a", &p.a), ("mark-b", &p.b)].iter().for_each(|(name, root)| out.write(name, mark(root)));
     out.write("pair", stored(&p, None, "base").parent().unwrap().file_name().unwrap().as_encoded_bytes());
 }
 
@@ -78,14 +117,18 @@ fn a_stored_state_tells_deletions_and_a_stored_history_restores() {
         let mut p = Pair::new(false);
         [&p.a, &p.b].into_iter().for_each(plant);
         p.converge(&[]);
-        copy(release.at("index-a"), stored(&p, Some(&p.a), "index-"));
-        copy(release.at("index-b"), stored(&p, Some(&p.b), "index-"));
+        take_over(&p, &p.a, &release, "a");
+        take_over(&p, &p.b, &release, "b");
         copy(release.at("history-1"), stored(&p, Some(&p.b), "root").with_file_name("history-1"));
         copy(release.at("base"), p.home.at(format!("{STATE}/pairs/{}/base", release.read("pair"))));
         p.sync(&["--restore", "d/kept", "--to", &p.top.path("restored")]).gives(0);
         assert_eq!(p.top.read("restored"), "first");
         p.a.remove("doomed");
         assert_eq!(p.converge(&["--json"]).ops(), "delete-remote doomed");
+        if release.has("lineage-b") {
+            let lineages = [stored(&p, Some(&p.b), "lineage-"), release.at("lineage-b")].map(lineage_id);
+            assert_eq!(lineages[0], lineages[1], "the lineage has started over");
+        }
     }
 }
 
@@ -101,7 +144,7 @@ fn stored_keys_still_pair() {
         assert!(p.run(SERVER, &["--clients", "--json", "b"]).json()[0]["received"].as_u64() > Some(0));
         // The server has another port now.
         let mut pins = Ledger::load(
-            &Store { disk: std::rc::Rc::new(Linux), path: p.home.at(format!("{STATE}/keys")) },
+            &Store { disk: Rc::new(Linux), path: p.home.at(format!("{STATE}/keys")) },
             "servers",
         )
         .unwrap();
@@ -119,7 +162,11 @@ fn understood(mut bytes: &[u8]) -> (Vec<String>, Vec<u8>) {
     channel.extend();
     while let Some(message) = turn::complete(Message::receive(&channel)) {
         match message.unwrap() {
-            Message::Piece { piece: replica::Piece::Data(data) } => content.extend(&*data),
+            Message::Piece { piece: replica::Piece::Data(data) } if data.starts_with(b"text") => {
+                content.extend(&*data)
+            }
+            // A lineage's excerpt comes as data too, and has random ids.
+            Message::Piece { piece: replica::Piece::Data(_) } => {}
             message => names.extend(format!("{message:?}").split(' ').next().map(String::from)),
         }
     }
