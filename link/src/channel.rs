@@ -77,7 +77,13 @@ impl Buffers {
                 self.unpacker.unpack(&self.incoming.data()[tlv::HEADER..length], &mut self.unpacked)?
             }
             PING if is_framing => {}
-            _ => self.parts.extend_from_slice(frame.value),
+            _ => {
+                // Most long messages are two such frames and a few bytes.
+                if kind == PART && self.parts.is_empty() {
+                    self.parts.reserve(2 * MAX_VALUE + SHORT);
+                }
+                self.parts.extend_from_slice(frame.value)
+            }
         }
         if is_inner { &mut self.unpacked } else { &mut self.incoming }.consume(length);
         Ok(Some((!is_framing).then(|| (kind, std::mem::take(&mut self.parts)))))

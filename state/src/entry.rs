@@ -1,6 +1,7 @@
 //! The tree model. Trees are immutable and share their entries, so the base, an index and both
 //! sides of a run cost little more memory than one tree.
 
+use crate::sizes::Sizes;
 use crate::{Digest, Hasher, Name, RelPath, Time};
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::Rc;
@@ -38,22 +39,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Shows `visit` this file, or each one below this folder. What is packed stays so, and gets no entry.
-    pub(crate) fn each_file(&self, visit: &mut dyn FnMut(&File)) {
+    /// Shows `visit` each file at or below it that has one of `sizes`. What is packed stays so, and gets no entry.
+    pub(crate) fn each_file(&self, sizes: &Sizes, visit: &mut dyn FnMut(&File)) {
         match self {
-            Self::File(file) => visit(file),
+            Self::File(file) if sizes.contains(file.size) => visit(file),
             Self::Folder(Folder { inside, .. }) => match inside.packed() {
-                Some(packed) => {
-                    packed.all(&mut |_, child| {
-                        child.each_file(visit);
-                        true
-                    });
-                }
-                None => {
-                    inside.children.get().into_iter().flatten().for_each(|child| child.kind.each_file(visit))
-                }
+                Some(packed) => packed.each_file(sizes, visit),
+                None => inside.children().iter().for_each(|child| child.kind.each_file(sizes, visit)),
             },
-            Self::Link(_) | Self::Skipped(_) => {}
+            _ => {}
         }
     }
 }
@@ -171,6 +165,7 @@ pub(crate) trait Packed: std::fmt::Debug {
     fn unpack(&self) -> Box<[Entry]>;
     /// Shows `visit` each child by name, until that gives false. True if it never did.
     fn all(&self, visit: &mut dyn FnMut(&[u8], &Kind) -> bool) -> bool;
+    fn each_file(&self, sizes: &Sizes, visit: &mut dyn FnMut(&File));
 }
 
 impl Inside {

@@ -19,6 +19,7 @@ mod reconcile;
 pub mod renames;
 mod reuse;
 mod rules;
+mod sizes;
 mod step;
 pub mod text;
 mod time;

@@ -4,6 +4,7 @@
 //! children. So a run makes entries only where something has changed.
 
 use crate::entry::Packed;
+use crate::sizes::Sizes;
 use crate::{Digest, Entry, File, Folder, Kind, Mode, Node, RelPath, Stamp, Time, Totals};
 use std::ops::Range;
 use std::rc::Rc;
@@ -129,24 +130,26 @@ impl std::fmt::Debug for Records {
 impl Packed for Records {
     fn unpack(&self) -> Box<[Entry]> {
         let mut children = Vec::<Entry>::new();
-        self.all(&mut |name, kind| {
+        self.read(true, |name, kind| {
             let is_sound =
                 RelPath::check_name(name).is_ok() && children.last().is_none_or(|last| *last.name < *name);
-            children.extend(is_sound.then(|| Node::new(name, kind.clone())));
+            children.extend(is_sound.then(|| Node::new(name, kind)));
             is_sound
         });
         children.into()
     }
 
     fn all(&self, visit: &mut dyn FnMut(&[u8], &Kind) -> bool) -> bool {
-        let mut input = Fields(self.bytes.get(self.range.clone()).unwrap_or_default());
-        let mut context = Context::default();
-        while let Some(kind) = self.record(&mut input, &mut context) {
-            if !visit(&context.name, &kind) {
-                return false;
+        self.read(true, |name, kind| visit(name, &kind))
+    }
+
+    fn each_file(&self, sizes: &Sizes, visit: &mut dyn FnMut(&File)) {
+        self.read(false, |_, kind| {
+            if !matches!(&kind, Kind::File(file) if !sizes.contains(file.size)) {
+                kind.each_file(sizes, visit);
             }
-        }
-        true
+            true
+        });
     }
 }
 
@@ -164,11 +167,26 @@ fn hashes(input: &mut Fields<'_>) -> Option<(Digest, Stamp)> {
 }
 
 impl Records {
-    /// Leaves the record's name in `context`.
-    fn record(&self, input: &mut Fields<'_>, context: &mut Context) -> Option<Kind> {
-        context.name.truncate(number(input)?);
-        context.name.extend_from_slice(bytes(input)?);
+    /// Hands `take` each child, with its name if `with_names`, until that gives false. True if it never did.
+    fn read(&self, with_names: bool, mut take: impl FnMut(&[u8], Kind) -> bool) -> bool {
+        let mut input = Fields(self.bytes.get(self.range.clone()).unwrap_or_default());
+        let mut context = Context::default();
+        while let Some((shared, rest)) = number(&mut input).zip(bytes(&mut input)) {
+            if with_names {
+                context.name.truncate(shared);
+                context.name.extend_from_slice(rest);
+            }
+            let Some(kind) = self.kind(&mut input, &mut context) else { break };
+            if !take(&context.name, kind) {
+                return false;
+            }
+        }
+        true
+    }
 
+    /// What follows the name in a record.
+    #[inline(always)]
+    fn kind(&self, input: &mut Fields<'_>, context: &mut Context) -> Option<Kind> {
         let tag = input.byte().ok()?;
         if tag & NEW_MODE != 0 {
             context.mode = number::<u16>(input)?.checked_sub(1);

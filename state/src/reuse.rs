@@ -1,5 +1,6 @@
 //! Finding moves and copies, and putting one side's steps in an order that works.
 
+use crate::sizes::Sizes;
 use crate::unit::is_object_or_ref;
 use crate::{Action, Digest, Effect, Entry, File, Origin, Plan, RelPath, Side, Sides, Step, align, walk};
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,11 +19,9 @@ pub fn files_to_read(base: &Entry, trees: &Sides<Entry>, side: Side, anywhere: b
     unread(&top, entries, &mut |_, _, size, has_rival| wanted.extend((!has_rival).then_some(size)));
     if !wanted.is_empty() {
         if anywhere {
-            trees[side.other()].kind.each_file(&mut |file| {
-                if wanted.contains(&file.size) {
-                    elsewhere.insert(file.size);
-                }
-            });
+            trees[side.other()]
+                .kind
+                .each_file(&Sizes::new(wanted), &mut |file| _ = elsewhere.insert(file.size));
         }
         sizes_left_by_both(base, trees.0.each_ref().map(Some), &mut elsewhere);
     }
@@ -203,7 +202,8 @@ impl Reuse {
         // Most are nowhere, which can be told without making an entry or a path.
         let mut present = BTreeMap::new();
         if !wanted.is_empty() {
-            tree.kind.each_file(&mut |file| {
+            let sizes = Sizes::new(wanted.keys().map(|(size, _)| *size).collect());
+            tree.kind.each_file(&sizes, &mut |file| {
                 present.extend(copyable(file).and_then(|content| wanted.remove_entry(&content)));
             });
         }

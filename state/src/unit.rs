@@ -9,7 +9,7 @@ pub(crate) const SIDECARS: [&[u8]; 3] = [b"-journal", b"-shm", b"-wal"];
 const SMALLEST_PAGE: u64 = 512;
 
 /// The name of the database to which a file called `name` would belong as its log.
-fn database_name(name: &[u8]) -> Option<&[u8]> {
+pub fn database_name(name: &[u8]) -> Option<&[u8]> {
     SIDECARS.iter().find_map(|suffix| name.strip_suffix(*suffix)).filter(|stem| !stem.is_empty())
 }
 

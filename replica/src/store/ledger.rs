@@ -181,7 +181,8 @@ impl Ledger {
         let mut new = self.contents.clone();
         let result = edit(&mut new)?;
         let same_tree = state::changes(&self.contents.tree, &new.tree, self.stamps, &mut |_| Err(())).is_ok();
-        if !same_tree || new.notes != self.contents.notes {
+        let same_notes = new.notes == self.contents.notes;
+        if !same_tree || !same_notes {
             let written = match self.read.filter(|read| self.has_room(read, &new)) {
                 Some(read) => self.append(&folder, read, &new),
                 None => self.rewrite(&folder, &new),
@@ -190,7 +191,10 @@ impl Ledger {
             self.damaged = false;
         }
         self.contents = new;
-        self.pack_if_due(&folder);
+        // Many new notes are those of a run's intent, which its record is about to remove.
+        if !same_tree || same_notes {
+            self.pack_if_due(&folder);
+        }
         Ok(result)
     }
 

@@ -90,6 +90,11 @@ impl Gitignores {
         self.0.iter_mut().for_each(|rules| _ = rules.0.pop());
     }
 
+    /// Whether there is no pattern at all.
+    pub fn is_empty(&self) -> bool {
+        self.0.iter().all(Rules::is_empty)
+    }
+
     /// Whether either side ignores `path`.
     pub fn matches(&self, path: &RelPath, is_folder: bool) -> bool {
         self.0.iter().any(|rules| rules.verdicts(path, is_folder).next() == Some(true))

@@ -53,7 +53,8 @@ fn a_look_leaves_a_folder_packed_unless_it_has_changed() {
 fn files_are_found_without_unpacking_their_folders() {
     let root = unpack(pack(&sample(), true).unwrap()).unwrap();
     let mut count = 0;
-    root.kind.each_file(&mut |_| count += 1);
+    root.kind.each_file(&crate::sizes::Sizes::new([1, 4097].into()), &mut |_| count += 1);
+    root.kind.each_file(&crate::sizes::Sizes::new([4097].into()), &mut |_| count += 1);
     assert!(count == 6 && !Rc::ptr_eq(&root, &root.opened()));
 
     let [mixed, plain] = ["d", "d/e"].map(|at| RelPath::parse(at.as_bytes()).unwrap());

@@ -196,17 +196,22 @@ impl<'a> Scanner<'a> {
 
     /// What [`Self::children`] finds for most folders, without making an entry for each file.
     fn holds_unchanged_files(&self, place: &Place, names: &[Name], prior: &Entry) -> bool {
+        let is_small = names.len() as u64 * (self.cost + self.gitignores.cost()) <= AT_ONCE;
+        if !is_small || names.len() as u64 != prior.totals().files {
+            return false;
+        }
+        let longest = names.iter().max_by_key(|name| name.len());
+        let has_rules = !(self.scope.only.is_empty() && self.rules.is_empty() && self.gitignores.is_empty());
+        let is_wanted = |path: RelPath| self.scope.covers(&path) && !self.is_ignored(&path, false);
         let mut listed = names.iter();
         let is_unchanged = |name: &[u8], file: &File| {
-            let path = place.path.join(name);
             listed.next().is_some_and(|listed| **listed == *name)
                 && !is_reserved(name)
-                && self.scope.covers(&path)
-                && unit::database_of(&path).is_none()
-                && self.is_unchanged_file(place, &path, file)
+                && unit::database_name(name).is_none()
+                && (!has_rules || is_wanted(place.path.join(name)))
+                && self.is_unchanged_file(place, name, file)
         };
-        names.len() as u64 * (self.cost + self.gitignores.cost()) <= AT_ONCE
-            && names.len() as u64 == prior.totals().files
+        longest.is_none_or(|name| place.path.join(name).within_limits().is_ok())
             && prior.is_packed_with(is_unchanged)
             && listed.next().is_none()
     }
@@ -227,7 +232,11 @@ impl<'a> Scanner<'a> {
                 self.litter.push(path);
             } else if !is_reserved(&name) && self.scope.covers(&path) {
                 let prior = priors.next_if(|prior| prior.name == name);
-                let is_unchanged = |file: &File| self.is_unchanged_file(place, &path, file);
+                let is_unchanged = |file: &File| {
+                    self.is_unchanged_file(place, &name, file)
+                        && !self.is_ignored(&path, false)
+                        && path.clone().within_limits().is_ok()
+                };
                 match prior.filter(|prior| prior.file().is_some_and(is_unchanged)) {
                     Some(file) => {
                         children.push(file.clone());
@@ -276,16 +285,12 @@ impl<'a> Scanner<'a> {
         self.rules.matches(path, is_folder) || self.gitignores.matches(path, is_folder)
     }
 
-    /// What [`Self::entry`] finds for nearly all files, at less cost.
-    fn is_unchanged_file(&self, parent: &Place, path: &RelPath, old: &File) -> bool {
-        let is_same = |stat: Stat| {
-            stat.kind == Type::File && self.files.vouches_for(parent.volume.abilities, &stat, old)
+    /// Whether [`Self::entry`] would find `old` again, if the run covers its path. This costs less.
+    fn is_unchanged_file(&self, parent: &Place, name: &[u8], old: &File) -> bool {
+        let is_same = |stat: &Stat| {
+            stat.kind == Type::File && self.files.vouches_for(parent.volume.abilities, stat, old)
         };
-        let name = path.name();
-        parent.handle.stat_at(name).is_ok_and(is_same)
-            && !is_ghost(name)
-            && !self.is_ignored(path, false)
-            && path.clone().within_limits().is_ok()
+        parent.handle.stat_at(name).as_ref().is_ok_and(is_same) && !is_ghost(name)
     }
 
     async fn entry(

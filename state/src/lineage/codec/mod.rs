@@ -18,22 +18,38 @@ const GONE: u64 = 0;
 const LEAF: u64 = 1;
 const FOLDER: u64 = 2;
 const UNSHARED: u64 = 3;
+/// The most records for which a count that may be wrong takes room in advance.
+const MAX_RESERVED: usize = 256;
 /// A facet's key follows those of the deepest path.
 const MAX_DEPTH: usize = RelPath::MAX_DEPTH + 2;
 
 #[derive(Default)]
 struct Writer {
     out: Vec<u8>,
-    authors: HashMap<u64, u64>,
-    modes: HashMap<u16, u64>,
-    marks: HashMap<Marks, u64>,
+    authors: Table<u64>,
+    modes: Table<u16>,
+    marks: Table<Marks>,
     vectors: Vec<Vector>,
 }
 
-/// The place of `value` in `table`, from 1; or 0, if it has just been added.
-fn place<T: Eq + Hash>(table: &mut HashMap<T, u64>, value: T) -> u64 {
-    let next = table.len() as u64 + 1;
-    Some(*table.entry(value).or_insert(next)).filter(|&place| place != next).unwrap_or(0)
+#[derive(Default)]
+struct Table<T> {
+    places: HashMap<T, u64>,
+    /// Most values are the one before.
+    last: Option<(T, u64)>,
+}
+
+impl<T: Copy + Eq + Hash> Table<T> {
+    /// The place of `value`, from 1; or 0, if it has just been added.
+    fn place(&mut self, value: T) -> u64 {
+        let next = self.places.len() as u64 + 1;
+        let place = match self.last {
+            Some((last, place)) if last == value => place,
+            _ => *self.places.entry(value).or_insert(next),
+        };
+        self.last = Some((value, place));
+        if place == next { 0 } else { place }
+    }
 }
 
 impl Writer {
@@ -53,7 +69,7 @@ impl Writer {
     }
 
     fn dot(&mut self, dot: Dot) {
-        let known = place(&mut self.authors, dot.author);
+        let known = self.authors.place(dot.author);
         self.number(known);
         if known == 0 {
             self.number(dot.author);
@@ -108,7 +124,7 @@ impl Writer {
     }
 
     fn record(&mut self, old: Option<&Record>, new: &Record) {
-        let (Marks { dots, since }, known) = (new.marks(), place(&mut self.marks, new.marks()));
+        let (Marks { dots, since }, known) = (new.marks(), self.marks.place(new.marks()));
         let shape = match new.detail.shape {
             Shape::Leaf => LEAF,
             Shape::Folder(_) => FOLDER,
@@ -122,7 +138,7 @@ impl Writer {
             );
             (0..dots.len()).filter(|&facet| !repeats(facet)).for_each(|facet| self.dot(dots[facet]));
         }
-        let known = place(&mut self.modes, new.look.mode);
+        let known = self.modes.place(new.look.mode);
         self.number(known);
         if known == 0 {
             self.number(new.look.mode);
@@ -233,7 +249,7 @@ impl<'a> Reader<'a> {
 
     fn records(&mut self, mut old: &[Record], depth: usize) -> Option<Vec<Record>> {
         let count: usize = self.number().filter(|_| depth <= MAX_DEPTH)?;
-        let (mut records, mut last) = (Vec::with_capacity(old.len()), None);
+        let (mut records, mut last) = (Vec::with_capacity(old.len().max(count.min(MAX_RESERVED))), None);
         for _ in 0..count {
             let key = self.array().filter(|&key| last.replace(key) < Some(key))?;
             records.extend_from_slice(old.split_off(..old.partition_point(|record| record.key < key))?);
