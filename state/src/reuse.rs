@@ -45,7 +45,11 @@ fn sizes_left_by_both(base: &Entry, now: [Option<&Entry>; 2], found: &mut BTreeS
 
 /// Tells `visit` the folder, name and size of each unread file in the first of `entries`, and whether one of
 /// the others has a file of that size there.
-fn unread(folder: &RelPath, entries: [Option<&Entry>; 3], visit: &mut dyn FnMut(&RelPath, &[u8], u64, bool)) {
+fn unread(
+    folder: &RelPath,
+    entries: [Option<&Entry>; 3],
+    visit: &mut impl FnMut(&RelPath, &[u8], u64, bool),
+) {
     if entries[0].is_none_or(|own| own.digest().is_some()) {
         return;
     }

@@ -9,7 +9,6 @@ use super::record::{
     Detail, Dots, Key, Look, MADE, Marks, Record, Shape, Trail, by_key, find, keyed, paired, trail_of,
 };
 use super::value::{Head, Lineage};
-
 use crate::{Entry, RelPath, Side, Sides};
 use std::collections::BTreeSet;
 use std::rc::Rc;
