@@ -33,7 +33,6 @@ pub struct Job {
     pub(crate) target: Target,
     pub(crate) task: Task,
     pub(crate) profile: Option<String>,
-
     pub(crate) atomic: Rules,
     /// The files whose edits are merged, and what merges them if we do not.
     pub(crate) merge_text: Rules,

@@ -4,9 +4,7 @@ use super::book::{self, Book, Known};
 use super::pairing::redeem;
 use super::search::{Found, Seeker};
 use crate::context::Context;
-
 use crate::job::{Job, Task};
-
 use link::Link;
 use link::tls::Key;
 use protocol::{Inquiry, Invitation, Standing};

@@ -1,16 +1,13 @@
 //! A pair's stored state: what both sides held when they last agreed.
 
 use super::agreed_properties::AgreedProperties;
+use super::lock::{self, Locking};
 use super::reminders::Reminders;
-use replica::disk::{Handle, Lock};
+use replica::disk::Handle;
 use replica::{Ledger, Run, Store};
 use state::ledger::Notes;
 use state::{Algorithm, Digest, Entry, Node, Problem, Sides};
 use std::rc::Rc;
-use std::time::Duration;
-
-/// How long a run waits for another on the same pair, which may just be ending.
-const LOCK_PATIENCE: Duration = Duration::from_secs(2);
 
 /// The low bits of a generation count attempts to save it, so that no two states share a number.
 const ATTEMPT_BITS: u32 = 16;
@@ -22,14 +19,6 @@ const UNRECORDED_RUN: &str = "unrecorded run";
 const WITH_PROPERTIES: &str = "with properties";
 /// Beyond so many notes, those of earlier runs that died too are dropped.
 const MAX_INTENT: usize = 20_000;
-
-/// Whether a job takes the pair's lock, without which it does not save the base.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Locking {
-    Never,
-    IfFree,
-    Always,
-}
 
 pub(crate) struct Base {
     /// Names the pair, whichever of its roots is the local one.
@@ -97,31 +86,10 @@ impl Base {
         remote.clone_into(&mut self.remote_id);
     }
 
-    /// The kernel lets go of the lock when this process ends, however it does.
     pub(crate) async fn lock(&mut self, locking: Locking) -> Result<(), Problem> {
-        if self.lock.is_some() || locking == Locking::Never {
-            return Ok(());
+        if self.lock.is_none() {
+            self.lock = lock::take(&self.store, locking).await?;
         }
-        let failed = |error| self.store.problem("lock", error);
-        let (folder, deadline) =
-            (self.store.at("lock").create().map_err(failed)?, turn::now() + LOCK_PATIENCE);
-        while !folder.lock(Lock::Try).map_err(failed)? {
-            if locking == Locking::IfFree {
-                return Ok(());
-            }
-            if turn::now() > deadline {
-                let holder = folder
-                    .stat()
-                    .ok()
-                    .and_then(|stat| holder(stat.inode))
-                    .unwrap_or("another process".into());
-                return Err(Problem::refused(format_args!(
-                    "{holder} is synchronizing this pair. Nothing was changed. Wait for it, or stop it"
-                )));
-            }
-            turn::sleep(Duration::from_millis(20)).await;
-        }
-        self.lock = Some(folder);
         Ok(())
     }
 
@@ -362,15 +330,4 @@ fn serial(generation: u64) -> u64 {
 
 fn successor(generation: u64) -> u64 {
     (serial(generation) + 1) << ATTEMPT_BITS
-}
-
-/// Who has locked an inode, from the kernel's table: a note of our own would be a write in every run.
-fn holder(inode: u64) -> Option<String> {
-    let (locks, suffix) = (std::fs::read_to_string("/proc/locks").ok()?, format!(":{inode}"));
-    let process = locks.lines().find_map(|line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-        [_, "FLOCK", _, _, process, file, ..] if file.ends_with(&suffix) => Some(process),
-        _ => None,
-    })?;
-    let command = std::fs::read(format!("/proc/{process}/cmdline")).unwrap_or_default();
-    Some(format!("process {process} ({})", String::from_utf8_lossy(&command).replace('\0', " ").trim()))
 }

@@ -20,7 +20,6 @@ pub(crate) struct Ends<'a> {
     pub wake: Option<Wake>,
     /// The properties that the run at hand carries: those of the job, as far as the peer can.
     pub carried: state::properties::Selection,
-
     /// What the lineages have told each other in this round.
     pub meeting: Option<Meeting>,
 }

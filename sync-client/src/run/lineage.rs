@@ -199,15 +199,15 @@ pub(super) async fn traced(
 
 /// How far the local side has learned, and whether the remote side has been sent its lesson.
 #[derive(Default)]
-pub(super) struct Taught(Option<(Head, bool)>);
+pub(super) struct Learned(Option<(Head, bool)>);
 
 /// Once the local side is saved, has both learn from the run that has left `trees`.
 pub(super) async fn teach(
     ends: &mut Ends<'_>,
     base: &mut Base,
     trees: &Sides<Entry>,
-) -> Result<Taught, Problem> {
-    let Some(meeting) = &ends.meeting else { return Ok(Taught::default()) };
+) -> Result<Learned, Problem> {
+    let Some(meeting) = &ends.meeting else { return Ok(Learned::default()) };
     let (random, mut lesson) = ([(); 2].map(|()| ends.home.disk.random()), None);
     let learned = ends.local.learn(None, |latest: &Lineage| {
         let taught = latest.teach(meeting, trees, random)?;
@@ -220,11 +220,11 @@ pub(super) async fn teach(
     if let Some(lesson) = lesson.filter(|_| learned.is_some()) {
         ends.remote.learn(lesson, &trees[Side::Remote]).await?;
     }
-    Ok(Taught(learned))
+    Ok(Learned(learned))
 }
 
 /// After the remote side has recorded: what the base has to note, if the lineages have had a part.
-pub(super) async fn noted(ends: &mut Ends<'_>, Taught(learned): Taught) -> Result<Option<Noted>, Problem> {
+pub(super) async fn noted(ends: &mut Ends<'_>, Learned(learned): Learned) -> Result<Option<Noted>, Problem> {
     if ends.meeting.is_none() {
         return Ok(None);
     }

@@ -81,7 +81,7 @@ async fn save(
     // The other side flushes while this one does.
     turn::pause().await;
     let local = ends.local.save(generation.map(|generation| (&*base.remote_id, generation))).await;
-    let mut taught = lineage::Taught::default();
+    let mut taught = lineage::Learned::default();
     if let Some(traced) = traced {
         taught = lineage::teach(ends, base, &traced).await?;
         ends.remote.end().await?;

@@ -1,7 +1,7 @@
 //! From a survey to the decision that is carried out: merging what can be, and asking about the rest.
 
-use super::base::Locking;
 use super::decide::{Decision, decide};
+use super::lock::Locking;
 use super::merge::Texts;
 use super::survey::Survey;
 use super::{Pair, Rounds, confirm};

@@ -1,8 +1,8 @@
 //! The first stage of a run: getting the three trees, with the fingerprints that a plan depends on.
 
-use super::base::{Base, Locking};
+use super::base::Base;
 use super::ends::{Ends, OpenRoots};
-
+use super::lock::Locking;
 use super::rule_files::{RuleFile, Unshared};
 use super::{intent, lineage, properties};
 use crate::event::progress::Phase;

@@ -38,7 +38,6 @@ pub(crate) struct PairStatus {
     /// `local`, `remote`, and perhaps `profile`, `error` and `conflicts`.
     pub notes: Notes,
     pub synced: Option<Time>,
-
     pub store: Store,
     /// Every profile with these roots.
     pub profiles: Vec<String>,

@@ -2,7 +2,6 @@
 
 use super::own;
 use crate::cli::args::Args;
-
 use crate::cli::{add_hooks, resolve};
 use crate::context::Context;
 use crate::control::place::Card;

@@ -9,9 +9,8 @@ use crate::event::Offer;
 use crate::job::Job;
 use replica::{Opened, Record, Run, Scope, Store, View};
 use sift::Sieve;
-use state::properties::{Classes, Past, Selection, Table};
-
 use state::lineage::{Excerpt, Head, Lesson, Lineage, Query};
+use state::properties::{Classes, Past, Selection, Table};
 use state::{
     Algorithm, Cause, Digest, Entry, Guard, Node, Problem, RelPath, RuleSource, Side, Sides, Source, Time,
 };

@@ -18,7 +18,7 @@ use crate::event::summary::Summary;
 use crate::job::{At, Job, Restore};
 use crate::peer::Scan;
 use crate::run::Pair;
-use crate::run::base::Locking;
+use crate::run::lock::Locking;
 use crate::run::survey::Survey;
 use replica::{Record, Scope};
 use state::{Problem, RelPath, Side, Time};
