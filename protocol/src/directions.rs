@@ -1,7 +1,6 @@
 //! How to find a server whose address is not known.
 
 use link::tls::KeyId;
-
 use std::fmt;
 use tlv::{Fields, Malformed};
 

@@ -6,7 +6,6 @@ use replica::{Basis, Cut, Kept, Opened, Outline, Overlap, Piece, Record, Retenti
 use state::lineage::Head;
 use state::properties::{Granted, Past, Properties, Selection, Wish};
 use state::{Algorithm, Digest, Guard, Problem, RelPath, RuleSource, Source, Step, Time};
-
 use storage::{Name, Range, Section};
 use tlv::{Fields, Malformed};
 

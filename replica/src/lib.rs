@@ -16,6 +16,7 @@ mod reader;
 mod retention;
 mod root;
 mod scope;
+mod sight;
 mod store;
 mod terms;
 mod view;

@@ -4,7 +4,6 @@ use super::station::Station;
 use crate::message::{Message, PATIENCE, Refusal, Ticket, in_time};
 use link::tls::{self, KeyId};
 use link::{Channel, Socket};
-
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

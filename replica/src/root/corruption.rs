@@ -5,6 +5,7 @@
 //! have and the path where it was last seen.
 
 use crate::disk::Stat;
+use crate::sight::is_out_of_sight;
 use crate::store::ledger::Ledger;
 use state::ledger::{Notes, escape, unescape};
 use state::{Digest, Entry, RelPath};
@@ -61,9 +62,7 @@ impl Corruption {
 
     /// After a scan of the whole root gave `tree`: what it did not skip, and did not meet, is mended or gone.
     pub(crate) fn review(&mut self, tree: &Entry) {
-        let is_skipped = |path: RelPath| {
-            path.lineage().any(|above| tree.at(&above).is_some_and(|entry| entry.skip().is_some()))
-        };
+        let is_skipped = |path: RelPath| is_out_of_sight(&path, |above| tree.at(above));
         let seen =
             self.known.iter().filter(|(_, note)| !parse(note).is_some_and(|(_, path)| is_skipped(path)));
         self.mended = seen.map(|(key, _)| key.clone()).collect();

@@ -58,7 +58,6 @@ pub struct Replica {
     pub(crate) busy: RefCell<BTreeSet<RelPath>>,
     pub(crate) rollback: RefCell<Rollback>,
     pub(crate) usage: Usage,
-
     history_time: Cell<Time>,
     pub(crate) watcher: RefCell<Weak<Watcher>>,
 }

@@ -23,7 +23,6 @@ use crate::root::{Root, index, open, unlock};
 use crate::scope::Scope;
 use crate::terms::Terms;
 use lineage::{LastScan, Tracing};
-
 use state::{Algorithm, Draft, Entry, Guard, Node, Problem, RelPath, RuleSource, Rules};
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -66,7 +65,6 @@ pub struct View {
     mounts: Option<Mounts>,
     tracing: Tracing,
     last_scan: LastScan,
-
     /// Set until the index has heard that the whole machine has been restored.
     has_gone_back: bool,
     terms: Terms,

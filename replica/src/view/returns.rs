@@ -10,6 +10,7 @@ use crate::root::Root;
 use crate::root::foreign::is_unknown;
 use crate::root::identity::Address;
 use crate::root::index::{FORMER_PEER, PREDECESSOR};
+use crate::sight::is_out_of_sight;
 use crate::store::ledger::Ledger;
 use state::ledger::{Notes, escape, unescape};
 use state::lineage::Lineage;
@@ -36,10 +37,6 @@ fn noted<'a>(notes: &'a Notes, topic: &'a str) -> impl Iterator<Item = (RelPath,
 
 fn lists(taught: &str, peer: &str) -> bool {
     taught.split(' ').any(|one| one.parse() == Ok(teacher(peer)))
-}
-
-fn is_out_of_sight(tree: &Entry, path: &RelPath) -> bool {
-    path.lineage().any(|above| tree.at(&above).is_some_and(|entry| entry.skip().is_some()))
 }
 
 /// Replaces the notes that this file keeps. A run has to work on a full disk, so a failure is no error.
@@ -71,7 +68,9 @@ impl View {
             notes.entry(key(RETURNED, path)).or_default();
         }
         let (mut due, mut gone) = (Vec::new(), Vec::new());
-        for (path, taught) in noted(&notes, RETURNED).filter(|(path, _)| !is_out_of_sight(&tree, path)) {
+        for (path, taught) in
+            noted(&notes, RETURNED).filter(|(path, _)| !is_out_of_sight(path, |above| tree.at(above)))
+        {
             match tree.at(&path).and_then(|entry| entry.file()) {
                 None => gone.push(key(RETURNED, &path)),
                 Some(_) if lists(taught, peer) => {}
@@ -90,7 +89,7 @@ impl View {
         let mut places: BTreeSet<_> = noted(notes, UNJUDGED).map(|(path, _)| path).collect();
         if places.is_empty() {
             places.insert(RelPath::default());
-        } else if places.iter().all(|place| is_out_of_sight(tree, place)) {
+        } else if places.iter().all(|place| is_out_of_sight(place, |above| tree.at(above))) {
             return Ok(Vec::new());
         }
         let is_due = |path: &RelPath| {
@@ -102,7 +101,7 @@ impl View {
 
         let skipped = walk(RelPath::default(), tree)
             .filter(|(path, entry)| entry.skip().is_some_and(|skip| *skip != Skip::Special) && is_due(path));
-        let unseen = places.iter().filter(|place| is_out_of_sight(tree, place)).cloned();
+        let unseen = places.iter().filter(|place| is_out_of_sight(place, |above| tree.at(above))).cloned();
         let left = unseen.chain(skipped.map(|(path, _)| path)).take(MAX_NOTES);
         let left: Notes = left.map(|path| (key(UNJUDGED, &path), String::new())).collect();
         notes.retain(|key, _| !key.starts_with(UNJUDGED));

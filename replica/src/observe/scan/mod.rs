@@ -4,6 +4,7 @@ mod file;
 mod listing;
 pub(crate) mod mounts;
 mod rollback;
+mod unchanged;
 mod units;
 
 use super::watch::Subscription;
@@ -27,8 +28,6 @@ use std::collections::{BTreeMap, BTreeSet};
 const ATTEMPTS: usize = 3;
 /// The most notices about single paths that one scan gives.
 const MAX_NOTICES: usize = 20;
-/// Roughly the microseconds for which one folder is looked at without a pause.
-const AT_ONCE: u64 = 10_000;
 
 pub(crate) struct Scanner<'a> {
     root: &'a Root,
@@ -194,28 +193,6 @@ impl<'a> Scanner<'a> {
         Ok(Ok(folder))
     }
 
-    /// What [`Self::children`] finds for most folders, without making an entry for each file.
-    fn holds_unchanged_files(&self, place: &Place, names: &[Name], prior: &Entry) -> bool {
-        let is_small = names.len() as u64 * (self.cost + self.gitignores.cost()) <= AT_ONCE;
-        if !is_small || names.len() as u64 != prior.totals().files {
-            return false;
-        }
-        let longest = names.iter().max_by_key(|name| name.len());
-        let has_rules = !(self.scope.only.is_empty() && self.rules.is_empty() && self.gitignores.is_empty());
-        let is_wanted = |path: RelPath| self.scope.covers(&path) && !self.is_ignored(&path, false);
-        let mut listed = names.iter();
-        let is_unchanged = |name: &[u8], file: &File| {
-            listed.next().is_some_and(|listed| **listed == *name)
-                && !is_reserved(name)
-                && unit::database_name(name).is_none()
-                && (!has_rules || is_wanted(place.path.join(name)))
-                && self.is_unchanged_file(place, name, file)
-        };
-        longest.is_none_or(|name| place.path.join(name).within_limits().is_ok())
-            && prior.is_packed_with(is_unchanged)
-            && listed.next().is_none()
-    }
-
     async fn count(&self, entries: u64) {
         self.seen.set(self.seen.get() + entries);
         turn::spend(entries * (self.cost + self.gitignores.cost())).await;
@@ -283,14 +260,6 @@ impl<'a> Scanner<'a> {
 
     fn is_ignored(&self, path: &RelPath, is_folder: bool) -> bool {
         self.rules.matches(path, is_folder) || self.gitignores.matches(path, is_folder)
-    }
-
-    /// Whether [`Self::entry`] would find `old` again, if the run covers its path. This costs less.
-    fn is_unchanged_file(&self, parent: &Place, name: &[u8], old: &File) -> bool {
-        let is_same = |stat: &Stat| {
-            stat.kind == Type::File && self.files.vouches_for(parent.volume.abilities, stat, old)
-        };
-        parent.handle.stat_at(name).as_ref().is_ok_and(is_same) && !is_ghost(name)
     }
 
     async fn entry(

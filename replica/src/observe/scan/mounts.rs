@@ -5,6 +5,7 @@ use crate::root::guard::{Refusal, lost_everything};
 use crate::root::identity::by_stat;
 use crate::root::{Place, Root, index, mark};
 use crate::scope::Scope;
+use crate::sight::is_out_of_sight;
 use crate::store::ledger::Ledger;
 use state::ledger::{Contents, Notes};
 use state::{Draft, Entry, File, Kind, Node, Problem, RelPath, Stamp, walk};
@@ -113,8 +114,7 @@ impl Mounts {
         tree: &Draft,
     ) -> Result<(), Refusal> {
         for path in self.identities.keys().cloned().collect::<Vec<_>>() {
-            let unknown =
-                path.lineage().any(|above| tree.get(&above).is_some_and(|entry| entry.skip().is_some()));
+            let unknown = is_out_of_sight(&path, |above| tree.get(above));
             if unknown || tree.get(&path).is_some_and(|entry| entry.is_folder()) || !scope.covers(&path) {
                 continue;
             }

@@ -7,6 +7,7 @@ use crate::root::index::{self, REWOUND};
 use crate::root::stores::is_quiet;
 use crate::root::{Root, past};
 use crate::scope::Scope;
+use crate::sight::is_out_of_sight;
 use state::{Draft, Entry, Guard, Problem, RelPath, Time};
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -105,7 +106,7 @@ fn drop_moved(older: &mut Vec<Older>, index: &Entry, tree: &Draft) {
     let mut departures: BTreeMap<_, usize> = older.iter().map(|file| ((file.size, file.time), 0)).collect();
     for (path, entry) in state::walk(RelPath::default(), index) {
         let Some(count) = look(&entry).and_then(|look| departures.get_mut(&look)) else { continue };
-        let is_unseen = path.lineage().any(|above| tree.get(&above).is_some_and(|now| now.skip().is_some()));
+        let is_unseen = is_out_of_sight(&path, |above| tree.get(above));
         *count += usize::from(!is_unseen && tree.get(&path).and_then(look) != look(&entry));
     }
     older.retain(|file| {
