@@ -52,10 +52,15 @@ fn a_look_leaves_a_folder_packed_unless_it_has_changed() {
 #[test]
 fn files_are_found_without_unpacking_their_folders() {
     let root = unpack(pack(&sample(), true).unwrap()).unwrap();
-    let mut count = 0;
-    root.kind.each_file(&crate::sizes::Sizes::new([1, 4097].into()), &mut |_| count += 1);
-    root.kind.each_file(&crate::sizes::Sizes::new([4097].into()), &mut |_| count += 1);
-    assert!(count == 6 && !Rc::ptr_eq(&root, &root.opened()));
+    let count = |shift: u64| {
+        let sizes =
+            walk(RelPath::default(), &sample()).filter_map(|(_, entry)| Some(entry.file()?.size + shift));
+        let mut count = 0;
+        root.kind.each_file(&crate::sizes::Sizes::new(sizes.collect()), &mut |_| count += 1);
+        count
+    };
+    assert_eq!([0, 4096].map(count), [6, 0]);
+    assert!(!Rc::ptr_eq(&root, &root.opened()));
 
     let [mixed, plain] = ["d", "d/e"].map(|at| RelPath::parse(at.as_bytes()).unwrap());
     assert!(!root.at(&mixed).unwrap().is_packed_with(|_, _| true));
