@@ -2,7 +2,7 @@
 
 use crate::disks::mount_image;
 use crate::harness::*;
-use replica::{Linux, Options, Replica, Scope, Store, View};
+use replica::{Ledger, Linux, Options, Replica, Scope, Store, View};
 use state::Algorithm;
 
 /// Gives `tree` a state in SHA-1.
@@ -52,6 +52,39 @@ fn new_folders_use_blake3_and_a_new_one_follows_an_old_one() {
             assert_eq!(found, [old.is_some(), old.is_none()]);
         });
     }
+}
+
+#[test]
+fn an_index_of_release_0_1_keeps_its_kind_of_stamps() {
+    use std::os::unix::fs::MetadataExt;
+    let mut p = Pair::new(false);
+    p.a.write_dated("f", "text", 1_500_000_000.5);
+    p.converge(&[]);
+    let stat = p.a.stat("f");
+    let changed = (stat.ctime() * 1_000_000_000 + stat.ctime_nsec()) as u64;
+    let old = state::Stamp::of(&[
+        4,
+        1_500_000_000_500_000_000,
+        changed,
+        stat.ino(),
+        u64::from(stat.mode() & 0o7777),
+    ]);
+    let indexes = |p: &Pair| -> Vec<Ledger> {
+        let paths = p.home.entries().into_keys().map(|path| p.home.at(path));
+        let load = |path: std::path::PathBuf| {
+            let name = path.file_name()?.to_str().filter(|name| name.starts_with("index-"))?;
+            let store = Store { disk: std::rc::Rc::new(Linux), path: path.parent()?.into() };
+            Some(Ledger::load(&store, name).unwrap().keeping_stamps())
+        };
+        paths.filter_map(load).collect()
+    };
+    let has_old = |p: &Pair| {
+        indexes(p).iter().any(|index| index.tree().children()[0].file().unwrap().stamp.get() == old)
+    };
+    assert!(!has_old(&p));
+    indexes(&p).iter_mut().for_each(|index| index.set_note("stamps", None).unwrap());
+    assert_eq!(p.converge(&["--json"]).ops(), "");
+    assert!(has_old(&p));
 }
 
 #[test]

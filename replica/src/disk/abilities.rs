@@ -1,5 +1,6 @@
 //! What a filesystem can keep, and so how far its `stat` can be believed.
 
+use super::stamping::Stamping;
 use super::{Disk, Handle, Open, Stat};
 use state::{File, Mode, Stamp, Time};
 use std::io;
@@ -16,11 +17,20 @@ pub(crate) struct Abilities {
     pub links: bool,
     /// False where `name.` is silently stored as `name`.
     pub trailing_dots: bool,
+    /// Not the filesystem's choice, but that of the index in which its stamps are kept.
+    pub stamping: Stamping,
 }
 
 impl Abilities {
-    pub(crate) const NATIVE: Self =
-        Self { native: true, modes: true, times: true, nanoseconds: true, links: true, trailing_dots: true };
+    pub(crate) const NATIVE: Self = Self {
+        native: true,
+        modes: true,
+        times: true,
+        nanoseconds: true,
+        links: true,
+        trailing_dots: true,
+        stamping: Stamping::Sha1,
+    };
     /// What is assumed of a filesystem that may not be probed.
     pub(crate) const LEAST: Self = Self {
         native: false,
@@ -29,6 +39,7 @@ impl Abilities {
         nanoseconds: false,
         links: false,
         trailing_dots: false,
+        stamping: Stamping::Sha1,
     };
 
     /// Finds out by trying, on entries called `name`.
@@ -45,19 +56,19 @@ impl Abilities {
         let trailing_dots = folder.stat_at(&[name, b"."].concat()).is_err();
         folder.remove(name)?;
         let links = folder.create_link(name, b"probe").is_ok() && folder.remove(name).is_ok();
-        Ok(Self { native: false, modes, times, nanoseconds, links, trailing_dots })
+        Ok(Self { modes, times, nanoseconds, links, trailing_dots, ..Self::LEAST })
     }
 
     /// What two probes of one filesystem have shown together.
     pub(crate) fn best(self, other: Self) -> Self {
         Self {
-            native: self.native,
             modes: self.modes || other.modes,
             times: self.times || other.times,
             nanoseconds: self.nanoseconds || other.nanoseconds,
             links: self.links || other.links,
             // This one is inferred from a call that fails.
             trailing_dots: self.trailing_dots && other.trailing_dots,
+            ..self
         }
     }
 
@@ -75,7 +86,7 @@ impl Abilities {
     pub(crate) fn decode(text: &str) -> Self {
         let [modes, nanoseconds, links, trailing_dots] =
             ["modes", "nanoseconds", "links", "dots"].map(|word| text.contains(word));
-        Self { native: false, modes, times: !text.contains("timeless"), nanoseconds, links, trailing_dots }
+        Self { modes, times: !text.contains("timeless"), nanoseconds, links, trailing_dots, ..Self::LEAST }
     }
 
     /// FAT and its kin invent inode numbers and change times, so those are left out there.
@@ -84,7 +95,7 @@ impl Abilities {
         let inode = if self.native { stat.inode } else { 0 };
         let (changed, mode) =
             if self.modes { (stat.changed.as_nanos() as u64, stat.mode.into()) } else { (0, 0) };
-        Stamp::of(&[stat.size, modified, changed, inode, mode])
+        self.stamping.of(&[stat.size, modified, changed, inode, mode])
     }
 
     pub(crate) fn folder_stamp(self, stat: &Stat) -> Stamp {

@@ -7,6 +7,7 @@ pub(crate) mod access;
 mod accounts;
 pub(crate) mod flush;
 pub(crate) mod linux;
+pub(crate) mod stamping;
 mod writers;
 mod xattr;
 

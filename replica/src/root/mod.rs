@@ -178,6 +178,7 @@ impl Root {
         let mut volume = parent.volume.clone();
         if stat.volume() != volume.id {
             let abilities = self.replica.abilities(&handle, &path, self.dry_run)?;
+            let abilities = Abilities { stamping: self.top.volume.abilities.stamping, ..abilities };
             volume = Volume::new(&self.replica, &path, &handle, &stat, abilities)?;
             self.volumes.borrow_mut().insert(path.clone(), volume.clone());
         }

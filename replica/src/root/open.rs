@@ -5,6 +5,8 @@ use super::guard::{Refusal, count_present, is_up_to_date, lost_everything};
 use super::identity::{Address, Directory, Evidence, Identity, TOKEN};
 use super::replica::Replica;
 use super::{PEER, Place, Root, Volume, index};
+use crate::disk::abilities::Abilities;
+use crate::disk::stamping::Stamping;
 use crate::disk::{Handle, Lock, Open};
 use crate::names::VAULT_MARKER;
 use crate::scope::Scope;
@@ -69,6 +71,7 @@ pub(crate) fn open(replica: &Rc<Replica>, scope: &Scope, terms: &Terms) -> Resul
         if terms.visiting { (stranger(replica)?, None) } else { settle(&directory, scope)? };
     let home = replica.home.open().and_then(|home| home.map(|home| home.stat()).transpose());
     let home = home.map_err(|error| replica.home.problem("open", error))?;
+    let abilities = Abilities { stamping: Stamping::of_index(identity.index.borrow().notes()), ..abilities };
     let volume =
         Volume::new(replica, &path, &handle, &handle.stat().map_err(failed)?, abilities).map_err(failed)?;
     let corruption = Corruption::load(&identity.index.borrow()).into();
