@@ -96,8 +96,9 @@ macro_rules! choice {
 /// A longer name or message is cut, since the receiver may keep many of them.
 const MAX_TEXT: usize = 1024;
 
-fn lossy(bytes: &[u8], limit: usize) -> String {
-    String::from_utf8_lossy(&bytes[..bytes.len().min(limit)]).into()
+/// Comes last, since replacing and escaping make a text longer.
+fn cut(text: &str) -> &str {
+    &text[..text.floor_char_boundary(MAX_TEXT)]
 }
 
 const TOO_LARGE: Malformed = Malformed("a number is out of range");
@@ -105,15 +106,22 @@ const TOO_LARGE: Malformed = Malformed("a number is out of range");
 via!(bool as u64, |flag| u64::from(*flag), |number| Ok(number != 0));
 via!(u32 as u64, |number| u64::from(*number), |number| number.try_into().map_err(|_| TOO_LARGE));
 via!(Digest as [u8; 20], |digest| digest.0, |bytes| Ok(Digest(bytes)));
-via!(String as Bytes, |text| Bytes(text.as_bytes().into()), |Bytes(bytes)| Ok(lossy(&bytes, MAX_TEXT)));
+via!(String as Bytes, |text| Bytes(text.as_bytes().into()), |Bytes(bytes)| Ok(cut(
+    &String::from_utf8_lossy(&bytes)
+)
+.into()));
 via!(
     RuleSource as (String, (RelPath, Bytes)),
     |rules| (rules.origin.clone(), (rules.folder.clone(), Bytes(rules.text.as_bytes().into()))),
-    |(origin, (folder, Bytes(text)))| Ok(RuleSource { origin, folder, text: lossy(&text, usize::MAX) })
+    |(origin, (folder, Bytes(text)))| Ok(RuleSource {
+        origin,
+        folder,
+        text: String::from_utf8_lossy(&text).into()
+    })
 );
 via!(RelPath as Bytes, |path| Bytes(path.bytes().into()), |Bytes(bytes)| RelPath::parse(&bytes)
     .map_err(|bad| Malformed(bad.0)));
-via!(Box<str> as String, |text| text.to_string(), |text| Ok(state::text::harmless(&text).into()));
+via!(Box<str> as String, |text| text.to_string(), |text| Ok(cut(&state::text::harmless(&text)).into()));
 via!(Problem as (Cause, Box<str>), |problem| (problem.cause, (*problem.text).into()), |(cause, text)| Ok(
     Problem::new(cause, text)
 ));
@@ -361,5 +369,23 @@ impl Field for Entry {
         // Only a root has no name.
         (!name.is_empty()).then(|| RelPath::check_name(&name)).transpose().map_err(|bad| Malformed(bad.0))?;
         Ok(Node::new(&name, kind))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_stays_within_its_limit_when_its_bytes_are_replaced_or_escaped() {
+        for byte in [0xff, 0x01] {
+            let mut sent = Vec::new();
+            Bytes(vec![byte; MAX_TEXT]).put(&mut sent);
+            let name = String::take(&mut Fields(&sent)).unwrap();
+            let message = Box::<str>::take(&mut Fields(&sent)).unwrap();
+            assert!(
+                [name.len(), message.len()].iter().all(|length| (MAX_TEXT - 2..=MAX_TEXT).contains(length))
+            );
+        }
     }
 }
