@@ -192,7 +192,7 @@ impl Ledger {
         }
         self.contents = new;
         // Many new notes are those of a run's intent, which its record is about to remove.
-        if !same_tree || same_notes {
+        if !same_tree || same_notes || self.read.is_some_and(|read| read.packed == 0) {
             self.pack_if_due(&folder);
         }
         Ok(result)
