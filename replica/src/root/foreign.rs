@@ -21,9 +21,13 @@ pub(crate) fn is_unknown(file: &File) -> bool {
     file.fingerprint.get() == Some(&Digest::default())
 }
 
+fn other_than(algorithm: Algorithm) -> Algorithm {
+    if algorithm == Algorithm::Sha1 { Algorithm::Blake3 } else { Algorithm::Sha1 }
+}
+
 /// The algorithm that the run does not use, and what is known in that one.
 pub(crate) fn other_account(root: &Root) -> Result<(Algorithm, Entry), Problem> {
-    let other = if root.algorithm.get() == Algorithm::Sha1 { Algorithm::Blake3 } else { Algorithm::Sha1 };
+    let other = other_than(root.algorithm.get());
     let tree = match root.is_foreign() {
         true => root.index.borrow().tree().clone(),
         false => with_ledger(root, other, |ledger| ledger.refresh().map(|()| ledger.tree().clone()))?,
@@ -93,4 +97,15 @@ pub(super) fn remember(root: &Root, edit: impl FnOnce(&Entry) -> Entry) {
             Ok(())
         })
     });
+}
+
+/// Has `edit` take back what no longer holds of the fingerprints beside the index, whichever algorithm the run uses.
+pub(crate) fn revise(root: &Root, edit: impl FnOnce(&Entry) -> Entry) -> Result<(), Problem> {
+    let Some(own) = root.own_algorithm() else { return Ok(()) };
+    with_ledger(root, other_than(own), |ledger| {
+        ledger.update(|contents| {
+            contents.tree = edit(&contents.tree);
+            Ok(())
+        })
+    })
 }

@@ -6,7 +6,7 @@ use crate::content::piece::Piece;
 use crate::disk::abilities::tick_past;
 use crate::history::prune::is_tidy;
 use crate::history::read::has_late_writes;
-use crate::root::{PEER, index, unlock};
+use crate::root::{PEER, foreign, index, unlock};
 use state::{Problem, Step};
 
 /// How many other replicas one paired client may bring to this one.
@@ -116,6 +116,9 @@ impl View {
         }
         self.discard_void_lineage(&root)?;
         self.save_properties().await?;
+        if let Some(mounts) = self.mounts.as_ref().filter(|_| !root.terms.visiting) {
+            foreign::revise(&root, |known| mounts.without_old_stamps(known))?;
+        }
         let known = index::known(&self.tree.tree(), Some(&self.saved));
         let rewound = index::rewound_elsewhere(&root, Some(&self.id));
         let number = generation.map(|(_, number)| number);
@@ -123,7 +126,7 @@ impl View {
         let renew = number.is_some() && (number != self.marked_for || has_changed);
         index::save(&root, [&self.saved, &known], self.last_scan.index.as_ref(), renew, |contents| {
             if let Some(mounts) = &self.mounts {
-                mounts.record(contents, &known);
+                mounts.record(contents, &known, contents.algorithm() != self.algorithm);
             }
             let notes = &mut contents.notes;
             if self.has_gone_back {

@@ -29,6 +29,8 @@ pub(super) struct FileScanner<'a> {
     /// Whether this scan has waited for the clock to tick.
     waited: bool,
     pub older: Vec<Older>,
+    /// The mount points that show another disk, of which the other algorithm knows nothing either.
+    pub other_disks: Vec<RelPath>,
 }
 
 impl<'a> FileScanner<'a> {
@@ -43,6 +45,7 @@ impl<'a> FileScanner<'a> {
             other: OnceCell::new(),
             waited: false,
             older: Vec::new(),
+            other_disks: Vec::new(),
         }
     }
 
@@ -168,6 +171,9 @@ impl<'a> FileScanner<'a> {
 
     /// The file at `path` as runs in the other algorithm know it, if they have seen it with this `stamp`.
     fn twin(&self, path: &RelPath, stamp: Stamp) -> Result<Option<File>, Problem> {
+        if self.other_disks.iter().any(|top| path.is_within(top)) {
+            return Ok(None);
+        }
         let known = self.other_account()?.1.at(path).and_then(|entry| entry.file());
         Ok(known.filter(|file| file.stamp.get() == stamp).cloned())
     }

@@ -337,6 +337,7 @@ impl<'a> Scanner<'a> {
             Ok(true) => prior.cloned(),
             Ok(false) => {
                 self.mounts.admit(self.root, self.scope, &self.index, &place)?;
+                self.files.other_disks.push(path.clone());
                 prior.map(mounts::without_stamps)
             }
             Err(problem) => return Ok(Err(problem)),

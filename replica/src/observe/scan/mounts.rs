@@ -32,6 +32,12 @@ pub(super) fn without_stamps(entry: &Entry) -> Entry {
     }
 }
 
+fn unstamped_at(tree: &Entry, paths: impl Iterator<Item = RelPath>) -> Entry {
+    let mut draft = Draft::new(tree.clone());
+    paths.for_each(|path| draft.set(&path, tree.at(&path).map(without_stamps)));
+    draft.tree()
+}
+
 impl Mounts {
     pub(super) fn new(index: &Ledger) -> Self {
         Self { identities: index::mounts(index), changed: BTreeMap::new(), distrusts_peers: false }
@@ -42,17 +48,23 @@ impl Mounts {
         self.distrusts_peers || !self.changed.is_empty()
     }
 
-    /// Tells an index what the scan that gave `tree` has found.
-    pub(crate) fn record(&self, index: &mut Contents, tree: &Entry) {
+    /// Tells an index what the scan that gave `tree` has found. A scan in another algorithm `is_foreign`.
+    pub(crate) fn record(&self, index: &mut Contents, tree: &Entry, is_foreign: bool) {
         self.annotate(&mut index.notes);
-        // What the scan has skipped on another disk must not keep the stamps of the old one.
+        // Where the scan brings no fingerprints for another disk, those of the old one must not be believed.
         let tops = self.changed.keys().filter_map(|path| Some((path, tree.at(path)?)));
         let entries = tops.filter(|(_, top)| !top.is_whole()).flat_map(|(path, top)| walk(path.clone(), top));
-        let mut draft = Draft::new(index.tree.clone());
-        for (path, _) in entries.filter(|(_, entry)| entry.skip().is_some()) {
-            draft.set(&path, index.tree.at(&path).map(without_stamps));
-        }
-        index.tree = draft.tree();
+        let skipped = entries.filter(|(_, entry)| entry.skip().is_some()).map(|(path, _)| path);
+        index.tree = if is_foreign {
+            self.without_old_stamps(&index.tree)
+        } else {
+            unstamped_at(&index.tree, skipped)
+        };
+    }
+
+    /// `known` without its stamps at the mount points that have changed.
+    pub(crate) fn without_old_stamps(&self, known: &Entry) -> Entry {
+        unstamped_at(known, self.changed.keys().cloned())
     }
 
     fn annotate(&self, notes: &mut Notes) {
@@ -162,8 +174,11 @@ mod tests {
         };
         let changed = BTreeMap::from([(RelPath::default().join(b"disk"), None)]);
         let mut index = Contents { tree: tree(file(b"unseen")), notes: Notes::new() };
-        Mounts { identities: BTreeMap::new(), changed, distrusts_peers: true }
-            .record(&mut index, &tree(Node::new(b"unseen", Kind::Skipped(Skip::Outside))));
+        Mounts { identities: BTreeMap::new(), changed, distrusts_peers: true }.record(
+            &mut index,
+            &tree(Node::new(b"unseen", Kind::Skipped(Skip::Outside))),
+            false,
+        );
         let stamps =
             index.tree.children()[0].children().iter().map(|entry| entry.file().unwrap().stamp.get());
         assert_eq!(stamps.collect::<Vec<_>>(), [Stamp(7), Stamp::UNTRUSTED]);
