@@ -2,7 +2,7 @@
 
 use crate::disks::mount_image;
 use crate::harness::*;
-use replica::{Ledger, Linux, Options, Replica, Scope, Store, View};
+use replica::{Linux, Options, Replica, Scope, Store, View};
 use state::Algorithm;
 
 /// Gives `tree` a state in SHA-1.
@@ -14,10 +14,14 @@ fn make_old(p: &Pair, tree: &Tree) {
     saved.unwrap().unwrap();
 }
 
+fn is_in_an_index(p: &Pair, text: &str) -> bool {
+    let mut indexes = p.home.entries().into_keys().filter(|path| path.to_string_lossy().contains("/index-"));
+    indexes.any(|path| p.home.read(path).contains(text))
+}
+
 /// Whether some index has the fingerprint of `text`.
 fn is_indexed(p: &Pair, algorithm: Algorithm, text: &str) -> bool {
-    let mut indexes = p.home.entries().into_keys().filter(|path| path.to_string_lossy().contains("/index-"));
-    indexes.any(|path| p.home.read(path).contains(&algorithm.of(text.as_bytes()).to_string()))
+    is_in_an_index(p, &algorithm.of(text.as_bytes()).to_string())
 }
 
 /// `a` and `b` are new and in sync, and the old folder `c` has been filled from `b`.
@@ -55,36 +59,23 @@ fn new_folders_use_blake3_and_a_new_one_follows_an_old_one() {
 }
 
 #[test]
-fn an_index_of_release_0_1_keeps_its_kind_of_stamps() {
+fn only_an_index_in_sha_1_has_the_stamps_of_release_0_1() {
     use std::os::unix::fs::MetadataExt;
-    let mut p = Pair::new(false);
-    p.a.write_dated("f", "text", 1_500_000_000.5);
-    p.converge(&[]);
-    let stat = p.a.stat("f");
-    let changed = (stat.ctime() * 1_000_000_000 + stat.ctime_nsec()) as u64;
-    let old = state::Stamp::of(&[
-        4,
-        1_500_000_000_500_000_000,
-        changed,
-        stat.ino(),
-        u64::from(stat.mode() & 0o7777),
-    ]);
-    let indexes = |p: &Pair| -> Vec<Ledger> {
-        let paths = p.home.entries().into_keys().map(|path| p.home.at(path));
-        let load = |path: std::path::PathBuf| {
-            let name = path.file_name()?.to_str().filter(|name| name.starts_with("index-"))?;
-            let store = Store { disk: std::rc::Rc::new(Linux), path: path.parent()?.into() };
-            Some(Ledger::load(&store, name).unwrap().keeping_stamps())
-        };
-        paths.filter_map(load).collect()
+    let has_old_stamp = |p: &Pair, tree: &Tree| {
+        let stat = tree.stat("f");
+        let changed = (stat.ctime() * 1_000_000_000 + stat.ctime_nsec()) as u64;
+        let numbers = [4, 1_500_000_000_500_000_000, changed, stat.ino(), u64::from(stat.mode() & 0o7777)];
+        is_in_an_index(p, &format!("{:016x}", state::Stamp::of(&numbers).0))
     };
-    let has_old = |p: &Pair| {
-        indexes(p).iter().any(|index| index.tree().children()[0].file().unwrap().stamp.get() == old)
-    };
-    assert!(!has_old(&p));
-    indexes(&p).iter_mut().for_each(|index| index.set_note("stamps", None).unwrap());
-    assert_eq!(p.converge(&["--json"]).ops(), "");
-    assert!(has_old(&p));
+    for is_old in [false, true] {
+        let mut p = Pair::new(false);
+        if is_old {
+            make_old(&p, &p.b);
+        }
+        p.a.write_dated("f", "text", 1_500_000_000.5);
+        p.converge(&[]);
+        assert_eq!([&p.a, &p.b].map(|tree| has_old_stamp(&p, tree)), [is_old; 2]);
+    }
 }
 
 #[test]
@@ -154,6 +145,31 @@ fn decay_and_fine_times_that_one_algorithm_knows_of_hold_in_the_other() {
     p.b.rename("both", "renamed");
     with_c(&p, &[]).gives(2);
     assert!(c.read("both") == "sound" && !c.has("renamed"));
+}
+
+#[test]
+fn another_disk_with_equal_stamps_is_read_in_both_algorithms_whichever_run_meets_it() {
+    for (is_c_first, flags) in
+        [(false, &[][..]), (true, &[]), (false, &["--only", "m/seen"]), (true, &["--only", "m/seen"])]
+    {
+        let mut p = Pair::new(false);
+        let disk = p.b.folder("m");
+        let insert = |p: &mut Pair, name: &str| {
+            let is_mounted = mount_image(p, "mkfs.exfat", "exfat-fuse", name, &disk);
+            [("seen", "same"), ("f", name)]
+                .iter()
+                .for_each(|(file, text)| disk.write_dated(file, text, 1.5e9));
+            is_mounted
+        };
+        if !insert(&mut p, "disk1") {
+            return;
+        }
+        mixed(&mut p);
+        assert!(tool(&[&"umount", &disk]) && insert(&mut p, "disk2"));
+        _ = if is_c_first { with_c(&p, flags) } else { p.sync(flags) };
+        with_c(&p, &[]).gives(1).says("m/f");
+        p.sync(&[]).gives(1).says("m/f");
+    }
 }
 
 #[test]

@@ -1,11 +1,7 @@
-//! The two ways to hash what `stat` says of a file. An index keeps the one that it began with, since a
-//! change would have every file read again.
+//! The two ways to hash what `stat` says of a file. It goes with the algorithm of the index: release 0.1 opens
+//! one in SHA-1, and under stamps that it does not know it would take a corrupt file for an edited one.
 
-use state::Stamp;
-use state::ledger::Notes;
-
-const NOTE: &str = "stamps";
-const MIXED: &str = "mixed";
+use state::{Algorithm, Stamp};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Stamping {
@@ -16,12 +12,8 @@ pub(crate) enum Stamping {
 }
 
 impl Stamping {
-    pub(crate) fn of_index(notes: &Notes) -> Self {
-        if notes.get(NOTE).is_some_and(|name| name == MIXED) { Self::Mixed } else { Self::Sha1 }
-    }
-
-    pub(crate) fn choose_for_new_index(notes: &mut Notes) {
-        notes.insert(NOTE.into(), MIXED.into());
+    pub(crate) fn of_index(algorithm: Algorithm) -> Self {
+        if algorithm == Algorithm::Sha1 { Self::Sha1 } else { Self::Mixed }
     }
 
     pub(crate) fn of(self, numbers: &[u64]) -> Stamp {

@@ -13,6 +13,7 @@ use state::{Digest, Entry, RelPath};
 const CORRUPT: &str = "corrupt:";
 
 /// The notes as one run found and leaves them.
+#[derive(Clone)]
 pub(crate) struct Corruption {
     known: Notes,
     met: Notes,

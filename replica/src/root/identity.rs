@@ -7,7 +7,6 @@
 use super::mark::{self, Mark};
 use super::replica::Replica;
 use crate::disk::abilities::Abilities;
-use crate::disk::stamping::Stamping;
 use crate::disk::{Handle, Open, Stat, if_present};
 use crate::names::ANNEX;
 use crate::store::Store;
@@ -214,10 +213,10 @@ impl Directory<'_> {
         // one that cannot tell itself from its copies.
         index.borrow_mut().update(|contents| {
             prepare(contents);
-            if !contents.notes.contains_key("id") {
-                contents.notes.insert("id".into(), format!("{:016x}{:016x}", disk.random(), disk.random()));
-                Stamping::choose_for_new_index(&mut contents.notes);
-            }
+            contents
+                .notes
+                .entry("id".into())
+                .or_insert_with(|| format!("{:016x}{:016x}", disk.random(), disk.random()));
             if !contents.notes.contains_key(PATH) {
                 contents.notes.extend([(PATH.into(), self.path()), (BIRTH.into(), self.birth()?)]);
             }

@@ -17,6 +17,7 @@ use crate::content::file::OpenFile;
 use crate::disk::abilities::Abilities;
 use crate::disk::access::mode_at;
 use crate::disk::flush::{flush, flush_all};
+use crate::disk::stamping::Stamping;
 use crate::disk::{Handle, Open, Stat, Type, changed_if_gone};
 use crate::store::Store;
 use crate::store::ledger::Ledger;
@@ -32,6 +33,7 @@ use std::io::{self, ErrorKind};
 use std::rc::Rc;
 
 /// The part of one filesystem that lies in a root.
+#[derive(Clone)]
 pub(crate) struct Volume {
     pub id: (u64, u64),
     /// The root, or the mount point inside it.
@@ -97,6 +99,7 @@ pub(crate) struct Place {
 type Located = (Handle, Box<[u8]>);
 
 /// A root while a run has it open.
+#[derive(Clone)]
 pub(crate) struct Root {
     pub replica: Rc<Replica>,
     pub top: Place,
@@ -126,6 +129,14 @@ impl Root {
     /// That of the fingerprints in the index. `None` until a run has saved there.
     pub(crate) fn own_algorithm(&self) -> Option<Algorithm> {
         own_algorithm(self.index.borrow().contents())
+    }
+
+    /// Comes between the choice of an algorithm for a new index and the first scan. Earlier readers keep the old root.
+    pub(crate) fn stamp_as_the_index_does(self: &mut Rc<Self>) {
+        let stamping = Stamping::of_index(self.index.borrow().algorithm());
+        if stamping != self.top.volume.abilities.stamping {
+            Rc::make_mut(&mut Rc::make_mut(self).top.volume).abilities.stamping = stamping;
+        }
     }
 
     /// Whether the run hashes in another way.

@@ -71,7 +71,8 @@ pub(crate) fn open(replica: &Rc<Replica>, scope: &Scope, terms: &Terms) -> Resul
         if terms.visiting { (stranger(replica)?, None) } else { settle(&directory, scope)? };
     let home = replica.home.open().and_then(|home| home.map(|home| home.stat()).transpose());
     let home = home.map_err(|error| replica.home.problem("open", error))?;
-    let abilities = Abilities { stamping: Stamping::of_index(identity.index.borrow().notes()), ..abilities };
+    let abilities =
+        Abilities { stamping: Stamping::of_index(identity.index.borrow().algorithm()), ..abilities };
     let volume =
         Volume::new(replica, &path, &handle, &handle.stat().map_err(failed)?, abilities).map_err(failed)?;
     let corruption = Corruption::load(&identity.index.borrow()).into();

@@ -214,6 +214,9 @@ impl View {
         if let Some(root) = self.root.as_ref().filter(|root| !root.dry_run && !root.terms.visiting) {
             index::claim_algorithm(root, algorithm)?;
         }
+        if let Some(root) = self.root.as_mut().filter(|_| self.writer.is_none()) {
+            root.stamp_as_the_index_does();
+        }
         if algorithm == self.algorithm {
             return Ok(());
         }
