@@ -52,8 +52,10 @@ impl Pending {
         if !self.waiting.contains_key(&path) && !self.is_busy(&path) {
             self.burst = Some((self.burst.map_or(now, |(began, _)| began), now));
         }
-        self.waiting.entry(path).or_insert((now, now)).1 = now;
-        let is_lone = self.waiting.len() == 1 && self.last_release.is_none_or(|then| now >= then + LULL);
+        let (first, latest) = self.waiting.entry(path).or_insert((now, now));
+        *latest = now;
+        let follows_lull = self.last_release.is_none_or(|then| *first >= then + LULL);
+        let is_lone = self.waiting.len() == 1 && follows_lull;
         self.is_saved = last == Last::Closed && is_lone;
     }
 
@@ -237,6 +239,9 @@ mod tests {
     #[test]
     fn a_file_that_is_closed_again_and_again_rests_as_long_as_any() {
         let mut pending = Pending { last_release: Some(turn::now()), ..Pending::default() };
+        pending.add(RelPath::default().join(b"log"), Last::Closed);
+        assert_eq!(pending.rest(), REST);
+        turn::complete(turn::sleep(2 * LULL));
         pending.add(RelPath::default().join(b"log"), Last::Closed);
         assert_eq!(pending.rest(), REST);
     }
